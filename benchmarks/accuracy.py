@@ -7,7 +7,7 @@ import numpy as np
 from processes import judge, rms, run_cases
 
 from dustmpi import Prior, solve
-from dustmpi.inference.mock import make_mock
+from dustmpi.mocks import make_mock
 
 PRIOR, CATALOG = Prior(150, 4e-6), make_mock("prior", stars=6000).catalog
 POINTS = make_mock("prior", stars=3000, seed=1).catalog.xyz

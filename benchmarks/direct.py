@@ -14,9 +14,9 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from dustmpi import Prior
-from dustmpi.inference.mock import make_mock
-from dustmpi.model.cells import cell_counts
-from dustmpi.model.tiles import Tiles
+from dustmpi.cells.sightline import cell_counts
+from dustmpi.cells.tiles import Tiles
+from dustmpi.mocks import make_mock
 
 
 def kernel():

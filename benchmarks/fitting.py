@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dustmpi import Catalog, Prior, fit, solve, validate
-from dustmpi.inference.mock import make_mock
+from dustmpi.mocks import make_mock
 from dustmpi.units import to_cartesian, to_galactic
 
 DATA = Path(__file__).parents[2] / "shared" / "data"

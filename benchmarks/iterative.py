@@ -6,7 +6,7 @@ Run as `python benchmarks/iterative.py [CASE ...]`, on at least two idle cores. 
 import numpy as np
 from processes import DATA, DISK_GRID, DISK_PRIOR, judge, mock, points_table, rms, run_cases, solve
 
-from dustmpi.inference.mock import make_mock
+from dustmpi.mocks import make_mock
 
 
 def disk(label, stars, *flags, **how):

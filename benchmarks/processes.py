@@ -13,8 +13,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from dustmpi.inference.mock import make_mock
-from dustmpi.model.compiled import using_threads
+from dustmpi.mocks import make_mock
+from dustmpi.runtime.compiled import using_threads
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 _SCRATCH = tempfile.TemporaryDirectory()

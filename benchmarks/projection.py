@@ -6,13 +6,14 @@ Run as `python benchmarks/projection.py`. It needs 6 GB.
 import numpy as np
 
 from dustmpi import DustError, Prior
+from dustmpi.domain.targets import Grid, Targets
 from dustmpi.model.observations import Observations
-from dustmpi.planning.advice import imagined
+from dustmpi.planning.advice import hypothetical_machine
+from dustmpi.planning.options import Method, OutputOptions
 from dustmpi.planning.plan import make_plan
 from dustmpi.planning.schedule import make_schedule
-from dustmpi.planning.settings import Contents, Method, Resources
-from dustmpi.planning.targets import Grid, Targets
-from dustmpi.progress import duration, size
+from dustmpi.runtime.machine import Resources
+from dustmpi.runtime.progress import duration, size
 from dustmpi.units import to_cartesian
 
 STARS, RADIUS, HEIGHT = 10**8, 3000, 400  # about as dense as a million stars are in the trial disk
@@ -28,12 +29,12 @@ def main():
         Observations(np.tile(xyz, (100, 1)), excess, noise, row),
         Targets(None, Grid.covering(xyz, 10, None)),
     )
-    plan = make_plan(Prior(150, 4e-6), stars, targets, Method(solver="iterative"), Contents())
+    plan = make_plan(Prior(150, 4e-6), stars, targets, Method(solver="iterative"), OutputOptions())
     print(f"{STARS:,} stars, {len(targets):,} voxels with standard deviations: {plan}")
     print(f"up to {plan.largest:,} stars in a subdomain; {plan.seconds / 3600:.0f} core-hours")
     resources = Resources(threads=THREADS)
     for nodes in 4, 16, 64:
-        machine = imagined(nodes * NODE_CORES // THREADS, NODE_CORES, NODE_MEMORY, resources)
+        machine = hypothetical_machine(nodes * NODE_CORES // THREADS, NODE_CORES, NODE_MEMORY, resources)
         try:
             schedule = make_schedule(plan, range(len(plan.subdomains)), STARS, machine, resources)
             time, memory = duration(schedule.seconds), size(schedule.memory)

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dustmpi.errors import DustError
+from dustmpi.moved import keep_old_paths
 from dustmpi.version import __version__
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from dustmpi.pipeline import solve
 
 __all__ = ["Catalog", "DustError", "DustMap", "Prior", "__version__", "fit", "solve", "validate"]
+
+keep_old_paths()
 
 # Imported on first use, so that reading a map or printing --help does not load the solvers.
 _HOMES = {

@@ -11,25 +11,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dustmpi import progress
 from dustmpi.catalog import Catalog
-from dustmpi.checkpoints import Checkpoints
 from dustmpi.errors import DustError
-from dustmpi.files import check_writable
-from dustmpi.inference.settle import settle
+from dustmpi.inference.resolve import resolve_model
 from dustmpi.maps import DustMap
-from dustmpi.model.compiled import using_threads
 from dustmpi.model.observations import Model
 from dustmpi.model.prior import Prior
-from dustmpi.parallel import Team
-from dustmpi.planning.machine import Machine
-from dustmpi.planning.schedule import deal, make_schedule
+from dustmpi.planning.job import Job
+from dustmpi.planning.schedule import balance, make_schedule
 from dustmpi.request import Request
 from dustmpi.run import record, report
-from dustmpi.run.job import Job
 from dustmpi.run.stitch import stitch_parts
 from dustmpi.run.work import solve_parts
 from dustmpi.run.workspace import Workspace, read_fingerprint
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.compiled import using_threads
+from dustmpi.runtime.files import check_writable
+from dustmpi.runtime.machine import Machine
+from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ def run(
         if team.on_root(lambda: _stitched_already(workspace, fingerprint, overwrite)):
             return
         seconds = [subdomain.cost.seconds for subdomain in job.plan.subdomains]
-        share = deal(seconds, resources.tasks or 1)[resources.task or 0]
+        share = balance(seconds, resources.tasks or 1)[resources.task or 0]
         wanted = team.on_root(lambda: workspace.missing(fingerprint, share))
         schedule = make_schedule(job.plan, wanted, len(job.stars), ready.machine, resources)
         log.info("\n".join(report.describe_plan(ready.model, job, schedule, ready.machine)))
@@ -129,23 +129,23 @@ def prepared(
             workspace.require_visible(team)
             folder = workspace.checkpoints(f"fit-{record.fingerprint(described)}")
         checkpoints = Checkpoints(team, folder, request.resources.checkpoint_interval)
-        settled = settle(
+        resolved = resolve_model(
             request.catalog, request.model, request.inference, request.method, machine, checkpoints
         )
         with progress.stage("plan"):
-            arguments = settled.catalog, settled.model, request.points, request.method, request.contents
+            arguments = resolved.catalog, resolved.model, request.points, request.method, request.contents
             job = Job.prepare(*arguments, team)
-        fingerprint = record.job_fingerprint(described, settled.model, job)
+        fingerprint = record.job_fingerprint(described, resolved.model, job)
 
         def lay_out(workspace: Workspace) -> None:
             workspace.require_room(report.disk_bytes(job))
             if not workspace.holds(workspace.skeleton, fingerprint):
-                attributes = {"settings": described, "fingerprint": fingerprint, **settled.record}
-                record.write_skeleton(workspace.skeleton, settled.catalog, settled.model, job, attributes)
+                attributes = {"settings": described, "fingerprint": fingerprint, **resolved.record}
+                record.write_skeleton(workspace.skeleton, resolved.catalog, resolved.model, job, attributes)
 
         if workspace is not None:
             team.on_root(lambda: lay_out(workspace))
-        yield Prepared(settled.model, job, machine, fingerprint)
+        yield Prepared(resolved.model, job, machine, fingerprint)
 
 
 def _stitched_already(workspace: Workspace, fingerprint: str, overwrite: bool) -> bool:

@@ -8,20 +8,21 @@ import numpy as np
 
 from dustmpi.catalog import Catalog, read_positions
 from dustmpi.errors import DustError
-from dustmpi.inference.settle import InferenceOptions
+from dustmpi.inference.resolve import InferenceOptions
 from dustmpi.maps.positions import from_skycoord, from_xyz
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, refuse_unknown
-from dustmpi.parallel import Team
-from dustmpi.planning.settings import Contents, Method, Resources
+from dustmpi.planning.options import Method, OutputOptions
 from dustmpi.run.record import describe_request
+from dustmpi.runtime.machine import Resources
+from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
 OPTIONS: dict[str, type[Options]] = {
     "model": ModelOptions,
     "fitting": InferenceOptions,
-    "contents of the map": Contents,
+    "contents of the map": OutputOptions,
     "method": Method,
     "resources": Resources,
 }
@@ -33,7 +34,7 @@ class Request:
     points: Array | None
     model: ModelOptions
     inference: InferenceOptions
-    contents: Contents
+    contents: OutputOptions
     method: Method
     resources: Resources
 

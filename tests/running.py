@@ -14,7 +14,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 DUSTMPI = Path(sys.executable).with_name("dustmpi")
-SABOTAGED = ROOT / "tests/faults/sabotaged.py"
+SABOTAGED = ROOT / "tests/run/sabotaged.py"
 PRIOR = ["--scale-length", "150", "--variance", "1e-6", "--cell-size", "25"]
 
 INTERFACES = "OMPI_MCA_btl_tcp_if_include", "OMPI_MCA_oob_tcp_if_include"

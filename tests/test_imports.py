@@ -31,7 +31,7 @@ def test_each_layer_imports_only_those_below():
 
 def test_one_module_imports_mpi():
     assert {str(path) for path, name in imports() if re.match("(mpi|petsc|slepc)4py", name)} == {
-        "parallel.py"
+        "runtime/ranks.py"
     }
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from dustmpi.catalog.cells import decimal_mark, is_number
+from dustmpi.catalog.numbers import decimal_mark, is_number
 from dustmpi.catalog.sheet import Heading, distinct, yaml_headings
 from dustmpi.catalog.unit_names import is_unit
 from dustmpi.errors import DustError

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.catalog import usual_names as usual
-from dustmpi.catalog.cells import numbers
+from dustmpi.catalog.numbers import numbers
 from dustmpi.catalog.roles import SKY, Source, column_flag
 from dustmpi.catalog.unit_names import scale
 from dustmpi.errors import DustError

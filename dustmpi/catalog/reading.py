@@ -15,16 +15,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dustmpi import limits
-from dustmpi.catalog.cells import typed
 from dustmpi.catalog.formats import locate, open_sheet
 from dustmpi.catalog.measures import measure
+from dustmpi.catalog.numbers import typed
 from dustmpi.catalog.options import CatalogOptions
 from dustmpi.catalog.roles import Source, band_of, position_sources, star_sources
 from dustmpi.catalog.selection import positions, usable_stars
 from dustmpi.catalog.sheet import Sheet, table_sheet
 from dustmpi.catalog.unpacking import require_memory
 from dustmpi.errors import DustError
+from dustmpi.runtime import limits
 from dustmpi.units import Array
 
 if TYPE_CHECKING:

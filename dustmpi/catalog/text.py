@@ -16,8 +16,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from dustmpi.catalog.cells import MISSING
 from dustmpi.catalog.layout import Layout, find_layout, is_remark, split
+from dustmpi.catalog.numbers import MISSING
 from dustmpi.catalog.sheet import Sheet
 from dustmpi.catalog.unpacking import decode, prepare_arrow
 from dustmpi.errors import DustError

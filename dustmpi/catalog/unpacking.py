@@ -16,8 +16,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dustmpi import limits
 from dustmpi.errors import DustError
+from dustmpi.runtime import limits
 
 _BLOCK = 2**20
 # Catalogues compress by less than 20. The ratio is judged once enough is unpacked to matter.

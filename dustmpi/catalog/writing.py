@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dustmpi.errors import DustError
-from dustmpi.files import atomic
+from dustmpi.runtime.files import atomic
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -11,9 +11,9 @@ examples:
 
 import argparse
 
-from dustmpi.doctor import examine
 from dustmpi.errors import DustError
-from dustmpi.parallel import Team
+from dustmpi.run.doctor import examine
+from dustmpi.runtime.ranks import Team
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

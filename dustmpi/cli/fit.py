@@ -16,19 +16,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dustmpi import progress
 from dustmpi.catalog import Catalog
-from dustmpi.checkpoints import Checkpoints
 from dustmpi.cli.arguments import add_output, given
 from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
 from dustmpi.inference.bayes import BayesOptions, bayes_factors
 from dustmpi.inference.fitting import FitOptions, fit_model
-from dustmpi.model.compiled import using_threads
 from dustmpi.model.options import ModelOptions
-from dustmpi.parallel import Team
-from dustmpi.planning.machine import Machine
-from dustmpi.planning.settings import Resources
 from dustmpi.run.report import summarise_time
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.compiled import using_threads
+from dustmpi.runtime.machine import Machine, Resources
+from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 
@@ -63,8 +62,8 @@ def run(args: argparse.Namespace, team: Team) -> None:
         if team.is_root:
             print(table)
         if args.plot:
-            from dustmpi.inference.figures import bayes_figure
-            from dustmpi.maps.style import save_figure
+            from dustmpi.plotting.style import save_figure
+            from dustmpi.plotting.validation import bayes_figure
 
             team.on_root(lambda: save_figure(bayes_figure(table), args.plot, overwrite=args.overwrite))
             log.info("Wrote %s", args.plot)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dustmpi.maps import DustMap
 from dustmpi.maps.summary import summary
-from dustmpi.parallel import Team
+from dustmpi.runtime.ranks import Team
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

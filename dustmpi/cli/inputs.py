@@ -6,13 +6,13 @@ from dataclasses import field, fields, make_dataclass
 from pathlib import Path
 from typing import Any
 
-from dustmpi import progress
 from dustmpi.catalog import Catalog, CatalogOptions
 from dustmpi.cli.arguments import add_options, apply_config, collect, given
-from dustmpi.files import check_writable
 from dustmpi.options import Options
-from dustmpi.parallel import Team
 from dustmpi.request import OPTIONS
+from dustmpi.runtime import progress
+from dustmpi.runtime.files import check_writable
+from dustmpi.runtime.ranks import Team
 
 
 def only(options: type[Options], *names: str) -> type[Options]:
@@ -46,7 +46,7 @@ def check_outputs(args: argparse.Namespace) -> None:
     if args.output:
         check_writable(args.output, overwrite=args.overwrite)
     if args.plot:
-        from dustmpi.maps.style import check_figure_path
+        from dustmpi.plotting.style import check_figure_path
 
         check_figure_path(args.plot, overwrite=args.overwrite)
 

@@ -11,9 +11,9 @@ from contextlib import nullcontext
 from importlib import import_module
 from typing import NoReturn
 
-from dustmpi import parallel
-from dustmpi.checkpoints import deferring_signals
 from dustmpi.errors import DustError
+from dustmpi.runtime import ranks
+from dustmpi.runtime.checkpoints import deferring_signals
 from dustmpi.version import __version__
 
 COMMANDS = {
@@ -73,23 +73,23 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
     argv = list(sys.argv[1:] if argv is None else argv)
-    command, team = argv[0] if argv else None, parallel.ALONE
+    command, team = argv[0] if argv else None, ranks.ALONE
     started = argparse.Namespace(began=time.monotonic())
     try:
         with deferring_signals() if command in RESUMABLE else nullcontext():
-            team = parallel.launched()
+            team = ranks.launched()
             _log_to_stderr(team)
             with team.failing_together():
                 args = build_parser(command).parse_args(argv, started)
                 if args.command in COLLECTIVE:
                     args.run(args, team)
                 else:
-                    team.on_root(lambda: args.run(args, parallel.ALONE))
+                    team.on_root(lambda: args.run(args, ranks.ALONE))
     except BrokenPipeError:  # as in `dustmpi info map.h5 | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (Exception, KeyboardInterrupt) as error:
-        message, status = parallel.describe_failure(error)
+        message, status = ranks.describe_failure(error)
         if team.is_root:
             print(message, file=sys.stderr, flush=True)
         team.barrier()  # a launcher kills every rank at the first exit, perhaps before the message is out
@@ -97,7 +97,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _log_to_stderr(team: parallel.Team) -> None:
+def _log_to_stderr(team: ranks.Team) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())
     log = logging.getLogger("dustmpi")

@@ -16,12 +16,11 @@ import argparse
 import logging
 
 from dustmpi.cli.arguments import add_options, add_output, given
-from dustmpi.files import check_writable
-from dustmpi.inference.mock import KINDS, Mock, MockOptions, make_mock
-from dustmpi.model.compiled import using_threads
-from dustmpi.parallel import Team
-from dustmpi.planning.machine import Machine
-from dustmpi.planning.settings import Resources
+from dustmpi.mocks import KINDS, Mock, MockOptions, make_mock
+from dustmpi.runtime.compiled import using_threads
+from dustmpi.runtime.files import check_writable
+from dustmpi.runtime.machine import Machine, Resources
+from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 

@@ -12,18 +12,19 @@ examples:
 import argparse
 from dataclasses import dataclass
 
-from dustmpi import pipeline, progress
+from dustmpi import pipeline
+from dustmpi.cells.sightline import quick_variance
 from dustmpi.cli.arguments import add_output
 from dustmpi.cli.inputs import add_inputs, read_inputs
 from dustmpi.errors import DustError
-from dustmpi.model.observations import quick_variance
 from dustmpi.options import Options, option
-from dustmpi.parallel import Team
-from dustmpi.planning.advice import imagined, suggest_batch_job
+from dustmpi.planning.advice import hypothetical_machine, suggest_batch_job
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.request import OPTIONS, Request
 from dustmpi.run import report
 from dustmpi.run.workspace import Workspace
+from dustmpi.runtime import progress
+from dustmpi.runtime.ranks import Team
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +58,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
         request, args.output and Workspace(args.output), team, overwrite=args.overwrite
     ) as ready:
         job, resources = ready.job, request.resources
-    machine = imagined(cluster.ranks, *node, resources) if cluster.ranks else ready.machine
+    machine = hypothetical_machine(cluster.ranks, *node, resources) if cluster.ranks else ready.machine
     advice = suggest_batch_job(job.plan, len(job.stars), *node)
     try:
         schedule = make_schedule(

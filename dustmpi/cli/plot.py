@@ -22,9 +22,9 @@ from pathlib import Path
 
 from dustmpi.cli.arguments import add_options, add_output, given
 from dustmpi.maps import DustMap
-from dustmpi.maps.plot import PlotOptions, plot
-from dustmpi.maps.style import check_figure_path, save_figure
-from dustmpi.parallel import Team
+from dustmpi.plotting.style import check_figure_path, save_figure
+from dustmpi.plotting.views import PlotOptions, plot
+from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 

@@ -16,14 +16,14 @@ import argparse
 import logging
 from pathlib import Path
 
-from dustmpi import files
 from dustmpi.catalog import CatalogOptions, read_table, table_positions, write_table
 from dustmpi.catalog.writing import writer_for
 from dustmpi.cli.arguments import add_options, add_output, given
 from dustmpi.errors import DustError
 from dustmpi.maps import DustMap
 from dustmpi.maps.columns import ColumnOptions, add_columns, defuse_formulas
-from dustmpi.parallel import Team
+from dustmpi.runtime import files
+from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 

@@ -13,12 +13,12 @@ import logging
 from pathlib import Path
 
 from dustmpi.cli.arguments import add_output
-from dustmpi.inference.mock import Truth
-from dustmpi.inference.score import describe_scores, score_map
-from dustmpi.inference.score.figure import draw_comparison
 from dustmpi.maps import DustMap
-from dustmpi.maps.style import check_figure_path, save_figure
-from dustmpi.parallel import Team
+from dustmpi.mocks import Truth
+from dustmpi.mocks.scores import describe_scores, score_map
+from dustmpi.plotting.comparison import draw_comparison
+from dustmpi.plotting.style import check_figure_path, save_figure
+from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 

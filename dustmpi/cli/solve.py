@@ -14,9 +14,9 @@ import argparse
 from dustmpi import pipeline
 from dustmpi.cli.arguments import add_output
 from dustmpi.cli.inputs import add_inputs, read_inputs
-from dustmpi.parallel import Team
 from dustmpi.request import OPTIONS, Request
 from dustmpi.run.workspace import Workspace
+from dustmpi.runtime.ranks import Team
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

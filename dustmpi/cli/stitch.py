@@ -10,7 +10,7 @@ import argparse
 from pathlib import Path
 
 from dustmpi import pipeline
-from dustmpi.parallel import Team
+from dustmpi.runtime.ranks import Team
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -14,7 +14,6 @@ import logging
 import time
 from pathlib import Path
 
-from dustmpi import progress
 from dustmpi.catalog import write_table
 from dustmpi.catalog.writing import writer_for
 from dustmpi.cli.arguments import add_output
@@ -22,9 +21,11 @@ from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
 from dustmpi.inference.fitting import FitOptions
 from dustmpi.inference.validation import Validation, ValidationOptions, validate
 from dustmpi.model.options import ModelOptions
-from dustmpi.parallel import Team
-from dustmpi.planning.settings import Method, Resources
+from dustmpi.planning.options import Method
 from dustmpi.run.report import summarise_time
+from dustmpi.runtime import progress
+from dustmpi.runtime.machine import Resources
+from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 
@@ -65,8 +66,8 @@ def _report(result: Validation, args: argparse.Namespace) -> None:
         write_table(result.to_table(), args.output, overwrite=args.overwrite)
         log.info("Wrote %s", args.output)
     if args.plot:
-        from dustmpi.inference.figures import residual_figure
-        from dustmpi.maps.style import save_figure
+        from dustmpi.plotting.style import save_figure
+        from dustmpi.plotting.validation import residual_figure
 
         save_figure(residual_figure(result), args.plot, overwrite=args.overwrite)
         log.info("Wrote %s", args.plot)

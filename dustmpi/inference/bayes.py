@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi import progress
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
 from dustmpi.inference import blocks
@@ -15,6 +14,7 @@ from dustmpi.inference.evidence import evidence
 from dustmpi.inference.fitting import FitOptions
 from dustmpi.model.options import ModelOptions
 from dustmpi.options import Options, option
+from dustmpi.runtime import progress
 from dustmpi.units import Array
 
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from dustmpi.model.merging import similarity_order, similarity_space
+from dustmpi.cells.tiles import spatial_order
 from dustmpi.model.prior import Prior
-from dustmpi.model.tiles import spatial_order
+from dustmpi.solvers.merging import similarity_order, similarity_space
 from dustmpi.units import Array, distance_of
 
 MOST_EXACT = 4000  # stars

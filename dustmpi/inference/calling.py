@@ -5,13 +5,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from dustmpi.catalog import Catalog
-from dustmpi.checkpoints import Checkpoints
 from dustmpi.errors import DustError
-from dustmpi.model.compiled import using_threads
 from dustmpi.options import Options, refuse_unknown
-from dustmpi.parallel import Team
-from dustmpi.planning.machine import Machine
-from dustmpi.planning.settings import Resources
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.compiled import using_threads
+from dustmpi.runtime.machine import Machine, Resources
+from dustmpi.runtime.ranks import Team
 
 
 @contextmanager

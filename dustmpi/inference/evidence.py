@@ -13,11 +13,11 @@ from scipy.linalg import blas, lapack
 
 from dustmpi.catalog import Catalog
 from dustmpi.inference.blocks import Block
-from dustmpi.model.compiled import using_threads
-from dustmpi.model.continuum import JITTER, attenuation_covariance
+from dustmpi.model.line_integrals import JITTER, attenuation_covariance
 from dustmpi.model.observations import Model, Observations
 from dustmpi.model.prior import Prior
-from dustmpi.parallel import Team
+from dustmpi.runtime.compiled import using_threads
+from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
 
@@ -40,7 +40,7 @@ def evidence(
         for number, block in enumerate(mine):
             seen = [each.select(slice(edges[number], edges[number + 1])) for each in observed]
             terms[team.rank + team.size * number] = _block(model.prior, priors, seen, block.given)
-    team.rest()
+    team.sleeping_barrier()
     return team.sum(terms).sum(axis=0)
 
 

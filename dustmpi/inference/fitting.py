@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi import progress
 from dustmpi.catalog import Catalog
-from dustmpi.checkpoints import Checkpoints
 from dustmpi.errors import DustError
-from dustmpi.files import atomic
 from dustmpi.inference import blocks
 from dustmpi.inference.calling import called_with
 from dustmpi.inference.evidence import evidence
-from dustmpi.inference.search import NAMES, SCALE_LENGTH, VARIANCE, Space, Summit, climb
+from dustmpi.inference.search import NAMES, SCALE_LENGTH, VARIANCE, Optimum, Space, maximise
 from dustmpi.model.observations import Model
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, flag, option
 from dustmpi.run.record import describe_request, fingerprint
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.files import atomic
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
@@ -118,7 +118,7 @@ def fit_model(catalog: Catalog, given: ModelOptions, options: FitOptions, checkp
     else:
         log.info("Fitting the model to %s.", progress.counted(len(catalog), "star"))
         with progress.stage("fit"):
-            result = _maximise(catalog, given, options, _Journal(catalog, checkpoints, f"{name}-steps"))
+            result = _search(catalog, given, options, _Journal(catalog, checkpoints, f"{name}-steps"))
         checkpoints.save(name, {"fit": json.dumps(asdict(result))})
     log.info("Fit:    %s\n        (%s; ln evidence %.2f)", result, result.method, result.log_evidence)
     for warning in result.warnings:
@@ -143,7 +143,7 @@ class _Journal:
         return self.entries[key]
 
 
-def _maximise(catalog: Catalog, given: ModelOptions, options: FitOptions, journal: _Journal) -> Fit:
+def _search(catalog: Catalog, given: ModelOptions, options: FitOptions, journal: _Journal) -> Fit:
     """Scout on a few blocks, from several λ, and then climb the best hill on the evidence proper."""
     team = journal.checkpoints.team
     scouting = partial(journal.evidence, team.on_root(lambda: blocks.local(catalog.xyz, _SCOUTING_BLOCKS)))
@@ -153,32 +153,32 @@ def _maximise(catalog: Catalog, given: ModelOptions, options: FitOptions, journa
         [given.scale_length] if given.scale_length else np.median(catalog.distance) * np.array(_STARTS)
     ):
         rung = Space.around(catalog, replace(given, scale_length=length), fit_alpha=False)
-        starts.append(climb(scouting, rung, rung.start, steps=4, enough=1.0))
-    summit = max(starts, key=lambda start: start.log_evidence)
-    summit = climb(scouting, space, summit.point, steps=6, enough=0.1)
-    summit = climb(partial(journal.evidence, chosen), space, summit.point, steps=_STEPS, enough=0.02)
-    if not math.isfinite(summit.log_evidence):
+        starts.append(maximise(scouting, rung, rung.start, steps=4, enough=1.0))
+    optimum = max(starts, key=lambda start: start.log_evidence)
+    optimum = maximise(scouting, space, optimum.point, steps=6, enough=0.1)
+    optimum = maximise(partial(journal.evidence, chosen), space, optimum.point, steps=_STEPS, enough=0.02)
+    if not math.isfinite(optimum.log_evidence):
         raise DustError(
             "the fit found no model whose K is positive definite: the errors are tiny beside the prior's "
             "variance. Check their units and any fixed value, or leave --scatter open."
         )
     values = {
         name: float(f"{value:.{_DIGITS}g}") if getattr(given, name) is None else getattr(given, name)
-        for name, value in space.values(summit.point).items()
+        for name, value in space.values(optimum.point).items()
     }
     values["distance_errors"] = given.distance_errors
     method = blocks.describe(chosen, len(catalog))
-    result = Fit(values, space.errors(summit), summit.log_evidence, method, _warnings(space, summit))
-    return team.everyones(result)[0]
+    result = Fit(values, space.errors(optimum), optimum.log_evidence, method, _warnings(space, optimum))
+    return team.allgather(result)[0]
 
 
-def _warnings(space: Space, summit: Summit) -> list[str]:
-    values, errors = space.values(summit.point), space.errors(summit)
-    warnings = [] if summit.reached else [f"the fit had not converged after {_STEPS} steps."]
+def _warnings(space: Space, optimum: Optimum) -> list[str]:
+    values, errors = space.values(optimum.point), space.errors(optimum)
+    warnings = [] if optimum.reached else [f"the fit had not converged after {_STEPS} steps."]
     for axis in space.free:
         name, cure = NAMES[axis], f"Consider fixing it with {flag(NAMES[axis])}."
         if name not in errors and values[name] != 0:  # 0 is a fine answer for μ and the scatter
-            end = "lower" if summit.point[axis] < space.upper[axis] else "upper"
+            end = "lower" if optimum.point[axis] < space.upper[axis] else "upper"
             value = f"{values[name]:.3g}{_UNITS[name]}"
             warnings.append(f"{_SYMBOLS[name]} ended at its {end} bound, {value}. {cure}")
         elif axis in (SCALE_LENGTH, VARIANCE) and errors[name] > 0.7 * values[name]:

@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dustmpi import progress
 from dustmpi.catalog import Catalog
-from dustmpi.checkpoints import Checkpoints
+from dustmpi.domain.targets import Targets
 from dustmpi.errors import DustError
 from dustmpi.model.observations import Model
-from dustmpi.planning.machine import Machine
+from dustmpi.planning.job import Job
+from dustmpi.planning.options import Method, OutputOptions
 from dustmpi.planning.schedule import Assignment, make_schedule
-from dustmpi.planning.settings import Contents, Method, Resources
-from dustmpi.planning.targets import Targets
-from dustmpi.run.job import Job
 from dustmpi.run.subdomain import solved
 from dustmpi.run.work import solve_points
-from dustmpi.solvers.dense import DenseSolver
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.machine import Machine, Resources
+from dustmpi.solvers.direct.dense import DenseSolver
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ def left_out(
     """Leave one out if the solve is direct and no `folds` are asked for; else k-fold. Collective."""
     if folds is None:
         with progress.stage("plan"):  # the diagonal of K⁻¹ costs about what a std at each star does
-            job = Job.prepare(catalog, model, catalog.xyz, method, Contents(), checkpoints.team)
+            job = Job.prepare(catalog, model, catalog.xyz, method, OutputOptions(), checkpoints.team)
         if job.plan.solver == "direct":
             schedules = (
                 make_schedule(job.plan, [number], len(catalog), machine, Resources())
@@ -89,7 +89,7 @@ def _k_fold(
     fold = np.random.default_rng(0).permutation(len(positions))[position.ravel()] % folds
     stars = model.observe(catalog)
     residual, variance = np.zeros(len(catalog)), stars.noise * MAG_PER_ATTENUATION**2
-    team, contents = checkpoints.team, Contents(integrated=True)
+    team, contents = checkpoints.team, OutputOptions(integrated=True)
     with progress.stage("plan"):  # the folds are alike, so the first one's plan serves them all
         first = Job.prepare(catalog.select(fold != 0), model, catalog.xyz[fold == 0], method, contents, team)
     subdomains = range(len(first.plan.subdomains))

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from dustmpi.catalog import Catalog
-from dustmpi.model.continuum import attenuation_variance
+from dustmpi.model.line_integrals import attenuation_variance
 from dustmpi.model.observations import Model
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.prior import Prior
@@ -84,31 +84,31 @@ class Space:
         *prior, scatter = self.values(point).values()
         return Model(Prior(*prior), scatter, self.distance_errors)
 
-    def errors(self, summit: "Summit") -> dict[str, float]:
+    def errors(self, optimum: "Optimum") -> dict[str, float]:
         """The standard error of each free parameter that is not at a bound."""
-        inside = ((self.lower < summit.point) & (summit.point < self.upper))[self.free]
+        inside = ((self.lower < optimum.point) & (optimum.point < self.upper))[self.free]
         spread = np.zeros(len(NAMES))
-        spread[self.free[inside]] = np.linalg.inv(summit.information[inside][:, inside]).diagonal() ** 0.5
-        values = list(self.values(summit.point).values())
+        spread[self.free[inside]] = np.linalg.inv(optimum.information[inside][:, inside]).diagonal() ** 0.5
+        values = list(self.values(optimum.point).values())
         # Near zero the scatter's error is lopsided, and the upward one is what tells.
-        upward = self.error * math.sqrt(math.expm1(min(summit.point[SCATTER] + spread[SCATTER], 100)))
+        upward = self.error * math.sqrt(math.expm1(min(optimum.point[SCATTER] + spread[SCATTER], 100)))
         errors = [*(spread[:PRIOR_MEAN] * [*values[:ALPHA], 1]), spread[PRIOR_MEAN] * self.density]
         errors.append(upward - values[SCATTER])
         return {NAMES[axis]: float(errors[axis]) for axis in self.free[inside]}
 
 
 @dataclass(frozen=True)
-class Summit:
+class Optimum:
     point: Array
     log_evidence: float
     information: Array  # between the free coordinates
     reached: bool = False
 
 
-def climb(evidence: Evidence, space: Space, point: Array, *, steps: int, enough: float) -> Summit:
+def maximise(evidence: Evidence, space: Space, point: Array, *, steps: int, enough: float) -> Optimum:
     """Stop when a step would gain less than `enough` in ln evidence, or after `steps` evaluations."""
     free, nudges, reach = space.free, _NUDGES[space.free], 1.0
-    best, best_slope = Summit(point, -math.inf, np.eye(len(free))), np.zeros(len(free))
+    best, best_slope = Optimum(point, -math.inf, np.eye(len(free))), np.zeros(len(free))
     step = np.zeros(len(point))
     for _ in range(steps):
         trial = space.confine(best.point + step)
@@ -117,7 +117,7 @@ def climb(evidence: Evidence, space: Space, point: Array, *, steps: int, enough:
         fall = best_slope - slope
         if terms[0, 0] > best.log_evidence:
             information += np.diag(1e-9 * information.diagonal() + 1e-9)
-            best, best_slope, reach = Summit(trial, terms[0, 0], information), slope, min(1.0, 2 * reach)
+            best, best_slope, reach = Optimum(trial, terms[0, 0], information), slope, min(1.0, 2 * reach)
         else:
             reach /= 2
         if not len(free):

@@ -13,12 +13,12 @@ from dustmpi.errors import DustError
 from dustmpi.inference.calling import called_with
 from dustmpi.inference.fitting import FitOptions
 from dustmpi.inference.residuals import DEFAULT_FOLDS, Residuals, left_out
-from dustmpi.inference.settle import settle_model
+from dustmpi.inference.resolve import given_or_fitted
 from dustmpi.model.observations import Model
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, option
-from dustmpi.planning.settings import Method
+from dustmpi.planning.options import Method
 from dustmpi.units import Array
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def validate(catalog: Catalog, prior: Prior | None = None, *, comm: Any = None, 
             raise DustError(f"{name} is given both in the Prior and as an option. Keep one.")
         given, fitting = ModelOptions.pick(options | fixed), FitOptions.pick(options)
         method, wanted = Method.pick(options), ValidationOptions.pick(options)
-        model = settle_model(catalog, given, fitting, checkpoints).model
+        model = given_or_fitted(catalog, given, fitting, checkpoints).model
         found = left_out(catalog, model, method, machine, checkpoints, wanted.folds)
     result = Validation(found.method, found.residual, found.std, catalog, model, wanted.outlier_threshold)
     _warn(result)

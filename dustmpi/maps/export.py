@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from dustmpi import files, limits
 from dustmpi.errors import DustError
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.footprint import SkyBox
 from dustmpi.maps.layout import DENSITY_UNIT, FIELD_UNITS
 from dustmpi.options import Options, flag, option
+from dustmpi.runtime import files, limits
 from dustmpi.units import Array, distance_of, to_cartesian
 from dustmpi.version import __version__
 

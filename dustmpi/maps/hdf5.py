@@ -10,7 +10,7 @@ from typing import Any
 
 import h5py
 
-from dustmpi.files import atomic
+from dustmpi.runtime.files import atomic
 
 
 class _Sink(io.FileIO):

@@ -11,9 +11,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from dustmpi.model.compiled import compiled, in_threads, inlined
-from dustmpi.model.polynomial import polynomial
 from dustmpi.model.prior import Prior
+from dustmpi.runtime.compiled import compiled, in_threads, inlined
+from dustmpi.runtime.polynomial import polynomial
 from dustmpi.units import Array, distance_of
 
 _TABULATED = 600.0  # wavenumbers, in 1/λ, above this follow the spectrum's power law

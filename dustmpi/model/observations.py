@@ -7,7 +7,6 @@ from typing import Protocol, Self
 import numpy as np
 
 from dustmpi.errors import DustError
-from dustmpi.model.cells import cell_counts
 from dustmpi.model.prior import Prior
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
@@ -83,11 +82,3 @@ def _averaged_variance(alpha: float) -> Array:
     separation = step * (np.arange(200) + 0.5)
     weight = np.sqrt(2 / np.pi) * np.exp(-((separation / apart) ** 2) / 2) * step / apart
     return (weight * Prior(1, 1, alpha).covariance(separation)).sum(axis=1)
-
-
-def quick_variance(stars: Stars, cell_size: float) -> float:
-    """The paper's quick estimate of θ: the weighted variance of the sightlines' mean densities."""
-    distance = distance_of(stars.xyz)
-    density = stars.extinction / MAG_PER_ATTENUATION / distance
-    weights = distance**2 / cell_counts(distance, cell_size) / stars.extinction_error**2
-    return float(np.average((density - np.average(density, weights=weights)) ** 2, weights=weights))

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 from dustmpi.catalog import Catalog
-from dustmpi.inference.mock import make_mock
-from dustmpi.maps.style import PAGE_WIDTH, SIGNED
+from dustmpi.mocks import make_mock
 from dustmpi.model.observations import Model
 from dustmpi.model.prior import Prior
 from dustmpi.paper.findings import Findings
 from dustmpi.pipeline import solve
+from dustmpi.plotting.style import PAGE_WIDTH, SIGNED
 from dustmpi.units import Array, distance_of, to_cartesian, to_galactic
 
 _PRIOR = Prior(scale_length=250, variance=5e-7)

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
-from dustmpi.files import atomic, check_writable
-from dustmpi.maps.style import figure_style, save_figure
 from dustmpi.paper import cloud, gaia_wedge, kepler_field, priors, wedges
 from dustmpi.paper.findings import Findings
+from dustmpi.plotting.style import figure_style, save_figure
+from dustmpi.runtime.files import atomic, check_writable
 
 log = logging.getLogger(__name__)
 

@@ -7,11 +7,11 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from dustmpi.catalog import subsample
-from dustmpi.inference.mock import make_mock
-from dustmpi.inference.score import score_map
-from dustmpi.maps.style import LABELS, PAGE_WIDTH, SIGNED
+from dustmpi.mocks import make_mock
+from dustmpi.mocks.scores import score_map
 from dustmpi.paper.findings import CELL_SIZE, PRIOR, Findings
 from dustmpi.pipeline import solve
+from dustmpi.plotting.style import LABELS, PAGE_WIDTH, SIGNED
 from dustmpi.units import to_cartesian
 
 _POINTS = to_cartesian(6, np.linspace(-1, 30, 32)[:, None], np.linspace(40, 2000, 50))  # the wedge's middle

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from dustmpi.catalog import Catalog
+from dustmpi.cells.sightline import quick_variance
 from dustmpi.inference.bayes import bayes_factors
-from dustmpi.inference.figures import bayes_figure, residual_figure
 from dustmpi.inference.fitting import fit
 from dustmpi.inference.validation import Validation, validate
-from dustmpi.maps.plot import plot
-from dustmpi.model.observations import quick_variance
 from dustmpi.paper.findings import CELL_SIZE, Findings
 from dustmpi.pipeline import solve
+from dustmpi.plotting.validation import bayes_figure, residual_figure
+from dustmpi.plotting.views import plot
 from dustmpi.units import to_galactic
 
 _POINTS = 2000

@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 from matplotlib.figure import Figure
 
-from dustmpi.inference.mock import draws_along_line
-from dustmpi.maps.style import LABELS, PAGE_WIDTH
+from dustmpi.mocks import draws_along_line
 from dustmpi.model.prior import Prior
 from dustmpi.paper.findings import Findings, name_prior
+from dustmpi.plotting.style import LABELS, PAGE_WIDTH
 
 
 def kernel_family() -> Findings:

@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from dustmpi.inference.mock import Mock, Truth, make_mock
-from dustmpi.inference.score import reconstruction_probability
-from dustmpi.maps import slices
-from dustmpi.maps.style import LABELS, LINE, PAGE_WIDTH
-from dustmpi.model.observations import quick_variance
+from dustmpi.cells.sightline import quick_variance
+from dustmpi.mocks import Mock, Truth, make_mock
+from dustmpi.mocks.scores import reconstruction_probability
 from dustmpi.model.prior import Prior
 from dustmpi.paper.findings import CELL_SIZE, PRIOR, Findings, name_prior
 from dustmpi.pipeline import solve
+from dustmpi.plotting import slices
+from dustmpi.plotting.style import LABELS, LINE, PAGE_WIDTH
 from dustmpi.units import MAG_PER_ATTENUATION, Array, to_cartesian
 
 WEDGES = {"first": 0.0, "unobserved": 7.5, "last": 13.0}  # the longitude of the middle of each

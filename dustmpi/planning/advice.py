@@ -3,16 +3,15 @@
 import math
 
 from dustmpi.errors import DustError
-from dustmpi.planning.machine import Machine
 from dustmpi.planning.plan import Plan
 from dustmpi.planning.schedule import make_schedule
-from dustmpi.planning.settings import Resources
+from dustmpi.runtime.machine import Machine, Resources
 
 _PATIENCE = 900.0  # seconds; more ranks are suggested until the run is this short
 _TIME_MARGIN, _MEMORY_MARGIN = 3.0, 1.4
 
 
-def imagined(ranks: int, node_cores: int, node_memory: float, resources: Resources) -> Machine:
+def hypothetical_machine(ranks: int, node_cores: int, node_memory: float, resources: Resources) -> Machine:
     """`ranks` packed onto nodes of this size."""
     threads = resources.threads or 1
     per_node = max(1, min(ranks, node_cores // threads))
@@ -27,7 +26,7 @@ def suggest_batch_job(plan: Plan, stars: int, node_cores: int, node_memory: floa
         # Where memory is short, fewer ranks go on a node, each with several cores.
         for threads in (2**power for power in range(node_cores.bit_length())):
             resources = Resources(threads=threads)
-            machine = imagined(ranks, node_cores, node_memory / _MEMORY_MARGIN, resources)
+            machine = hypothetical_machine(ranks, node_cores, node_memory / _MEMORY_MARGIN, resources)
             try:
                 schedule = make_schedule(plan, range(len(plan.subdomains)), stars, machine, resources)
             except DustError:

@@ -11,13 +11,13 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from dustmpi.model.cells import SightlineCells, cell_counts
-from dustmpi.model.convolution import Convolution
+from dustmpi.cells.convolution import Convolution
+from dustmpi.cells.sightline import SightlineCells, cell_counts
+from dustmpi.cells.tiles import WIDTH
 from dustmpi.model.prior import Prior
-from dustmpi.model.tiles import WIDTH
-from dustmpi.planning.settings import Contents
-from dustmpi.solvers.local import PSEUDO_STARS
-from dustmpi.solvers.vecchia import effort_for
+from dustmpi.planning.options import OutputOptions
+from dustmpi.solvers.iterative.vecchia import effort_for
+from dustmpi.solvers.variance.local import PSEUDO_STARS
 from dustmpi.units import Array, distance_of
 
 # Seconds for one...
@@ -55,7 +55,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Census:
+class ProblemSize:
     """The sizes that decide a subdomain's cost."""
 
     prior: Prior
@@ -173,49 +173,47 @@ class Census:
         return max(13.0, 10 * math.log10(1 + signal / 4000))
 
 
-def direct_cost(census: Census, contents: Contents, *, assembled: bool) -> Estimate:
-    stars, entries = census.stars, census.entries
-    through_g = entries * _STORED if census.cells == "grid" else 0.0
-    stored = census.pairs if assembled else 0.0
+def direct_cost(size: ProblemSize, contents: OutputOptions, *, assembled: bool) -> Estimate:
+    stars, entries = size.stars, size.entries
+    through_g = entries * _STORED if size.cells == "grid" else 0.0
+    stored = size.pairs if assembled else 0.0
     if assembled:
         build = (
-            stored * _ASSEMBLED
-            + entries * census.neighbours(reach=1) * 8 * _STORED
-            + stars * entries * _STORED
+            stored * _ASSEMBLED + entries * size.neighbours(reach=1) * 8 * _STORED + stars * entries * _STORED
         )
     else:
-        build = (
-            entries * census.kernel_row() * (0.5 if census.cells == "sightline" else 1) + stars * through_g
-        )
-    row = census.kernel_row(census.target_sample) + through_g
+        build = entries * size.kernel_row() * (0.5 if size.cells == "sightline" else 1) + stars * through_g
+    row = size.kernel_row(size.target_sample) + through_g
     solve = stars * 4 * _STORED + (0 if contents.mean_only else stars**2 * FLOP)
     point = row + solve + contents.samples * _WAVES
     if contents.integrated:
-        point += entries / stars * (census.kernel_row() + contents.samples * _WAVES) + through_g + solve
-    seconds = build + stars**3 / 3 * FLOP + contents.samples * census.count * _WAVES + census.targets * point
-    private = 12 * stored + 100 * census.count + 20 * entries + _block_bytes(census)
-    return Estimate(census.count, seconds, point, private, 8 * stars**2)
+        point += entries / stars * (size.kernel_row() + contents.samples * _WAVES) + through_g + solve
+    seconds = build + stars**3 / 3 * FLOP + contents.samples * size.count * _WAVES + size.targets * point
+    private = 12 * stored + 100 * size.count + 20 * entries + _block_bytes(size)
+    return Estimate(size.count, seconds, point, private, 8 * stars**2)
 
 
-def continuous_cost(census: Census, contents: Contents) -> Estimate:
-    stars = census.stars
+def continuous_cost(size: ProblemSize, contents: OutputOptions) -> Estimate:
+    stars = size.stars
     solve = stars * 4 * _STORED + (0 if contents.mean_only else stars**2 * FLOP) + contents.samples * _WAVES
     point = stars * _TABLE / 2 + solve + contents.integrated * (stars * _TABLE + solve)
     seconds = stars**2 / 2 * _TABLE + stars**3 / 3 * FLOP + 2 * contents.samples * stars * _WAVES
-    return Estimate(0, seconds + census.targets * point, point, _block_bytes(census), 8 * stars**2)
+    return Estimate(0, seconds + size.targets * point, point, _block_bytes(size), 8 * stars**2)
 
 
-def _block_bytes(census: Census) -> float:
-    return 8 * census.stars * min(census.targets, max(2**24 / census.stars, 512), 8192)
+def _block_bytes(size: ProblemSize) -> float:
+    return 8 * size.stars * min(size.targets, max(2**24 / size.stars, 512), 8192)
 
 
-def iterative_cost(census: Census, contents: Contents, tolerance: float, *, assembled: bool) -> Estimate:
-    stars, entries, count, on_grid = census.stars, census.entries, census.count, census.cells == "grid"
-    stored = census.pairs if assembled else 0.0
+def iterative_cost(
+    size: ProblemSize, contents: OutputOptions, tolerance: float, *, assembled: bool
+) -> Estimate:
+    stars, entries, count, on_grid = size.stars, size.entries, size.count, size.cells == "grid"
+    stored = size.pairs if assembled else 0.0
     by_fft = on_grid and not assembled
-    covariance = census.transformed * _FFT if by_fft else stored * _STORED or count * census.kernel_row()
+    covariance = size.transformed * _FFT if by_fft else stored * _STORED or count * size.kernel_row()
     columns = 1 + contents.samples
-    iterations = census.iterations * math.log(tolerance / 50, 2e-4) / effort_for(columns) ** 0.5
+    iterations = size.iterations * math.log(tolerance / 50, 2e-4) / effort_for(columns) ** 0.5
     products = (columns + (not contents.mean_only)) * (iterations + 3)
     setup = (
         stars * _PRECONDITION * effort_for(columns) + 2.6 * entries * _TRACED * on_grid + stored * _ASSEMBLED
@@ -223,24 +221,21 @@ def iterative_cost(census: Census, contents: Contents, tolerance: float, *, asse
     draws = contents.samples * count * _WAVES * (0.15 if on_grid else 1)
 
     point = (
-        columns * (1e-6 if census.targets_on_lattice else census.kernel_row(census.target_sample))
+        columns * (1e-6 if size.targets_on_lattice else size.kernel_row(size.target_sample))
         + contents.samples * _WAVES / 6
     )
     if not contents.mean_only:
-        point += _LOCAL_POINT + _LOCAL_PATCH * census.patches / max(census.targets, 1)
+        point += _LOCAL_POINT + _LOCAL_PATCH * size.patches / max(size.targets, 1)
     if contents.integrated:
-        point += 1.3 * point + entries / stars * (2.6 * _TRACED if on_grid else census.kernel_row())
+        point += 1.3 * point + entries / stars * (2.6 * _TRACED if on_grid else size.kernel_row())
     seconds = (
-        setup
-        + draws
-        + products * (covariance + (2 * entries + 110 * stars) * _STORED)
-        + census.targets * point
+        setup + draws + products * (covariance + (2 * entries + 110 * stars) * _STORED) + size.targets * point
     )
     private = stars * (200 + 8 * columns) + count * (130 + 8 * columns) + 40e6
     divided = (
         900 * stars * effort_for(columns)
         + 12 * stored
-        + (8 * census.transformed + 30 * min(census.transformed, 8e6) if by_fft else 0)
+        + (8 * size.transformed + 30 * min(size.transformed, 8e6) if by_fft else 0)
         + (0 if on_grid else 60 * count)
     )
     return Estimate(

@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dustmpi import limits, progress
+from dustmpi.cells import rays
 from dustmpi.domain.core import BLEND, Core
 from dustmpi.domain.partition import partition
+from dustmpi.domain.targets import Targets
 from dustmpi.errors import DustError
-from dustmpi.model import rays
 from dustmpi.model.observations import Observations
 from dustmpi.model.prior import Prior
-from dustmpi.planning.costs import FLOP, Census, Estimate, continuous_cost, direct_cost, iterative_cost
-from dustmpi.planning.settings import Contents, Method
-from dustmpi.planning.targets import Targets
-from dustmpi.solvers import petsc
+from dustmpi.planning.costs import FLOP, Estimate, ProblemSize, continuous_cost, direct_cost, iterative_cost
+from dustmpi.planning.options import Method, OutputOptions
+from dustmpi.runtime import limits, petsc, progress
 from dustmpi.units import Array, distance_of
 
 # The plan may not depend on the machine, so these are fixed. Times are seconds on one core.
@@ -87,7 +86,7 @@ def cell_size_for(cells: str, method: Method, prior: Prior, xyz: Array) -> float
 
 
 def make_plan(
-    prior: Prior, stars: Observations, targets: Targets, method: Method, contents: Contents
+    prior: Prior, stars: Observations, targets: Targets, method: Method, contents: OutputOptions
 ) -> Plan:
     """The paper's calculation if it is quick, and otherwise the cheapest that the options allow."""
     if method.solver == "iterative" or method.covariance == "assembled" or contents.spectrum:
@@ -122,7 +121,7 @@ def make_plan(
 
 class _Planner:
     def __init__(
-        self, prior: Prior, stars: Observations, targets: Targets, method: Method, contents: Contents
+        self, prior: Prior, stars: Observations, targets: Targets, method: Method, contents: OutputOptions
     ) -> None:
         self._prior, self._stars, self._method, self._contents = prior, stars, method, contents
         self._targets, self._target_sample = len(targets), targets.sample(_SAMPLE)
@@ -164,36 +163,34 @@ class _Planner:
         size = cell_size_for(cells, self._method, self._prior, self._stars.xyz)
         sample = _sample(self._stars.xyz, max(_SAMPLE, 40 * count))
         cores = partition(sample, count, self._prior.scale_length)
-        censuses = [self._census(core, sample, cells, size) for core in cores]
+        sizes = [self._size(core, sample, cells, size) for core in cores]
 
         def plan(covariance: str) -> Plan:
-            costs = [self._cost(solver, census, covariance == "assembled") for census in censuses]
-            subdomains = map(
-                Subdomain, cores, [c.stars for c in censuses], [c.targets for c in censuses], costs
-            )
+            costs = [self._cost(solver, problem, covariance == "assembled") for problem in sizes]
+            subdomains = map(Subdomain, cores, [c.stars for c in sizes], [c.targets for c in sizes], costs)
             return Plan(cells, size, solver, covariance, tuple(subdomains))
 
         if self._method.covariance != "auto":
             return plan(self._method.covariance)
         if cells == "continuous" or not petsc.installed():
             return plan("matrix-free")
-        if any(12 * census.pairs > _LARGEST_MATRIX / 4 for census in censuses):
+        if any(12 * problem.pairs > _LARGEST_MATRIX / 4 for problem in sizes):
             return plan("matrix-free")
         return min(plan("matrix-free"), plan("assembled"), key=lambda plan: plan.seconds)
 
-    def _census(self, core: Core, sample: Array, cells: str, size: float) -> Census:
+    def _size(self, core: Core, sample: Array, cells: str, size: float) -> ProblemSize:
         scale_length, thinning = self._prior.scale_length, len(self._stars) / len(sample)
         members = sample[core.members(sample, scale_length, thinning)]
         near = self._target_sample[core.distance_to(self._target_sample) <= BLEND * scale_length]
         stars, targets = round(len(members) * thinning), self._targets * len(near) / _SAMPLE
-        return Census(self._prior, cells, size, stars, members[:_SAMPLE], self._precision, targets, near)
+        return ProblemSize(self._prior, cells, size, stars, members[:_SAMPLE], self._precision, targets, near)
 
-    def _cost(self, solver: str, census: Census, assembled: bool) -> Estimate:
-        if census.cells == "continuous":
-            return continuous_cost(census, self._contents)
+    def _cost(self, solver: str, problem: ProblemSize, assembled: bool) -> Estimate:
+        if problem.cells == "continuous":
+            return continuous_cost(problem, self._contents)
         if solver == "direct":
-            return direct_cost(census, self._contents, assembled=assembled)
-        return iterative_cost(census, self._contents, self._method.tolerance, assembled=assembled)
+            return direct_cost(problem, self._contents, assembled=assembled)
+        return iterative_cost(problem, self._contents, self._method.tolerance, assembled=assembled)
 
     def checked(self, plan: Plan, reason: str) -> Plan:
         farthest = max(

@@ -4,13 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dustmpi import progress
 from dustmpi.errors import DustError
 from dustmpi.planning import costs
-from dustmpi.planning.machine import Machine
 from dustmpi.planning.plan import Plan
-from dustmpi.planning.settings import Resources
-from dustmpi.solvers import petsc
+from dustmpi.runtime import petsc, progress
+from dustmpi.runtime.machine import Machine, Resources
 
 _SCALAPACK_SLOWDOWN = 4.0
 _THREAD_SHARE = {"direct": 0.95, "iterative": 0.6}  # of the work, the part that a rank's threads divide
@@ -44,7 +42,7 @@ class Schedule:
     memory: float  # bytes, on the rank that needs most
 
 
-def deal(weights: Sequence[float], hands: int) -> list[list[int]]:
+def balance(weights: Sequence[float], hands: int) -> list[list[int]]:
     """Indices of `weights` in piles of even weight: the heaviest first, each onto the lightest pile."""
     piles: list[list[int]] = [[] for _ in range(hands)]
     loads = [0.0] * hands
@@ -63,7 +61,7 @@ def make_schedule(
     waiting = costs.START_SECONDS + costs.SECONDS_PER_STAR * stars
 
     def assign(subdomain: int, ranks: int) -> Assignment:
-        ways = _ways(plan, subdomain, ranks, base, machine, resources.factorization)
+        ways = _layouts(plan, subdomain, ranks, base, machine, resources.factorization)
         return next(
             (way for way in ways if way.memory <= machine.memory), min(ways, key=lambda way: way.memory)
         )
@@ -79,7 +77,7 @@ def make_schedule(
         )
 
     seconds = [plan.subdomains[subdomain].cost.seconds for subdomain in wanted]
-    piles = deal(seconds, min(len(wanted), machine.ranks // least))
+    piles = balance(seconds, min(len(wanted), machine.ranks // least))
     sizes, loads = [least] * len(piles), [sum(seconds[index] for index in pile) for pile in piles]
     for _ in range(machine.ranks - sum(sizes)):
         sizes[max(range(len(piles)), key=lambda pile: loads[pile] / sizes[pile])] += 1
@@ -94,7 +92,7 @@ def make_schedule(
     return Schedule(groups, waiting + max(group.seconds for group in groups), memory)
 
 
-def _ways(
+def _layouts(
     plan: Plan, subdomain: int, ranks: int, base: float, machine: Machine, factorization: str
 ) -> list[Assignment]:
     """The ways for a group to solve a subdomain, fastest first."""

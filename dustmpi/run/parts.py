@@ -10,12 +10,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from dustmpi import progress
-from dustmpi.checkpoints import Checkpoints
 from dustmpi.domain.core import BLEND
+from dustmpi.domain.targets import Region, pieces, relative, shape_of
 from dustmpi.maps.hdf5 import new_hdf5
-from dustmpi.planning.targets import Region, pieces, relative, shape_of
 from dustmpi.run.subdomain import Solved, points_of
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
 

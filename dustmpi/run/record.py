@@ -16,7 +16,7 @@ from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.maps.writer import MapWriter
 from dustmpi.model.observations import Model
 from dustmpi.options import Options
-from dustmpi.run.job import Job
+from dustmpi.planning.job import Job
 from dustmpi.units import Array
 from dustmpi.version import __version__
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from dustmpi.model.observations import Model
-from dustmpi.planning.machine import Machine
+from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Schedule
-from dustmpi.progress import counted, duration, size
-from dustmpi.run.job import Job
+from dustmpi.runtime.machine import Machine
+from dustmpi.runtime.progress import counted, duration, size
 
 log = logging.getLogger(__name__)
 

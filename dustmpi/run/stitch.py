@@ -11,15 +11,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dustmpi import progress
 from dustmpi.domain.blend import Blend, Disagreement
 from dustmpi.domain.core import Core, Cut
+from dustmpi.domain.targets import Region, overlap, pieces, relative, shape_of
 from dustmpi.errors import DustError
 from dustmpi.maps.hdf5 import is_intact, new_hdf5
 from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.maps.writer import MapWriter
-from dustmpi.planning.targets import Region, overlap, pieces, relative, shape_of
 from dustmpi.run.workspace import Workspace
+from dustmpi.runtime import progress
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi import progress
-from dustmpi.checkpoints import Checkpoints
-from dustmpi.model.merging import similarity_order
-from dustmpi.parallel import ALONE
+from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Assignment
-from dustmpi.run.job import Job
-from dustmpi.solvers import spectrum
-from dustmpi.solvers.dense import DenseSolver
-from dustmpi.solvers.iterative import Iteration, IterativeSolver
-from dustmpi.solvers.petsc import Owner
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.petsc import PetscScope
+from dustmpi.runtime.ranks import ALONE
+from dustmpi.solvers.direct.dense import DenseSolver
+from dustmpi.solvers.direct.scalapack import ScalapackSolver
+from dustmpi.solvers.iterative import spectrum
+from dustmpi.solvers.iterative.solver import Iteration, IterativeSolver
+from dustmpi.solvers.merging import similarity_order
 from dustmpi.solvers.posterior import Fields, Posterior
 from dustmpi.solvers.protocol import Problem, Solver
-from dustmpi.solvers.scalapack import ScalapackSolver
 from dustmpi.units import Array
 
 
@@ -62,9 +62,9 @@ def solved(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Iterat
     with ExitStack() as stack:
         solver: Solver
         if plan.solver == "iterative":
-            solver = IterativeSolver(problem, stack.enter_context(Owner(team)), iteration)
+            solver = IterativeSolver(problem, stack.enter_context(PetscScope(team)), iteration)
         elif assignment.layout == "scalapack":
-            solver = ScalapackSolver(problem, stack.enter_context(Owner(team)))
+            solver = ScalapackSolver(problem, stack.enter_context(PetscScope(team)))
         else:
             node = stack.enter_context(team.node()) if assignment.layout == "shared" else ALONE
             solver = stack.enter_context(DenseSolver.open(problem, node))
@@ -75,11 +75,11 @@ def solved(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Iterat
         facts = {"stars": len(members), "ranks": team.size, **posterior.facts}
         if contents.spectrum:
             iterative = solver if isinstance(solver, IterativeSolver) else None
-            with progress.stage("spectrum"), Owner(team) as owner:
-                iterative = iterative or IterativeSolver(problem, owner, iteration)
+            with progress.stage("spectrum"), PetscScope(team) as scope:
+                iterative = iterative or IterativeSolver(problem, scope, iteration)
                 stars, system = problem.stars.select(iterative.mine), iterative.operators.system
                 facts["spectrum"] = spectrum.diagnose(
-                    owner, system, stars.noise, stars.row, iterative.solve_rows, contents.spectrum
+                    scope, system, stars.noise, stars.row, iterative.solve_rows, contents.spectrum
                 )
         yield Solved(job, members, solver, posterior, facts)
 

@@ -6,16 +6,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dustmpi import progress
-from dustmpi.checkpoints import Checkpoints
 from dustmpi.domain.blend import Blend
 from dustmpi.errors import Stopped
-from dustmpi.parallel import Team
+from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Group, Schedule
-from dustmpi.run.job import Job
 from dustmpi.run.parts import write_part
 from dustmpi.run.subdomain import points_of, solved
 from dustmpi.run.workspace import Workspace
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.posterior import Fields
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ def solve_points(job: Job, schedule: Schedule, team: Team) -> Fields:
                     fields = solution.predict(job.targets.points[index])
                 mine += [((index,), weight, fields)] * ranks.is_root
     blend = Blend((len(job.targets.points),))
-    for predictions in team.everyones(mine):
+    for predictions in team.allgather(mine):
         for prediction in predictions:
             blend.add(*prediction)
     return blend.fields
@@ -80,6 +80,6 @@ def _my_group(schedule: Schedule, team: Team) -> Iterator[tuple[Group, Team]]:
             stopped = str(error)
     if team.size > 1:
         with progress.stage("wait for other ranks"):
-            team.rest()
-    for message in filter(None, team.everyones(stopped)):
+            team.sleeping_barrier()
+    for message in filter(None, team.allgather(stopped)):
         raise Stopped(message)

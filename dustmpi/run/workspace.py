@@ -21,11 +21,11 @@ from typing import IO, Any
 
 import h5py
 
-from dustmpi import progress
 from dustmpi.errors import DustError
-from dustmpi.files import UNFINISHED, atomic, check_writable
 from dustmpi.maps.hdf5 import is_intact
-from dustmpi.parallel import Team
+from dustmpi.runtime import progress
+from dustmpi.runtime.files import UNFINISHED, atomic, check_writable
+from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class Workspace:
 
     def require_visible(self, team: Team) -> None:
         """Collective."""
-        seen = team.everyones(self.folder.is_dir())
+        seen = team.allgather(self.folder.is_dir())
         if not all(seen):
             raise DustError(
                 f"host {team.hosts()[seen.index(False)]} cannot see {self.folder}. "

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi import progress
 from dustmpi.model.draws import Draw, unit_noise
+from dustmpi.runtime import progress
 from dustmpi.solvers.protocol import Problem, Solver
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
@@ -23,7 +23,7 @@ class Posterior:
         with progress.stage("draw from the prior", samples):
             for number in range(samples):
                 noise = np.sqrt(stars.noise) * unit_noise(seed, number, stars.row)
-                data[:, 1 + number] -= solver.through(self._draw(number)) + noise
+                data[:, 1 + number] -= solver.integrate_draw(self._draw(number)) + noise
                 progress.advance(1)
                 problem.checkpoints.offer()
         with progress.stage("solve", 1 + samples):
@@ -60,9 +60,9 @@ class Posterior:
 
     def _draws_at(self, xyz: Array, *, integrated: bool) -> Array:
         team = self._problem.team
-        draws = map(self._draw, range(self._samples)[team.share(self._samples)])
+        draws = map(self._draw, range(self._samples)[team.local_slice(self._samples)])
         if integrated:
-            mine = list(map(self._problem.sightlines_to(xyz).through, draws))
+            mine = list(map(self._problem.sightlines_to(xyz).integrate_draw, draws))
         else:
             mine = [draw.density(xyz) for draw in draws]
         return team.concatenate(np.reshape(mine, (len(mine), len(xyz))))

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from dustmpi.checkpoints import Checkpoints
-from dustmpi.model.cells import Cells, SightlineCells, Sightlines
-from dustmpi.model.continuum import ExactSightlines
+from dustmpi.cells.grid import GridCells
+from dustmpi.cells.protocol import Cells, Sightlines
+from dustmpi.cells.sightline import SightlineCells
 from dustmpi.model.draws import Draw
-from dustmpi.model.grid import GridCells
+from dustmpi.model.line_integrals import ExactSightlines
 from dustmpi.model.observations import Observations
 from dustmpi.model.prior import Prior
-from dustmpi.parallel import Team
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
 CELLS: dict[str, type[Cells]] = {"sightline": SightlineCells, "grid": GridCells}
@@ -40,7 +41,7 @@ class Solver(Protocol):
 
     facts: dict[str, Any]  # plain values about the solve, for the map's record
 
-    def through(self, draw: Draw) -> Array:
+    def integrate_draw(self, draw: Draw) -> Array:
         """The stars' attenuations, (N,), in a field drawn from the prior."""
 
     def solve(self, data: Array) -> Array:

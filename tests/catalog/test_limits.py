@@ -8,8 +8,9 @@ import sys
 import pytest
 from astropy.io import fits
 
-from dustmpi import DustError, limits
+from dustmpi import DustError
 from dustmpi.catalog import Catalog
+from dustmpi.runtime import limits
 
 HEADER, ROW = b"l,b,distance,extinction,extinction_error\n", b"1,2,300,0.5,0.1\n"
 READ = """

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from dustmpi.domain.core import BLEND, Core
 from dustmpi.domain.partition import partition
-from dustmpi.planning.schedule import deal
-from dustmpi.planning.targets import Grid, pieces
+from dustmpi.domain.targets import Grid, pieces
+from dustmpi.planning.schedule import balance
 
 cases = {"stars": st.integers(1, 200), "count": st.integers(1, 13), "scale_length": st.floats(5, 3000)}
 
@@ -69,4 +69,4 @@ def test_bounds_are_outer_edges():
 
 
 def test_work_is_dealt_by_cost():
-    assert deal([1, 8, 3, 4], 2) == [[1], [3, 2, 0]]
+    assert balance([1, 8, 3, 4], 2) == [[1], [3, 2, 0]]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dustmpi import DustError, Prior, validate
-from dustmpi.inference.mock import make_mock
+from dustmpi.mocks import make_mock
 from dustmpi.model.observations import distance_noise
 
 

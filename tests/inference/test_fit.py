@@ -15,10 +15,10 @@ from dustmpi.cli.main import main
 from dustmpi.inference import blocks, fitting
 from dustmpi.inference.bayes import bayes_factors
 from dustmpi.inference.evidence import evidence
-from dustmpi.inference.mock import make_mock
-from dustmpi.model.continuum import JITTER, attenuation_covariance
+from dustmpi.mocks import make_mock
+from dustmpi.model.line_integrals import JITTER, attenuation_covariance
 from dustmpi.model.observations import Model
-from dustmpi.parallel import ALONE
+from dustmpi.runtime.ranks import ALONE
 
 POINTS = np.array([[100.0, 50, 0], [-200, 0, 30]])
 

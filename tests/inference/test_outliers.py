@@ -7,8 +7,8 @@ import pytest
 
 from dustmpi import DustError, Prior, solve, validate
 from dustmpi.cli.main import main
-from dustmpi.inference import settle
-from dustmpi.inference.mock import make_mock
+from dustmpi.inference import resolve
+from dustmpi.mocks import make_mock
 
 SMALL = {"points": np.zeros((1, 3)), "threads": 1}
 
@@ -49,6 +49,6 @@ def test_solve_reuses_the_outliers_that_plan_found(tmp_path, monkeypatch, capsys
     words = "stars.fits -o map.h5 --scale-length 150 --variance 4e-6 --reject-outliers 4 --voxel 200"
     assert main(["plan", *words.split()]) == 0
     capsys.readouterr()
-    monkeypatch.setattr(settle, "left_out", None)
+    monkeypatch.setattr(resolve, "left_out", None)
     assert main(["solve", *words.split()]) == 0
     assert "Rejected 1 of 100 stars" in capsys.readouterr().err

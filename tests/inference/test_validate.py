@@ -7,7 +7,7 @@ from running import dustmpi, shared_file
 
 from dustmpi import Catalog, DustError, Prior, solve, validate
 from dustmpi.cli.main import main
-from dustmpi.inference.mock import make_mock
+from dustmpi.mocks import make_mock
 
 PRIOR = Prior(150, 4e-6, mean=1e-3)
 FLAGS = ["--scale-length", "150", "--variance", "4e-6", "--prior-mean", "1e-3"]

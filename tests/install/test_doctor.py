@@ -4,9 +4,9 @@ import re
 
 from running import dustmpi
 
-from dustmpi import doctor
 from dustmpi.cli.main import main
-from dustmpi.solvers import petsc
+from dustmpi.run import doctor
+from dustmpi.runtime import petsc
 
 
 def test_under_a_launcher():

@@ -6,12 +6,11 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 from dustmpi import Catalog, DustError, Prior
-from dustmpi.model import continuum
-from dustmpi.model.cells import SightlineCells
-from dustmpi.model.compiled import using_threads
+from dustmpi.cells.sightline import SightlineCells, quick_variance
+from dustmpi.cells.tiles import Tiles
+from dustmpi.model import line_integrals
 from dustmpi.model.draws import Draw, unit_noise
-from dustmpi.model.observations import quick_variance
-from dustmpi.model.tiles import Tiles
+from dustmpi.runtime.compiled import using_threads
 
 
 def test_the_published_value():
@@ -46,8 +45,8 @@ def test_the_table_is_the_limit_of_small_cells(alpha):
     cells, fine = SightlineCells(prior, xyz, 1.0), np.empty((len(xyz), len(xyz)))
     cells.with_sightlines(cells, fine)
     tolerance = (3e-3 if alpha < 1 else 1e-4) * fine.max()  # the error of the cells, not of the table
-    assert np.abs(continuum.attenuation_covariance(prior, xyz) - fine).max() < tolerance
-    variance = continuum.attenuation_variance(prior, np.linalg.norm(xyz, axis=1))
+    assert np.abs(line_integrals.attenuation_covariance(prior, xyz) - fine).max() < tolerance
+    variance = line_integrals.attenuation_variance(prior, np.linalg.norm(xyz, axis=1))
     assert variance == pytest.approx(fine.diagonal(), abs=tolerance)
 
 

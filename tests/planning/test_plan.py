@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
 from dustmpi import DustError, Prior
-from dustmpi.model.convolution import Convolution
+from dustmpi.cells.convolution import Convolution
+from dustmpi.domain.targets import Targets
 from dustmpi.model.observations import Observations
-from dustmpi.planning.costs import Census
-from dustmpi.planning.machine import Machine
+from dustmpi.planning.costs import ProblemSize
+from dustmpi.planning.options import Method, OutputOptions
 from dustmpi.planning.plan import make_plan
-from dustmpi.planning.schedule import deal, make_schedule
-from dustmpi.planning.settings import Contents, Method, Resources
-from dustmpi.planning.targets import Targets
+from dustmpi.planning.schedule import balance, make_schedule
+from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.solvers.protocol import CELLS
 from dustmpi.units import to_cartesian
 
@@ -33,7 +33,7 @@ FIELDS = {
 def plan(stars, scale_length=150, **method):
     observed = Observations(plain.disk(stars), np.zeros(stars), np.full(stars, 0.05**2), np.arange(stars))
     targets = Targets(plain.disk(20_000, seed=1))
-    return make_plan(Prior(scale_length, 4e-6), observed, targets, Method(**method), Contents())
+    return make_plan(Prior(scale_length, 4e-6), observed, targets, Method(**method), OutputOptions())
 
 
 def schedule(plan, ranks, memory, per_node=None):
@@ -56,13 +56,13 @@ def test_it_splits_only_where_padded_cores_are_small():
 @pytest.mark.parametrize("field", FIELDS)
 def test_the_census_of_a_sample_counts_the_whole(field, cells):
     xyz, size = FIELDS[field], 30
-    census = Census(plain.PRIOR, cells, size, len(xyz), xyz[:1000], 400, 0, xyz[:0])
+    problem = ProblemSize(plain.PRIOR, cells, size, len(xyz), xyz[:1000], 400, 0, xyz[:0])
     real = CELLS[cells](plain.PRIOR, xyz, size)
     some = real.xyz[:: len(real.xyz) // 500]
     pairs = len(real.xyz) * cKDTree(real.xyz).query_ball_point(some, 150, return_length=True).mean()
-    assert census.entries == pytest.approx(real.matrix.nnz, rel=0.1)
-    assert census.count == pytest.approx(len(real.xyz), rel=0.25)
-    assert 0.6 < census.pairs / pairs < 3  # too many is the safe side
+    assert problem.entries == pytest.approx(real.matrix.nnz, rel=0.1)
+    assert problem.count == pytest.approx(len(real.xyz), rel=0.25)
+    assert 0.6 < problem.pairs / pairs < 3  # too many is the safe side
 
 
 def test_a_narrow_field_does_not_pay_for_its_bounding_box():
@@ -99,7 +99,7 @@ def test_each_rank_has_one_group_and_each_subdomain_too(ranks):
 
 @given(st.lists(st.floats(0, 100), min_size=1), st.integers(1, 7))
 def test_piles_differ_by_at_most_one_weight(weights, hands):
-    piles = deal(weights, hands)
+    piles = balance(weights, hands)
     loads = [sum(weights[index] for index in pile) for pile in piles]
     assert sorted(index for pile in piles for index in pile) == list(range(len(weights)))
     assert max(loads) - min(loads) <= max(weights) + 1e-6

@@ -8,7 +8,7 @@ import plain
 import pytest
 
 from dustmpi import DustError, Prior, solve
-from dustmpi.inference.mock import make_mock
+from dustmpi.mocks import make_mock
 from dustmpi.planning import schedule
 
 PRIOR = Prior(150, 4e-6, mean=5e-4)
@@ -62,9 +62,9 @@ def test_other_tolerances_and_deflation(options):
 
 
 def test_rays_traced_afresh_give_the_same(monkeypatch):
-    ways = schedule._ways
+    ways = schedule._layouts
     monkeypatch.setattr(
-        schedule, "_ways", lambda *arguments: [replace(ways(*arguments)[0], store_rays=False)]
+        schedule, "_layouts", lambda *arguments: [replace(ways(*arguments)[0], store_rays=False)]
     )
     assert max(errors(solve(CATALOG, PRIOR, solver="iterative", tolerance=1e-5, **COMMON), "grid")) < 1e-5
 

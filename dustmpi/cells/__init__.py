@@ -1,0 +1,1 @@
+"""How the integral along a sightline becomes a sum."""

@@ -1,0 +1,221 @@
+"""Sums of the kernel over many pairs of points, skipping those more than λ apart.
+
+Points are packed into tiles: WIDTH neighbours with a bounding box. One test of the box skips a whole tile,
+and one vector loop evaluates it. Any order gives the right sums; `spatial_order` makes them quick.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import cKDTree
+
+from dustmpi.model.correlation import add_correlations
+from dustmpi.model.prior import Prior
+from dustmpi.runtime.compiled import compiled, in_threads, inlined
+from dustmpi.units import Array
+
+WIDTH = 64
+_NOWHERE = 1e100  # the position in an unused lane, where the kernel is zero
+
+
+def spatial_order(xyz: Array, leaf: int = 16) -> Array:
+    """An order in which each half, quarter, eighth... of the points is compact, down to `leaf` points."""
+    return cKDTree(xyz, leafsize=leaf, compact_nodes=True, balanced_tree=True).indices
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """Rows of points, such as each star's cells. Tile j of a group holds point j of each of WIDTH rows."""
+
+    prior: Prior
+    rows: int
+    first: Array  # group g has the tiles first[g] to first[g + 1]
+    points: Array  # (tiles, 3, WIDTH), in units of λ
+    boxes: Array  # (tiles, 2, 3): lower and upper corners
+
+    @classmethod
+    def pack(cls, prior: Prior, xyz: Array, starts: Array | None = None) -> Self:
+        """Row n holds xyz[starts[n] : starts[n + 1]]; by default each point is a row."""
+        starts = np.arange(len(xyz) + 1) if starts is None else starts.astype(np.int64)
+        rows = len(starts) - 1
+        depth = np.maximum.reduceat(np.diff(starts), np.arange(0, rows, WIDTH)) if rows else starts[:0]
+        first = np.concatenate([[0], np.cumsum(depth)])
+        return cls(prior, rows, first, *_pack(_scaled(prior, xyz), starts, first))
+
+    def covariance(self, xyz: Array, weights: csr_array, out: Array, diagonal: int | None = None) -> None:
+        """out[m, n] = the covariance of (weights @ ρ(xyz))[m] with the sum of ρ over row n.
+
+        With `diagonal`, only the columns up to m + diagonal are sure to be filled.
+        """
+        sums = _scaled(self.prior, xyz), *_parts(weights, self.prior.variance)
+        tiles = self.first, self.points, self.boxes, self.prior.alpha
+        reach = self.rows if diagonal is None else diagonal
+        in_threads(lambda a, b: _covariance(a, b, *sums, *tiles, reach, out), len(out), 16)
+
+    def convolve(self, weights: Array, xyz: Array) -> Array:
+        """Σ_n c(x, point n) weights[n, s] at each x of `xyz`, as (M, S). For rows of one point."""
+        lanes: Array = np.zeros((len(self.points) * WIDTH, weights.shape[1]))
+        lanes[: self.rows] = weights * self.prior.variance
+        lanes = lanes.reshape(-1, WIDTH, weights.shape[1]).transpose(0, 2, 1).copy()
+        targets, out = _scaled(self.prior, xyz), np.empty((len(xyz), weights.shape[1]))
+        tiles = self.points, self.boxes, self.prior.alpha
+        in_threads(lambda a, b: _convolve(targets[a:b], *tiles, lanes, out[a:b]), len(xyz), 16 * WIDTH)
+        return out
+
+    def sparse_covariance(self, xyz: Array) -> tuple[Array, Array, Array]:
+        """c between `xyz` and the points, as the row starts, columns and values of a CSR matrix."""
+        targets, tiles = _scaled(self.prior, xyz), (self.points, self.boxes, self.prior.alpha)
+        starts = np.zeros(len(xyz) + 1, np.int64)
+        columns, values = np.empty(0, np.int32), np.empty(0)
+
+        def search(a: int, b: int) -> Array:
+            return _neighbours(targets[a:b], *tiles, starts[a:b], columns, values)
+
+        if len(xyz):  # count, allocate exactly, fill
+            np.cumsum(np.concatenate(in_threads(search, len(xyz), WIDTH)), out=starts[1:])
+            columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+            in_threads(search, len(xyz), WIDTH)
+        values *= self.prior.variance
+        return starts, columns, values
+
+
+def variance_of_sums(prior: Prior, xyz: Array, weights: csr_array) -> Array:
+    """The prior variance of each entry of weights @ ρ(xyz)."""
+    sums, out = (_scaled(prior, xyz), *_parts(weights, prior.std)), np.empty(weights.shape[0])
+    in_threads(lambda a, b: _variance(a, b, *sums, prior.alpha, out), len(out), 1024)
+    return out
+
+
+def _scaled(prior: Prior, xyz: Array) -> Array:
+    return np.ascontiguousarray(xyz / prior.scale_length, np.float64)
+
+
+def _parts(matrix: csr_array, factor: float) -> tuple[Array, Array, Array]:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data * factor
+
+
+@inlined
+def _near(boxes: Array, tile: int, x: float, y: float, z: float, radius: float = 1.0) -> bool:
+    dx = max(boxes[tile, 0, 0] - x, x - boxes[tile, 1, 0], 0.0)
+    dy = max(boxes[tile, 0, 1] - y, y - boxes[tile, 1, 1], 0.0)
+    dz = max(boxes[tile, 0, 2] - z, z - boxes[tile, 1, 2], 0.0)
+    return dx * dx + dy * dy + dz * dz < radius * radius
+
+
+@compiled
+def _pack(xyz: Array, starts: Array, first: Array) -> tuple[Array, Array]:
+    points, boxes = np.full((first[-1], 3, WIDTH), _NOWHERE), np.full((first[-1], 2, 3), np.inf)
+    for tile in range(len(boxes)):
+        for axis in range(3):
+            boxes[tile, 1, axis] = -np.inf
+    for row in range(len(starts) - 1):
+        for j in range(starts[row + 1] - starts[row]):
+            tile = first[row // WIDTH] + j
+            for axis in range(3):
+                value = points[tile, axis, row % WIDTH] = xyz[starts[row] + j, axis]
+                boxes[tile, 0, axis] = min(boxes[tile, 0, axis], value)
+                boxes[tile, 1, axis] = max(boxes[tile, 1, axis], value)
+    return points, boxes
+
+
+@compiled
+def _covariance(
+    start: int,
+    stop: int,
+    xyz: Array,
+    starts: Array,
+    columns: Array,
+    weights: Array,
+    first: Array,
+    points: Array,
+    boxes: Array,
+    alpha: float,
+    reach: int,
+    out: Array,
+) -> None:
+    total = np.empty(WIDTH)
+    for group in range(min(len(first) - 1, (stop - 1 + reach) // WIDTH + 1)):
+        for row in range(start, stop):
+            total[:] = 0
+            for entry in range(starts[row], starts[row + 1]):
+                x, y, z = xyz[columns[entry], 0], xyz[columns[entry], 1], xyz[columns[entry], 2]
+                for tile in range(first[group], first[group + 1]):
+                    if _near(boxes, tile, x, y, z):
+                        add_correlations(total, points[tile], x, y, z, weights[entry], alpha)
+            for lane in range(min(WIDTH, out.shape[1] - group * WIDTH)):
+                out[row, group * WIDTH + lane] = total[lane]
+
+
+@compiled
+def _tiles_around(targets: Array, boxes: Array) -> Array:
+    """The tiles that may lie within λ of one of a few targets."""
+    x, y, z = targets[len(targets) // 2, 0], targets[len(targets) // 2, 1], targets[len(targets) // 2, 2]
+    spread = 0.0
+    for m in range(len(targets)):
+        spread = max(spread, (targets[m, 0] - x) ** 2 + (targets[m, 1] - y) ** 2 + (targets[m, 2] - z) ** 2)
+    found, count = np.empty(len(boxes), np.int64), 0
+    for tile in range(len(boxes)):
+        if _near(boxes, tile, x, y, z, 1 + np.sqrt(spread)):
+            found[count] = tile
+            count += 1
+    return found[:count]
+
+
+@compiled
+def _convolve(targets: Array, points: Array, boxes: Array, alpha: float, weights: Array, out: Array) -> None:
+    correlation = np.empty(WIDTH)
+    out[:] = 0
+    for start in range(0, len(targets), WIDTH):
+        for tile in _tiles_around(targets[start : start + WIDTH], boxes):
+            for m in range(start, min(start + WIDTH, len(targets))):
+                x, y, z = targets[m, 0], targets[m, 1], targets[m, 2]
+                if _near(boxes, tile, x, y, z):
+                    correlation[:] = 0
+                    add_correlations(correlation, points[tile], x, y, z, 1.0, alpha)
+                    for column in range(out.shape[1]):
+                        total = 0.0
+                        for lane in range(WIDTH):
+                            total += correlation[lane] * weights[tile, column, lane]
+                        out[m, column] += total
+
+
+@compiled
+def _neighbours(
+    targets: Array, points: Array, boxes: Array, alpha: float, starts: Array, columns: Array, values: Array
+) -> Array:
+    """How many points each target correlates with. Where there is room, store them too."""
+    correlation, counts = np.empty(WIDTH), np.zeros(len(targets), np.int64)
+    for tile in _tiles_around(targets, boxes):
+        for m in range(len(targets)):
+            x, y, z = targets[m, 0], targets[m, 1], targets[m, 2]
+            if _near(boxes, tile, x, y, z):
+                correlation[:] = 0
+                add_correlations(correlation, points[tile], x, y, z, 1.0, alpha)
+                for lane in range(WIDTH):
+                    if correlation[lane] != 0:
+                        if len(values):
+                            columns[starts[m] + counts[m]] = tile * WIDTH + lane
+                            values[starts[m] + counts[m]] = correlation[lane]
+                        counts[m] += 1
+    return counts
+
+
+@compiled
+def _variance(
+    start: int, stop: int, xyz: Array, starts: Array, columns: Array, weights: Array, alpha: float, out: Array
+) -> None:
+    for row in range(start, stop):
+        first, count = starts[row], starts[row + 1] - starts[row]
+        points, total = np.empty((3, count)), np.zeros(count)
+        for j in range(count):
+            for axis in range(3):
+                points[axis, j] = xyz[columns[first + j], axis]
+        for j in range(count):
+            add_correlations(
+                total, points, points[0, j], points[1, j], points[2, j], weights[first + j], alpha
+            )
+        out[row] = 0
+        for j in range(count):
+            out[row] += total[j] * weights[first + j]

@@ -1,0 +1,160 @@
+"""The kinds of mock sky: where the stars are, what dust lies among them, and how well they are measured."""
+
+import os
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from dustmpi.catalog import Catalog
+from dustmpi.errors import DustError
+from dustmpi.mocks.truth import Clumps, Disk, Sector, Truth, Waves
+from dustmpi.model.prior import Prior
+from dustmpi.options import Options, flag, option
+from dustmpi.runtime import limits
+from dustmpi.runtime.files import check_writable
+from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of, to_cartesian
+
+
+@dataclass(frozen=True, kw_only=True)
+class MockOptions(Options):
+    stars: int | None = option(
+        None, "how many stars (default: by kind)", metavar="N", at_least=1, at_most=limits.STARS
+    )
+    seed: int = option(0, "the seed of the stars, their noise and any random dust", metavar="N", at_least=0)
+    noise: float | None = option(
+        None, "the error of every extinction (default: by kind)", metavar="MAG", above=0, unit="mag"
+    )
+    distance_error: float = option(
+        0.0, "scatter the stated distances by this fraction", metavar="FRACTION", at_least=0, at_most=1
+    )
+    scale_length: float = option(150.0, "λ, for the kind prior", metavar="PC", above=0, unit="pc")
+    variance: float = option(4e-6, "θ, for the kind prior", metavar="THETA", above=0, unit="pc-2")
+    alpha: float = option(1.0, "α, for the kind prior", metavar="A", above=0, at_most=2)
+    prior_mean: float = option(0.0, "μ, for the kind prior", metavar="RHO", unit="pc-1")
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.scale_length, self.variance, self.alpha, self.prior_mean)
+
+
+@dataclass(frozen=True)
+class Mock:
+    catalog: Catalog
+    truth: Truth
+
+    @staticmethod
+    def truth_path(catalog: Path) -> Path:
+        """stars.fits → stars.truth.h5"""
+        return catalog.with_name(f"{Path(catalog.name.removesuffix('.gz')).stem}.truth.h5")
+
+    def write(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Save the catalogue, in the format that the suffix names, and the truth beside it."""
+        check_writable(self.truth_path(Path(path)), overwrite=overwrite)
+        self.catalog.write(Path(path), overwrite)
+        self.truth.write(self.truth_path(Path(path)), overwrite)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A sky, with its usual number of stars and the range of their errors in mag."""
+
+    place: Callable[[Generator, int], Array]
+    dust: Callable[[Generator, MockOptions], Truth]
+    stars: int
+    noise: tuple[float, float]
+
+
+def make_mock(kind: str, **options: Any) -> Mock:
+    """A catalogue of one of the `KINDS`, with its truth. `options` are the fields of `MockOptions`.
+
+    The dust depends on the seed, and not on the number of stars or on their errors.
+    """
+    if kind not in KINDS:
+        raise DustError(f"there is no mock '{kind}'. The kinds are: {', '.join(KINDS)}.")
+    chosen, sky = MockOptions.create(**options), KINDS[kind]
+    unused = set() if kind == "prior" else {"scale_length", "variance", "alpha", "prior_mean"}
+    for name in sorted(unused & options.keys()):
+        raise DustError(f"{flag(name)} shapes the kind 'prior' alone. Leave it out for '{kind}'.")
+    for_dust, random = np.random.default_rng([chosen.seed, 0x6D6F636B]).spawn(2)
+    truth, count = sky.dust(for_dust, chosen), chosen.stars or sky.stars
+    xyz = sky.place(random, count)
+    error = random.uniform(chosen.noise or sky.noise[0], chosen.noise or sky.noise[1], count)
+    extinction = MAG_PER_ATTENUATION * truth.attenuation(xyz) + error * random.normal(size=count)
+    distance_error = None
+    if chosen.distance_error:  # log-normal, as an error in the distance modulus is
+        xyz = xyz * random.lognormal(0, chosen.distance_error, (count, 1))
+        distance_error = chosen.distance_error * distance_of(xyz)
+    given = {name: value for name, value in asdict(chosen).items() if name not in unused}
+    provenance = {"mock": {"kind": kind, **given}}
+    return Mock(Catalog(xyz, extinction, error, distance_error, provenance=provenance), truth)
+
+
+def _stars_in_wedges(random: Generator, count: int) -> Array:
+    second = count // 3
+    l = np.append(random.uniform(-6, 6, count - second), random.uniform(12, 14, second))
+    return to_cartesian(l, 0, 5000 * np.sqrt(random.random(count)))
+
+
+def _stars_in_gaia_wedge(random: Generator, count: int) -> Array:
+    """Their number per volume falls off from the plane, with a scale height of 300 pc."""
+    xyz: Array = np.empty((0, 3))
+    while len(xyz) < count:
+        b = np.degrees(np.arcsin(random.uniform(np.sin(np.radians(-1)), np.sin(np.radians(30)), count)))
+        more = to_cartesian(random.uniform(5, 7, count), b, 2000 * np.cbrt(random.random(count)))
+        xyz = np.vstack([xyz, more[random.exponential(300, count) > abs(more[:, 2])]])
+    return xyz[:count]
+
+
+def _stars_in_disk(random: Generator, count: int) -> Array:
+    """Even within a radius of 500 pc, and with a scale height of 150 pc out to |z| = 200 pc."""
+    xyz = to_cartesian(random.uniform(0, 360, count), 0, 500 * np.sqrt(random.random(count)))
+    xyz[:, 2] = 150 * np.log1p(random.random(count) * np.expm1(-200 / 150)) * random.choice([-1, 1], count)
+    return xyz
+
+
+def _stars_in_cone(random: Generator, count: int) -> Array:
+    """Even in volume, out to 1 kpc, where |l| and |b| are below 20°."""
+    b = np.degrees(np.arcsin(random.uniform(-1, 1, count) * np.sin(np.radians(20))))
+    return to_cartesian(random.uniform(-20, 20, count), b, 1000 * np.cbrt(random.random(count)))
+
+
+def _filaments(random: Generator, _: MockOptions) -> Truth:
+    """A thin disk, and winding chains of clumps that lie near the plane and leave the Sun clear."""
+    chains, links, step = 20, 20, 16
+    order = np.arange(chains)  # a sunflower's spiral spreads the chains evenly
+    longitude = 137.5 * order + random.uniform(0, 360)
+    middles = to_cartesian(longitude, 0, 430 * np.sqrt((order + 2) / (chains + 2)))
+    along = random.normal(longitude + 70, 30)[:, None] + random.normal(0, 16, (chains, links)).cumsum(axis=1)
+    rise = random.normal(0, 8, (chains, 1)) + random.normal(0, 15, (chains, links))
+    paths = to_cartesian(along, rise, step).cumsum(axis=1)
+    centres = paths - paths.mean(axis=1, keepdims=True) + middles[:, None]
+    taper = np.sin(np.pi * (np.arange(links) + 0.5) / links)
+    widths = (10 + 6 * taper) * random.lognormal(0, 0.2, (chains, links))
+    peaks = 4e-3 * taper * random.lognormal(0, 0.2, (chains, 1)) * random.lognormal(0, 0.4, (chains, links))
+    kept = (distance_of(centres) > 70) & (distance_of(centres) < 460)
+    return Truth((Disk(4e-4, 2600, 100), Clumps(centres[kept], widths[kept], peaks[kept])))
+
+
+_WEDGES = Truth((Disk(at_sun=1e-5, length=1000, height=100), Sector(1e-3, near=3000, far=3500, angle=6)))
+_GAIA_CLOUDS = Clumps(
+    to_cartesian(6, [14, 3, 9], [650, 1150, 1550]), np.array([60.0, 80, 80]), np.array([1.5e-3, 2e-3, 1e-3])
+)
+_GAIA_WEDGE = Truth((Disk(at_sun=5e-4, length=2600, height=120), _GAIA_CLOUDS))
+_ROUND_CLOUD = Truth((Clumps(np.array([[500.0, 0, 0]]), np.array([40.0]), np.array([5e-3])),))
+
+KINDS = {
+    "wedges": Kind(_stars_in_wedges, lambda *_: _WEDGES, 300, (0.1 * MAG_PER_ATTENUATION,) * 2),
+    "gaia-wedge": Kind(_stars_in_gaia_wedge, lambda *_: _GAIA_WEDGE, 52_000, (0.04, 0.06)),
+    "disk": Kind(_stars_in_disk, _filaments, 50_000, (0.02, 0.06)),
+    "cloud": Kind(_stars_in_cone, lambda *_: _ROUND_CLOUD, 4000, (0.05, 0.05)),
+    "prior": Kind(
+        _stars_in_disk,
+        lambda _, chosen: Truth((Waves.draw(chosen.prior, chosen.seed),), chosen.prior_mean),
+        4000,
+        (0.02 * MAG_PER_ATTENUATION, 0.1 * MAG_PER_ATTENUATION),
+    ),
+}

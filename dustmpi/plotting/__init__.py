@@ -1,0 +1,1 @@
+"""Every figure. Nothing here uses pyplot, so no display is needed."""

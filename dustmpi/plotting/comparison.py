@@ -1,0 +1,102 @@
+"""The truth, drawn beside a map."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dustmpi.maps import DustMap, footprint
+from dustmpi.mocks import Truth
+from dustmpi.mocks.scores import with_truth
+from dustmpi.plotting import panels, slices
+from dustmpi.plotting.slices import Plane
+from dustmpi.plotting.style import LABELS, LINE, PAGE_WIDTH, figure_style
+from dustmpi.units import Array
+
+_PANEL_WIDTH = 2.6  # inches
+
+
+@figure_style()
+def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
+    """Truth, mean and standard deviation in a row for each cut, over the truth along a sightline.
+
+    A map without a grid is drawn at its points, over the mean against the truth.
+    """
+    group = "grid" if "grid" in dust else "points"
+    names = ["truth", "mean", *(["std"] if f"{group}/std" in dust else [])]
+    if group == "grid":
+        planes = slices.best_planes(dust)
+        rows = [_in_plane(dust, truth, plane, names) for plane in planes]
+    else:
+        held = with_truth(dust, group, truth)
+        held["hidden"] = footprint.uninformed(dust, held["mean"], held.get("std_ratio"))
+        planes, rows = _around(held["xyz"]), [held, held]
+    heights = [_PANEL_WIDTH * slices.shown_aspect(plane.aspect) for plane in planes]
+    size = (max(PAGE_WIDTH, _PANEL_WIDTH * len(names) + 0.9), sum(heights) + 0.55 * len(planes) + 2.5)
+    figure = Figure(figsize=size)
+    above, below = figure.subfigures(2, squeeze=False, height_ratios=[size[1] - 1.9, 1.9])[:, 0]
+    table = above.subplots(len(planes), len(names), squeeze=False, sharey="row", height_ratios=heights)
+    images = {name: _draw_column(table[:, k], planes, rows, name) for k, name in enumerate(names)}
+    stars = f" from {len(dust['stars/xyz']):,} stars" if "stars" in dust else ""
+    for axes, title in zip(table[0], ["truth", f"map{stars}", "its standard deviation"], strict=False):
+        axes.set_title(title, size="large")
+    for axes in table[:, 1:].flat:
+        axes.set_ylabel("")
+    bar: dict[str, Any] = {"location": "bottom", "pad": 0.02, "shrink": 0.8}
+    density = above.colorbar(images["mean"], ax=table[:, :2], label=LABELS["mean"], aspect=50, **bar)
+    lowest = np.nanmin(np.concatenate([row[name].ravel() for row in rows for name in names[:2]]))
+    density.ax.set_xlim(left=np.clip(lowest, density.vmin, 0))
+    if "std" in images:
+        above.colorbar(images["std"], ax=table[:, 2], label=LABELS["std"], aspect=24, **bar)
+    if group == "grid":
+        _draw_sightline(below.subplots(), dust, truth)
+    else:
+        _draw_against_truth(below.subplots(), rows[0])
+    return figure
+
+
+def _in_plane(dust: DustMap, truth: Truth, plane: Plane, names: list[str]) -> dict[str, Array]:
+    xyz = plane.positions()
+    row = {name: dust.query_xyz(xyz, name) for name in names[1:]}
+    return row | {"truth": truth.density(xyz), "hidden": footprint.uninformed_at(dust, xyz)}
+
+
+def _around(xyz: Array) -> list[Plane]:
+    lower, upper = xyz.min(axis=0, initial=0), xyz.max(axis=0, initial=0)
+    margin = 0.06 * np.ptp([lower, upper]) or 1
+    return [replace(Plane.across(axis, 0, lower - margin, upper + margin), title="") for axis in "zy"]
+
+
+def _draw_column(column: Array, planes: list[Plane], rows: list[dict[str, Array]], name: str) -> Any:
+    """The truth and the mean share the truth's colour scale, and the truth is never greyed out."""
+    field, scale = ("std", "std") if name == "std" else ("mean", "truth")
+    norm = slices.colours(field, np.concatenate([row[scale].ravel() for row in rows]))["norm"]
+    image: Any = None
+    for axes, plane, row in zip(column, planes, rows, strict=True):
+        hidden = row["hidden"] & (name != "truth")
+        if "xyz" in row:
+            image = panels.draw_points(axes, plane, row["xyz"], row[name], field, norm, hidden)
+        else:
+            image = slices.draw_plane(axes, plane, row[name], field, norm=norm, hidden=hidden)
+        axes.set_title("")
+        if name == "truth":
+            axes.annotate(plane.title, (0, 1), (5, -5), "axes fraction", "offset points", va="top", size=7)
+    return image
+
+
+def _draw_sightline(axes: Axes, dust: DustMap, truth: Truth) -> None:
+    direction = panels.best_direction(dust)
+    panels.draw_profile(axes, dust, direction, None, integrated=False, mask=True)
+    distance = np.linspace(*axes.get_xlim(), 500)
+    axes.plot(distance, truth.density(np.outer(distance, direction)), "k--", lw=0.9, zorder=4, label="truth")
+    axes.legend()
+
+
+def _draw_against_truth(axes: Axes, held: dict[str, Array]) -> None:
+    some = slice(None, None, 1 + len(held["mean"]) // 2000)
+    error = held["std"][some] if "std" in held else None
+    axes.errorbar(held["truth"][some], held["mean"][some], error, fmt=".", c=LINE, ms=2.5, lw=0.3, alpha=0.5)
+    axes.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=0.9)
+    axes.set(xlabel=f"true {LABELS['mean']}", ylabel="the map's")

@@ -1,0 +1,154 @@
+"""The panels other than slices: the sky, a sightline, scattered points and the subdomains."""
+
+import logging
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import Normalize
+from matplotlib.image import AxesImage
+from matplotlib.patches import Rectangle
+
+from dustmpi.errors import DustError
+from dustmpi.maps import footprint
+from dustmpi.maps.dustmap import DustMap
+from dustmpi.plotting.slices import Plane, colours, draw_image, frame_plane, pixel_centres, shown_aspect
+from dustmpi.plotting.style import LABELS, LINE, UNINFORMED
+from dustmpi.units import Array, distance_of, to_cartesian, to_galactic
+
+log = logging.getLogger(__name__)
+
+_SKY_PIXELS = 240
+_NEARBY_STARS = 50
+_MOST_DOTS = 20_000
+
+
+def draw_sky(axes: Axes, dust: DustMap, box: footprint.SkyBox, distance: float, *, mask: bool) -> AxesImage:
+    """The extinction out to `distance`, or to the grid's edge where that comes first."""
+    extent = (box.east, box.west, box.south, box.north)
+    directions = to_cartesian(*pixel_centres(extent, _SKY_PIXELS), 1)
+    reach = (
+        footprint.reach(dust, directions) if dust.grid.holds_sun else np.full(directions.shape[:2], np.inf)
+    )
+    ends = directions * np.minimum(reach, distance)[..., None]
+    hidden = None
+    if mask:  # grey where data inform less than half of the way
+        way = np.linspace(0.05, 0.95, 10)[:, None, None, None] * ends
+        hidden = footprint.uninformed_at(dust, way).mean(axis=0) > 0.5
+    image = draw_image(axes, extent, dust.query_xyz(ends, integrated=True), "extinction", hidden=hidden)
+    cut_short = (reach < distance) if hidden is None else (reach < distance) & ~hidden
+    axes.set_title(f"out to {distance:g} pc" + (", or the map's edge" if cut_short.any() else ""))
+    axes.set(xlabel="l (deg)", ylabel="b (deg)")
+    aspect = (box.north - box.south) / (box.east - box.west)
+    axes.set_aspect(shown_aspect(aspect) / aspect)
+    if box.east - box.west == 360:
+        axes.set(xticks=np.arange(np.ceil(box.west / 60) * 60, box.east + 1, 60))
+    axes.xaxis.set_major_formatter(lambda l, _: f"{round(l, 6) % 360:g}")
+    return image
+
+
+def best_direction(dust: DustMap) -> Array:
+    """A sightline worth drawing: along the middle of a cone, or else to a much dimmed star."""
+    axis = footprint.cone_axis(dust)
+    if axis is not None and 1 not in dust.grid.shape:
+        return axis
+    distance = distance_of(dust.probes)
+    stars = dust.probes[distance <= np.percentile(distance, 80)]  # the farthest have few neighbours
+    interest = dust.query_xyz(stars, integrated=not dust.lacks(integrated=True))
+    return to_cartesian(*to_galactic(stars[interest.argmax()])[:2], 1)
+
+
+def draw_profile(
+    axes: Axes, dust: DustMap, direction: Array, distance: float | None, *, integrated: bool, mask: bool
+) -> None:
+    """The density or the extinction against distance along a unit vector, with its error band."""
+    l, b, _ = to_galactic(direction)
+    if distance is None:
+        distance = min(float(footprint.reach(dust, direction)), 1.3 * distance_of(footprint.bulk(dust)).max())
+    distances = np.linspace(0, distance, 500)
+    xyz = distances[:, None] * direction
+    mean = dust.query_xyz(xyz, integrated=integrated)
+    if np.isnan(mean).all() or not distances[-1]:
+        raise DustError(
+            f"the sightline to l = {l:g}, b = {b:g} misses the map. 'dustmpi info' gives its bounds."
+        )
+    axes.axhline(0, color="0.6", linewidth=0.5)
+    axes.plot(distances, mean, color=LINE, zorder=3)
+    if lack := dust.lacks("std", integrated):
+        log.info("the sightline's %s has no error band: %s", "extinction" if integrated else "density", lack)
+    else:
+        std = dust.query_xyz(xyz, "std", integrated)
+        axes.fill_between(distances, mean - std, mean + std, color=LINE, alpha=0.25, lw=0, label="map ± 1σ")
+    if mask:
+        hidden, whole_height = footprint.uninformed_at(dust, xyz).tolist(), axes.get_xaxis_transform()
+        axes.fill_between(distances, 0, 1, hidden, transform=whole_height, color=UNINFORMED, lw=0, zorder=0)
+    if integrated and "stars" in dust:
+        _draw_nearby_stars(axes, dust, direction, distances[-1])
+    axes.set(xlim=(0, distances[-1]), xlabel="distance (pc)", title=f"toward l = {l:.1f}°, b = {b:.1f}°")
+    axes.set_ylabel(LABELS["extinction" if integrated else "mean"].replace(" (", "\n("))
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="best", frameon=True, edgecolor="none", framealpha=0.7)
+
+
+def _draw_nearby_stars(axes: Axes, dust: DustMap, direction: Array, depth: float) -> None:
+    some = slice(None, None, 1 + len(dust["stars/xyz"]) // 2_000_000)
+    xyz = dust["stars/xyz"][some]
+    distance, aside = distance_of(xyz), distance_of(np.cross(xyz, direction))
+    angle = np.degrees(np.arctan2(aside, xyz @ direction))
+    near = np.flatnonzero((angle < 15) & (aside < dust.attrs["scale_length"] / 2) & (distance <= depth))
+    near = near[np.argsort(angle[near])[:_NEARBY_STARS]]
+    if len(near):
+        extinction, error = (dust[f"stars/{name}"][some][near] for name in ("extinction", "extinction_error"))
+        label = f"stars within {angle[near].max():.2g}°"
+        axes.errorbar(distance[near], extinction, error, fmt="k.", ms=2.5, lw=0.4, ecolor="0.5", label=label)
+
+
+def draw_points(
+    axes: Axes, plane: Plane, xyz: Array, values: Array, field: str, norm: Normalize, hidden: Array
+) -> PathCollection:
+    """Values at scattered positions, projected on a plane."""
+    u, v, size = xyz @ plane.right, xyz @ plane.up, np.clip(10_000 / len(xyz), 1.5, 25)
+    axes.scatter(u[hidden], v[hidden], size, UNINFORMED, linewidths=0, rasterized=True)
+    shown = np.flatnonzero(~hidden)[np.argsort(np.abs(values[~hidden]))]  # the densest on top
+    style = colours(field, values, norm)
+    dots = axes.scatter(
+        u[shown], v[shown], size, values[shown], ec="0.4", lw=size / 60, rasterized=True, **style
+    )
+    frame_plane(axes, plane)
+    return dots
+
+
+def draw_cores(axes: Axes, dust: DustMap, plane: Plane, stars: Array) -> None:
+    """The cores that an axis plane cuts, by number, over the stars. The first one's padding is dashed."""
+    lower, upper, padding = dust["cores/lower"][:], dust["cores/upper"][:], dust.attrs["scale_length"]
+    shown = [int(plane.right.argmax()), int(plane.up.argmax())]
+    normal = 3 - sum(shown)
+    cut = np.flatnonzero(
+        (lower[:, normal] <= plane.origin[normal]) & (plane.origin[normal] < upper[:, normal])
+    )
+
+    def outline(core: int, margin: float) -> Rectangle:
+        corners = np.array([lower[core, shown] - margin, upper[core, shown] + margin])
+        low, high = corners.clip(plane.extent[::2], plane.extent[1::2])
+        return Rectangle(low, *(high - low), edgecolor="black", linewidth=0.6)
+
+    axes.plot(*stars[:, shown].T, ".", color="0.35", markersize=1.2, markeredgewidth=0, rasterized=True)
+    for core in cut:
+        box = outline(core, 0)
+        axes.add_patch(box).set_facecolor(core_colour(core))
+        if len(cut) <= 64:
+            label = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+            axes.annotate(str(core), tuple(box.get_center()), ha="center", va="center", bbox=label)
+    if len(lower) > 1:
+        axes.add_patch(outline(cut[0], padding)).set(fill=False, linestyle="--", zorder=3)
+    frame_plane(axes, plane)
+
+
+def core_colour(core: int) -> tuple[float, float, float, float]:
+    return colormaps["Set3"](int(core) % 12)
+
+
+def thinned(dust: DustMap, name: str) -> Array:
+    """As much of a long dataset as is worth drawing."""
+    return dust[name][:: 1 + len(dust[name]) // _MOST_DOTS]

@@ -1,0 +1,171 @@
+"""Pictures of planes through a map."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.image import AxesImage
+from numpy.typing import ArrayLike
+
+from dustmpi.maps import footprint
+from dustmpi.maps.dustmap import DustMap
+from dustmpi.plotting.style import SIGNED, UNINFORMED
+from dustmpi.units import Array, to_cartesian, to_galactic
+
+_PIXELS = 400  # along the longer side
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """A rectangle in space, with coordinates in pc that count from the point of its plane nearest the Sun."""
+
+    origin: Array
+    right: Array  # unit vectors
+    up: Array
+    extent: tuple[float, float, float, float]  # left, right, bottom, top
+    labels: tuple[str, str]
+    title: str
+
+    @classmethod
+    def across(cls, axis: str, at: float, lower: ArrayLike, upper: ArrayLike) -> Self:
+        """The plane where `axis`, "x", "y" or "z", equals `at`, within a box."""
+        normal, unit, (low, high) = "xyz".index(axis), np.eye(3), np.array([lower, upper], float)
+        u, v = (other for other in range(3) if other != normal)
+        labels = (f"{'xyz'[u]} (pc)", f"{'xyz'[v]} (pc)")
+        title = f"{axis} = {round(at, 1) + 0.0:g} pc".replace("-", "−")
+        return cls(at * unit[normal], unit[u], unit[v], (low[u], high[u], low[v], high[v]), labels, title)
+
+    @classmethod
+    def along(cls, direction: Array, up: Array, toward: str, xyz: Array) -> Self:
+        """The plane through the Sun that holds two perpendicular unit vectors, framing `xyz`."""
+        l, b, _ = to_galactic(direction)
+        far, heights = (xyz @ direction).max(), np.append(xyz @ up, 0)
+        extent = (-0.04 * far, 1.08 * far, heights.min() - 0.12 * far, heights.max() + 0.12 * far)
+        labels = (f"distance toward l = {l:.1f}°, b = {b:.1f}° (pc)", "offset (pc)")
+        return cls(np.zeros(3), direction, up, extent, labels, f"cut along the cone; {toward} rises upward")
+
+    @property
+    def aspect(self) -> float:
+        """Height over width."""
+        left, right, bottom, top = self.extent
+        return (top - bottom) / (right - left)
+
+    def positions(self) -> Array:
+        """The centres of the pixels of a picture of the plane, as (rows, columns, 3)."""
+        u, v = pixel_centres(self.extent, _PIXELS)
+        return self.origin + u[..., None] * self.right + v[..., None] * self.up
+
+
+def pixel_centres(extent: tuple[float, float, float, float], count: int) -> tuple[Array, Array]:
+    """The two coordinates, each (rows, columns), of squarish pixels with `count` along the longer side."""
+    starts, sizes = np.array(extent[::2]), np.subtract(extent[1::2], extent[::2])
+    counts = np.ceil(count * np.abs(sizes) / np.abs(sizes).max())
+    u, v = (
+        start + size * (np.arange(n) + 0.5) / n for start, size, n in zip(starts, sizes, counts, strict=True)
+    )
+    across, upward = np.meshgrid(u, v)
+    return across, upward
+
+
+def middle(dust: DustMap) -> Array:
+    """Where to cut a map: along each axis, at the Sun if stars lie on both sides, or else amid the stars."""
+    low, median, high = np.percentile(dust.probes, [5, 50, 95], axis=0)
+    return np.where((low < 0) & (high > 0), 0, median)
+
+
+def axis_planes(dust: DustMap, through: ArrayLike | None = None) -> list[Plane]:
+    """The planes across z, y and x through a point; for a grid one voxel thick, its own plane alone."""
+    grid = dust.grid
+    point = np.where(np.equal(grid.shape, 1), grid.first, middle(dust) if through is None else through)
+    thin = [axis for axis in (2, 1, 0) if grid.shape[axis] == 1]
+    return [Plane.across("xyz"[axis], point[axis], grid.lower, grid.upper) for axis in thin[:1] or (2, 1, 0)]
+
+
+def best_planes(dust: DustMap) -> list[Plane]:
+    """One or two planes that show the most of a map. Those along the axes would miss a narrow cone."""
+    direction = footprint.cone_axis(dust)
+    if direction is None or 1 in dust.grid.shape or not dust.grid.holds_sun:
+        return axis_planes(dust)[:2]
+    east = to_cartesian(to_galactic(direction)[0] + 90, 0, 1)
+    ups = {"l": east, "b": np.cross(direction, east)}
+    return [Plane.along(direction, up, toward, footprint.bulk(dust)) for toward, up in ups.items()]
+
+
+def draw_slice(
+    axes: Axes,
+    dust: DustMap,
+    field: str = "mean",
+    plane: Plane | None = None,
+    *,
+    norm: Normalize | None = None,
+    mask: bool = True,
+) -> AxesImage:
+    """Draw "mean", "std" or "std_ratio" in a plane (by default the best), grey where it is uninformed."""
+    plane = plane or best_planes(dust)[0]
+    xyz = plane.positions()
+    hidden = footprint.uninformed_at(dust, xyz) if mask else None
+    return draw_plane(axes, plane, dust.query_xyz(xyz, field), field, norm=norm, hidden=hidden)
+
+
+def draw_plane(
+    axes: Axes,
+    plane: Plane,
+    values: Array,
+    field: str = "mean",
+    *,
+    norm: Normalize | None = None,
+    hidden: Array | None = None,
+) -> AxesImage:
+    """Draw any (rows, columns) values, such as a truth at `plane.positions()`, as a `field` is drawn."""
+    image = draw_image(axes, plane.extent, values, field, norm=norm, hidden=hidden)
+    frame_plane(axes, plane)
+    return image
+
+
+def draw_image(
+    axes: Axes,
+    extent: tuple[float, float, float, float],
+    values: Array,
+    field: str,
+    *,
+    norm: Normalize | None = None,
+    hidden: Array | None = None,
+) -> AxesImage:
+    """Values in their field's colours: grey where `hidden`, and hatched where NaN, outside the map."""
+    placing: dict[str, Any] = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
+    axes.patch.set(hatch="////", edgecolor=UNINFORMED)
+    if hidden is not None:
+        axes.imshow(np.where(hidden, 0, np.nan), cmap=ListedColormap([UNINFORMED]), **placing)
+        values = np.where(hidden, np.nan, values)
+    return axes.imshow(values, **colours(field, values, norm), **placing)
+
+
+def colours(field: str, values: Array, norm: Normalize | None = None) -> dict[str, Any]:
+    """The `cmap` and `norm` for a field."""
+    finite = values[np.isfinite(values)]
+    if field.startswith("std"):
+        low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+        return {"cmap": "viridis", "norm": norm or Normalize(min(low, 0.9 * high), high)}
+    # Not the maximum: one dense knot would wash out all the rest.
+    top = (np.percentile(np.abs(finite), 99.9) if finite.size else 0) or 1
+    # A small patch of sky may have much the same extinction all over, and then white cannot be zero.
+    white = finite.min() if field == "extinction" and finite.size and top / 2 < finite.min() < top else 0
+    return {"cmap": SIGNED, "norm": norm or Normalize(2 * white - top, top)}
+
+
+def frame_plane(axes: Axes, plane: Plane) -> None:
+    """Label and limit the axes, and mark the Sun, or its projection on the plane."""
+    axes.plot(0, 0, "o", markersize=6, markerfacecolor="white", markeredgecolor="black", markeredgewidth=0.7)
+    axes.plot(0, 0, "k.", markersize=1.8)
+    axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:], xlabel=plane.labels[0], ylabel=plane.labels[1])
+    axes.set_title(plane.title)
+    axes.locator_params(axis="x", nbins=4 if plane.aspect > 1.5 else 5)
+    # A sliver is stretched until it can be seen.
+    axes.set_aspect(shown_aspect(plane.aspect) / plane.aspect)
+
+
+def shown_aspect(aspect: float) -> float:
+    """The height over width at which a panel is drawn."""
+    return float(np.clip(aspect, 0.2, 2))

@@ -1,0 +1,262 @@
+"""Whole figures of a map, one for each view."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.patches import Patch
+
+from dustmpi.errors import DustError
+from dustmpi.maps import footprint
+from dustmpi.maps.dustmap import DustMap
+from dustmpi.options import Options, flag, option
+from dustmpi.plotting import panels, slices
+from dustmpi.plotting.slices import Plane
+from dustmpi.plotting.style import LABELS, LINE, PAGE_WIDTH, UNINFORMED, add_colorbar, figure_style
+from dustmpi.units import Array, distance_of, to_cartesian
+
+_PANEL_WIDTH = 2.45  # inches, of each of two side by side
+_PANEL_MARGIN = 0.65  # inches of height, for a title and the labels
+
+# The options that each view heeds.
+VIEWS = {
+    "overview": ("through", "toward", "distance", "sky"),
+    "slices": ("through",),
+    "projections": (),
+    "sky": ("distance", "sky"),
+    "sightline": ("toward", "distance"),
+    "points": (),
+    "subdomains": ("through",),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotOptions(Options):
+    view: str = option("overview", "what to draw", choices=tuple(VIEWS))
+    through: tuple[float, float, float] | None = option(
+        None, "cut the slices through this point, in pc", metavar=("X", "Y", "Z"), unit="pc"
+    )
+    toward: tuple[float, float] | None = option(
+        None, "the sightline's direction, in degrees", metavar=("L", "B"), unit="deg"
+    )
+    distance: float | None = option(
+        None, "how far out the sky and the sightline go", metavar="PC", above=0, unit="pc"
+    )
+    sky: tuple[float, float, float, float] | None = option(
+        None, "the patch of sky to draw, in degrees", metavar=("L0", "L1", "B0", "B1"), unit="deg"
+    )
+    mask: bool = option(True, "grey out what the data do not inform (default: yes)")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in VIEWS["overview"]:
+            if getattr(self, name) is not None and name not in VIEWS[self.view]:
+                views = " or ".join(view for view, names in VIEWS.items() if name in names)
+                raise DustError(f"{flag(name)} does nothing in the {self.view} view. Use --view {views}.")
+        if self.toward and abs(self.toward[1]) > 90:
+            raise DustError(f"--toward takes L B, and a latitude of {self.toward[1]:g}° is beyond a pole.")
+
+
+@dataclass(frozen=True)
+class _Band:
+    """A strip of panels across the page."""
+
+    height: float  # inches
+    draw: Callable[[FigureBase], Any]
+
+
+def plot(dust: DustMap, **options: Any) -> Figure:
+    """A figure of the map. The keywords are the fields of `PlotOptions`."""
+    chosen = PlotOptions.create(**options)
+    views = {
+        "overview": _overview,
+        "slices": lambda dust, chosen: _slices(dust, chosen, slices.axis_planes(dust, chosen.through)),
+        "projections": _projections,
+        "sky": lambda dust, chosen: [_Band(3.8, lambda part: _sky(part.subplots(), dust, chosen))],
+        "sightline": lambda dust, chosen: [_Band(4, lambda part: _sightline(part, dust, chosen))],
+        "points": _points,
+        "subdomains": _subdomains,
+    }
+    with figure_style():
+        bands = views[chosen.view](dust, chosen)
+        if chosen.mask and chosen.view != "subdomains":
+            bands.append(_Band(0.25, lambda part: _key(part, dust)))
+        heights = [band.height for band in bands]
+        figure = Figure(figsize=(PAGE_WIDTH, sum(heights)))
+        parts = figure.subfigures(len(bands), squeeze=False, height_ratios=heights)
+        for band, part in zip(bands, parts.flat, strict=True):
+            band.draw(part)
+    return figure
+
+
+def _overview(dust: DustMap, options: PlotOptions) -> list[_Band]:
+    if "grid" not in dust and not any(getattr(options, name) for name in VIEWS["overview"]):
+        return _points(dust, options)
+    planes = slices.axis_planes(dust, options.through)[:2] if options.through else slices.best_planes(dust)
+    bands = _slices(dust, options, planes)
+    has_sky = not dust.lacks(integrated=True) and 1 not in dust.grid.shape
+
+    def draw(part: FigureBase) -> None:
+        if has_sky or options.sky:
+            left, part = part.subfigures(1, 2, squeeze=False)[0]
+            _sky(left.subplots(), dust, options)
+        _sightline(part, dust, options)
+
+    return [*bands, _Band(2.8, draw)]
+
+
+def _slices(dust: DustMap, options: PlotOptions, planes: list[Plane]) -> list[_Band]:
+    if options.through and not dust.grid.contains(np.array(options.through)):
+        raise DustError("the point after --through is outside the map. 'dustmpi info' gives its bounds.")
+    positions = [plane.positions() for plane in planes]
+    values = {field: [dust.query_xyz(xyz, field) for xyz in positions] for field in _fields(dust, "grid")}
+    hidden = [footprint.uninformed_at(dust, xyz) & options.mask for xyz in positions]
+    return _pictures(planes, values, hidden)
+
+
+def _projections(dust: DustMap, options: PlotOptions) -> list[_Band]:
+    """Each field averaged along each axis, over the informed voxels alone, a slab at a time."""
+    planes, fields, shape = slices.axis_planes(dust), _fields(dust, "grid"), dust.grid.shape
+    normals = [int(np.abs(np.cross(plane.right, plane.up)).argmax()) for plane in planes]
+    sums = {name: [np.zeros(np.delete(shape, axis)) for axis in normals] for name in (*fields, "count")}
+    for start in range(0, shape[0], 16):
+        rows = slice(start, start + 16)
+        slab = {field: dust[f"grid/{field}"][rows] for field in fields}
+        ratio = dust["grid/std_ratio"][rows] if "grid/std_ratio" in dust else None
+        used = ~(footprint.uninformed(dust, slab["mean"], ratio) & options.mask)
+        for name, totals in sums.items():
+            for axis, total in zip(normals, totals, strict=True):
+                total[rows if axis else ...] += (used * slab.get(name, 1)).sum(axis)
+    counts = sums.pop("count")
+    values = {
+        field: [(total / count.clip(1)).T for total, count in zip(totals, counts, strict=True)]
+        for field, totals in sums.items()
+    }
+    planes = [
+        replace(plane, title=f"average along {'xyz'[axis]}")
+        for plane, axis in zip(planes, normals, strict=True)
+    ]
+    return _pictures(planes, values, [count.T == 0 for count in counts])
+
+
+def _pictures(planes: list[Plane], values: dict[str, list[Array]], hidden: list[Array]) -> list[_Band]:
+    """A picture of each field in each plane, with one colour scale for each field."""
+
+    def draw(axes: Axes, number: int, field: str) -> Any:
+        seen = np.concatenate([picture[~grey] for picture, grey in zip(values[field], hidden, strict=True)])
+        norm = slices.colours(field, seen)["norm"]
+        return slices.draw_plane(
+            axes, planes[number], values[field][number], field, norm=norm, hidden=hidden[number]
+        )
+
+    return [_table(planes, list(values), draw)]
+
+
+def _table(planes: list[Plane], fields: list[str], draw: Callable[[Axes, int, str], Any]) -> _Band:
+    """Panels two to a row: a row for each plane, or with one field alone, the planes side by side."""
+    cells = [(number, field) for number in range(len(planes)) for field in fields]
+    rows = [cells[start : start + 2] for start in range(0, len(cells), 2)]
+    width = _PANEL_WIDTH * (1 if len(cells) > 1 else 1.7)
+    heights = [width * min(1.3, max(slices.shown_aspect(planes[n].aspect) for n, _ in row)) for row in rows]
+
+    def draw_all(part: FigureBase) -> None:
+        places = part.add_gridspec(len(rows), len(rows[0]), height_ratios=heights, wspace=0.1)
+        for place, (number, field) in enumerate(cells):
+            axes = part.add_subplot(places[place])
+            if (image := draw(axes, number, field)) is not None:
+                short = slices.shown_aspect(planes[number].aspect) < 0.6
+                add_colorbar(axes, image, LABELS[field].replace(" (", "\n(" if short else " ("))
+
+    return _Band(sum(heights) + _PANEL_MARGIN * len(rows), draw_all)
+
+
+def _sky(axes: Axes, dust: DustMap, options: PlotOptions) -> None:
+    box = footprint.SkyBox.between(*options.sky) if options.sky else footprint.SkyBox.around(dust)
+    image = panels.draw_sky(axes, dust, box, options.distance or footprint.depth(dust), mask=options.mask)
+    add_colorbar(axes, image, LABELS["extinction"])
+
+
+def _sightline(part: FigureBase, dust: DustMap, options: PlotOptions) -> None:
+    direction = to_cartesian(*options.toward, 1) if options.toward else panels.best_direction(dust)
+    kinds = [False] if dust.lacks(integrated=True) else [False, True]
+    column = part.subplots(len(kinds), sharex=True, squeeze=False)[:, 0]
+    for axes, integrated in zip(column, kinds, strict=True):
+        panels.draw_profile(axes, dust, direction, options.distance, integrated=integrated, mask=options.mask)
+        axes.label_outer()
+        if integrated:
+            axes.set_title("")
+
+
+def _points(dust: DustMap, options: PlotOptions) -> list[_Band]:
+    if "points" not in dust:
+        raise DustError(
+            f"{dust.path} holds no points. Solve again with --points TABLE, or choose another --view."
+        )
+    held = {name: panels.thinned(dust, f"points/{name}") for name in dust["points"] if "samples" not in name}
+    xyz = held["xyz"]
+    hidden = footprint.uninformed(dust, held["mean"], held.get("std_ratio")) & options.mask
+    planes = [replace(plane, title="") for plane in _framing(xyz, np.zeros(3))[:2]]
+
+    def scatter(axes: Axes, number: int, field: str) -> Any:
+        norm = slices.colours(field, held[field][~hidden])["norm"]
+        return panels.draw_points(axes, planes[number], xyz, held[field], field, norm, hidden)
+
+    def against_distance(part: FigureBase) -> None:
+        pairs = [pair for pair in (("mean", "std"), ("extinction", "extinction_std")) if pair[0] in held]
+        for axes, (field, std) in zip(part.subplots(1, len(pairs), squeeze=False)[0], pairs, strict=True):
+            for some, colour in ((hidden, UNINFORMED), (~hidden, LINE)):
+                error = held[std][some] if std in held else None
+                style = {"color": colour, "ecolor": (colour, 0.25), "ms": 2.5, "lw": 0.5, "rasterized": True}
+                axes.errorbar(distance_of(xyz[some]), held[field][some], error, fmt=".", **style)
+            axes.set(xlabel="distance (pc)", ylabel=LABELS[field])
+
+    return [_table(planes, _fields(dust, "points"), scatter), _Band(2.2, against_distance)]
+
+
+def _subdomains(dust: DustMap, options: PlotOptions) -> list[_Band]:
+    if "cores" not in dust or "stars" not in dust:
+        raise DustError(f"{dust.path} does not record its subdomains. Choose another --view.")
+    stars, counts = panels.thinned(dust, "stars/xyz"), dust["cores/stars"][:]
+    planes = _framing(stars, np.array(options.through or np.median(stars, axis=0)))
+
+    def draw(part: FigureBase) -> None:
+        *cuts, bars = part.subplots(2, 2, height_ratios=heights).flat
+        for axes, plane in zip(cuts, planes, strict=True):
+            panels.draw_cores(axes, dust, plane, stars)
+        cores = range(len(counts))
+        bars.bar(
+            cores, counts, color=[panels.core_colour(core) for core in cores], ec="k", lw=4 / (len(cores) + 9)
+        )
+        bars.set(xlabel="subdomain", ylabel="stars solved with")
+        bars.locator_params(axis="x", integer=True, min_n_ticks=1)
+        if len(counts) > 1:
+            part.suptitle(
+                "cores cut by each plane, over all the stars; dashed: one core with its padding", size=8
+            )
+
+    heights = [3 * np.clip(aspect, 0.5, 1.2) for aspect in (planes[0].aspect, planes[2].aspect)]
+    return [_Band(sum(heights) + 2 * _PANEL_MARGIN, draw)]
+
+
+def _framing(xyz: Array, through: Array) -> list[Plane]:
+    """The planes across z, y and x through a point, framing some positions and the Sun."""
+    lower, upper = xyz.min(axis=0, initial=0), xyz.max(axis=0, initial=0)
+    margin = 0.06 * (upper - lower).max() or 1
+    return [Plane.across("xyz"[axis], through[axis], lower - margin, upper + margin) for axis in (2, 1, 0)]
+
+
+def _fields(dust: DustMap, group: str) -> list[str]:
+    return [field for field in ("mean", "std") if f"{group}/{field}" in dust]
+
+
+def _key(part: FigureBase, dust: DustMap) -> None:
+    label = "beyond the reach of all data" if dust.lacks("std_ratio") else "not informed by the data"
+    handles = [Patch(color=UNINFORMED, label=label)]
+    images = [image for axes in part.figure.axes for image in axes.images]
+    pairs = zip(images[::2], images[1::2], strict=True)  # each picture lies on its grey
+    if any((np.ma.getmaskarray(a.get_array()) & np.ma.getmaskarray(b.get_array())).any() for a, b in pairs):
+        handles.append(Patch(facecolor="white", edgecolor=UNINFORMED, hatch="////", label="outside the map"))
+    part.legend(handles=handles, loc="center", ncols=2)

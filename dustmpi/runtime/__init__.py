@@ -1,0 +1,1 @@
+"""What a run needs from its machine: ranks, PETSc, threads, compiled code, files, checkpoints, progress."""

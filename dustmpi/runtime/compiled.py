@@ -1,0 +1,104 @@
+"""Compile a loop once, keep it on disk, and run it on this process's share of the cores."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import llvmlite.binding
+import numba
+
+Result = TypeVar("Result")
+
+# Everything that lets loops vectorise, without the assumption that no value is infinite or NaN.
+_FLAGS = {"fastmath": {"contract", "reassoc", "nsz", "arcp", "afn"}, "error_model": "numpy", "nogil": True}
+# Numba notices a change to a function's own file only. These files hold functions that others call.
+_SHARED_SOURCES = (
+    "runtime/compiled.py",
+    "runtime/polynomial.py",
+    "model/correlation.py",
+    "model/line_integrals.py",
+    "solvers/merging.py",
+)
+
+_threads = 1
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first writable place for compiled code: an image or a home folder may be read-only.
+
+    Each kind of processor has its own folder, as hosts that differ would overwrite each other's entries.
+    """
+    package = Path(__file__).parents[1]
+    digest = hashlib.sha256(llvmlite.binding.get_host_cpu_features().flatten().encode())
+    for name in _SHARED_SOURCES:
+        digest.update((package / name).read_bytes())
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    places = [
+        Path(os.environ.get("NUMBA_CACHE_DIR", "")),
+        package / "__pycache__",
+        Path(home, "dustmpi"),
+        Path(tempfile.gettempdir(), f"dustmpi-{os.getuid()}"),
+    ]
+    for place in (place for place in places if place.is_absolute()):
+        folder = place / f"numba-{digest.hexdigest()[:12]}"
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder) as probe:
+                probe.write(bytes(2**16))  # a full disk still takes an empty file
+            if place != places[-1] or place.stat().st_uid == os.getuid():  # never load another user's code
+                return folder
+    return None
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Decorator for a Numba function that is cached on disk and releases the GIL."""
+    folder, theirs = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
+    try:
+        return numba.njit(cache=folder is not None, **_FLAGS)(function)
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Decorator for a Numba function that becomes part of each compiled loop that calls it.
+
+    It may not allocate: `_nrt=False` spares it the counting of references to its arrays.
+    """
+    return numba.njit(forceinline=True, _nrt=False, **_FLAGS)(function)
+
+
+def thread_count() -> int:
+    return _threads
+
+
+@contextmanager
+def using_threads(count: int) -> Iterator[None]:
+    """Run compiled loops, FFTs and every loaded BLAS on `count` threads."""
+    import scipy.linalg  # noqa: F401 (loads SciPy's BLAS, so that the limit reaches it)
+    from threadpoolctl import threadpool_limits
+
+    global _threads
+    before, _threads = _threads, count
+    try:
+        with threadpool_limits(count):
+            yield
+    finally:
+        _threads = before
+
+
+def in_threads(work: Callable[[int, int], Result], count: int, chunk: int) -> list[Result]:
+    """Call `work(start, stop)` for each `chunk` of range(count), on whichever thread is free."""
+    starts = range(0, count, chunk)
+    stops = [min(start + chunk, count) for start in starts]
+    if _threads == 1 or len(starts) < 2:
+        return list(map(work, starts, stops))
+    with ThreadPoolExecutor(_threads) as pool:
+        return list(pool.map(work, starts, stops))

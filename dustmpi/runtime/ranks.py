@@ -1,0 +1,239 @@
+"""Ranks that work together. This is the only module that imports mpi4py, and only when MPI is in use."""
+
+import os
+import socket
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dustmpi.errors import DustError, Stopped
+from dustmpi.units import Array
+
+Result = TypeVar("Result")
+
+# Where launchers state how many tasks they started: Open MPI, MPICH and its kin, and srun.
+# SLURM_NTASKS is absent on purpose, as it is also set for one plain process inside an allocation.
+_TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_CURE = "use srun --mpi=pmix (see srun --mpi=list), or the mpirun of the library that 'dustmpi doctor' names."
+_MESSAGE_BYTES = 2**30  # MPI counts overflow at 2 GB
+_FAILURE_PATIENCE = 2.0  # seconds that a failed rank waits for the others to fail too
+
+
+def load_mpi() -> Any:
+    """The `mpi4py.MPI` module, started."""
+    # Open MPI aborts a lone process that has SLURM's variables but none of a process manager's.
+    lone = "mpi4py.MPI" not in sys.modules and launched_tasks() == 1 and not _has_process_manager()
+    hidden = {name: os.environ.pop(name) for name in list(os.environ) if lone and name.startswith("SLURM_")}
+    if lone:  # nor does it need a daemon, which is slow to start and fails where there is no network
+        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise DustError(
+            "running on several ranks needs an MPI library, and mpi4py found none. Install one (on Debian: "
+            "apt install openmpi-bin; on a cluster: module load openmpi), or run without the launcher."
+        ) from error
+    finally:
+        os.environ.update(hidden)
+    return MPI
+
+
+def _has_process_manager() -> bool:
+    return any(name in os.environ for name in ("PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK"))
+
+
+def launched_tasks() -> int:
+    """How many tasks a launcher started along with this process; 1 without a launcher."""
+    counts = (os.environ.get(name, "") for name in _TASK_COUNTS)
+    return next((int(count) for count in counts if count.isdigit()), 1)
+
+
+def launched() -> "Team":
+    """All the ranks that the launcher started, or this process alone if there is no launcher."""
+    tasks = launched_tasks()
+    if tasks == 1 and ("PMIX_RANK" not in os.environ or "SLURM_STEP_NUM_TASKS" in os.environ):
+        return ALONE
+    if os.environ.get("SLURM_PROCID") == "0" and not _has_process_manager():
+        # Said now, since MPI may abort with no word of the cure.
+        print(
+            f"warning: srun started {tasks} tasks without PMI. If MPI fails, {_CURE}",
+            file=sys.stderr,
+            flush=True,
+        )
+    team = Team(load_mpi().COMM_WORLD)
+    if team.size == 1 < tasks:
+        raise DustError(
+            f"the launcher started {tasks} tasks, but MPI sees only one, so each would do the whole job. "
+            f"The launcher and mpi4py's MPI library do not match: {_CURE}"
+        )
+    return team
+
+
+def describe_failure(error: BaseException) -> tuple[str, int]:
+    """The message and the exit status for an exception."""
+    if isinstance(error, DustError):
+        return f"dustmpi: {'' if isinstance(error, Stopped) else 'error: '}{error}", error.status
+    if isinstance(error, KeyboardInterrupt):
+        return "dustmpi: interrupted.", 130
+    if isinstance(error, MemoryError):
+        cure = "Ask for more memory or a smaller job; 'dustmpi plan' shows what a solve needs."
+        return f"dustmpi: error: out of memory ({error or 'no details'}). {cure}", DustError.status
+    if isinstance(error, OSError):
+        return f"dustmpi: error: {error}", DustError.status
+    if os.environ.get("DUSTMPI_DEBUG"):
+        return "".join(traceback.format_exception(error)), 1
+    cure = "This is a bug: please report it, with the traceback that DUSTMPI_DEBUG=1 prints."
+    return f"dustmpi: internal error: {type(error).__name__}: {error}. {cure}", 1
+
+
+class Team:
+    """A communicator, or with `comm=None` one process that never starts MPI. Methods are collective."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.is_root = self.rank == 0
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self.comm.Barrier()
+
+    def sleeping_barrier(self) -> None:
+        """A barrier for long waits, which sleeps where MPI would spin on a core that others need."""
+        if self.size > 1:
+            _wait(self.comm.Ibarrier(), float("inf"))
+
+    def allgather(self, value: Result) -> list[Result]:
+        """Each rank's small Python value, in rank order."""
+        return self.comm.allgather(value) if self.size > 1 else [value]
+
+    def any(self, condition: bool) -> bool:
+        return any(self.allgather(condition))
+
+    def sum(self, values: Array) -> Array:
+        """The elementwise sum over the ranks."""
+        return self._reduce(values, "SUM")
+
+    def max(self, values: Array) -> Array:
+        """The elementwise maximum over the ranks."""
+        return self._reduce(values, "MAX")
+
+    def concatenate(self, rows: Array) -> Array:
+        """Each rank's rows, joined in rank order."""
+        if self.size == 1:
+            return rows
+        counts = self.allgather(len(rows))
+        joined = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
+        for rank, piece in enumerate(np.split(joined, np.cumsum(counts)[:-1])):
+            if rank == self.rank:
+                piece[...] = rows
+            for message in _messages(piece):
+                self.comm.Bcast(message, root=rank)
+        return joined
+
+    def local_slice(self, count: int) -> slice:
+        """This rank's even share of `count` items. Not collective."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def on_root(self, action: Callable[[], Result]) -> Result:
+        """Rank 0 does it alone; every rank gets the result, or raises the exception."""
+        if self.size == 1:
+            return action()
+        outcome: Any = None
+        if self.is_root:
+            try:
+                outcome = action(), None
+            except (DustError, OSError, MemoryError) as error:
+                outcome = None, error
+        self.sleeping_barrier()
+        from mpi4py.util import pkl5  # pickles large arrays in pieces, and without a copy
+
+        result, failure = pkl5.Intracomm(self.comm).bcast(outcome)
+        if failure is not None:
+            raise failure
+        return result
+
+    @contextmanager
+    def split(self, colour: int) -> Iterator["Team"]:
+        """The ranks that give the same `colour`, as a team."""
+        if self.size == 1:
+            yield self
+            return
+        comm = self.comm.Split(colour, self.rank)
+        yield Team(comm)
+        comm.Free()  # collective, so not after an exception, which other ranks may not share
+
+    def hosts(self) -> list[str]:
+        """The name of each rank's host."""
+        return self.allgather(socket.gethostname())
+
+    @contextmanager
+    def node(self) -> Iterator["Team"]:
+        """The ranks that share memory with this one, as a team."""
+        if self.size == 1:
+            yield self
+            return
+        comm = self.comm.Split_type(load_mpi().COMM_TYPE_SHARED, self.rank)
+        yield Team(comm)
+        comm.Free()
+
+    def shared_array(self, shape: Sequence[int]) -> tuple[Array, Callable[[], None]]:
+        """A float64 array that all ranks of a `node` share, and the collective call that frees it."""
+        if self.size == 1:
+            return np.full(shape, 0.0), lambda: None  # unlike np.zeros, claims the memory now, in huge pages
+        size = 8 * int(np.prod(shape)) if self.is_root else 0
+        window = load_mpi().Win.Allocate_shared(size, 8, comm=self.comm)
+        return np.ndarray(tuple(shape), np.float64, window.Shared_query(0)[0]), window.Free
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Make an exception on any rank end every rank.
+
+        If all ranks fail, as they do on bad input, each raises as usual. A rank that fails alone would leave
+        the others waiting for ever, so it prints its message and aborts them.
+        """
+        if self.size == 1:
+            yield
+            return
+        roll_call = self.comm.Dup()
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            if not _wait(roll_call.Ibarrier(), _FAILURE_PATIENCE):
+                message, status = describe_failure(error)
+                print(f"{message} (rank {self.rank} on {socket.gethostname()})", file=sys.stderr, flush=True)
+                self.comm.Abort(status)
+            roll_call.Free()
+            raise
+        roll_call.Free()
+
+    def _reduce(self, values: Array, operation: str) -> Array:
+        if self.size == 1:
+            return values
+        mpi, result = load_mpi(), np.array(values, order="C")
+        for message in _messages(result):
+            self.comm.Allreduce(mpi.IN_PLACE, message, op=getattr(mpi, operation))
+        return result
+
+
+ALONE = Team()
+
+
+def _messages(array: Array) -> Iterator[Array]:
+    flat, step = array.reshape(-1), _MESSAGE_BYTES // array.itemsize
+    return (flat[start : start + step] for start in range(0, flat.size, step))
+
+
+def _wait(request: Any, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
+    return True

@@ -1,0 +1,121 @@
+"""Stars merged into pseudo-stars, which say nearly the same about the dust in far fewer numbers.
+
+A pseudo-star lies at the precision-weighted mean direction and distance of its members, and has the noise of
+their weighted mean. The preconditioner and the local standard deviations share one binary tree of them.
+"""
+
+import numpy as np
+
+from dustmpi.cells.tiles import spatial_order
+from dustmpi.model.prior import Prior
+from dustmpi.runtime.compiled import compiled, inlined
+from dustmpi.units import Array, distance_of
+
+# Across the line of sight, extinction changes faster than along it, as all the dust in front changes too.
+# At distance r, the squares of the two rates are in the ratio 1 + _ACROSS × r / λ.
+_ACROSS = 3.0
+
+# The columns of a tree's nodes: weighted means over the members, their total weight, and their range.
+X, Y, Z, DISTANCE, SQUARED_DISTANCE, WEIGHT, START, STOP = range(8)
+
+
+def similarity_space(prior: Prior, xyz: Array) -> Array:
+    """(N, 4) coordinates in which stars are close if their extinctions are alike under the prior."""
+    distance = distance_of(xyz)
+    stretch = np.sqrt(1 + _ACROSS * distance / prior.scale_length)
+    # ∫ dr / (r stretch), so that a step in distance compares with a step in direction as said above.
+    depth = np.log(_ACROSS * distance / prior.scale_length) - 2 * np.log(stretch + 1)
+    return np.column_stack([xyz / distance[:, None], depth])
+
+
+def similarity_order(prior: Prior, xyz: Array) -> Array:
+    """The order that `StarTree` expects."""
+    return spatial_order(similarity_space(prior, xyz), leaf=2)
+
+
+class StarTree:
+    """Node 1 holds all the stars, and node k's halves are the nodes 2k and 2k + 1."""
+
+    def __init__(self, prior: Prior, xyz: Array, noise: Array) -> None:
+        self.prior = prior
+        self.nodes = _grow(np.ascontiguousarray(xyz), 1 / noise, 2 << (len(xyz) - 1).bit_length())
+        self.bounds = _bound(self.nodes)  # (nodes, 2, 3): the lower and upper corners around the members
+
+    def cut(self, signal_to_noise: float, largest: int) -> Array:
+        """In the stars' order, the largest nodes within which the dust changes little against the noise."""
+        return _cut(self.nodes, self.prior.scale_length, signal_to_noise / self.prior.variance, largest)
+
+    def pseudo_stars(self, chosen: Array) -> tuple[Array, Array]:
+        """The positions and the noise variances of some nodes."""
+        nodes = self.nodes[chosen]
+        direction = nodes[:, :3] + [1e-100, 0, 0]  # stars in opposite directions have no mean direction
+        return direction * (nodes[:, DISTANCE] / distance_of(direction))[:, None], 1 / nodes[:, WEIGHT]
+
+
+@inlined
+def extent(nodes: Array, k: int) -> tuple[float, float]:
+    """The variance of a node's members along and across the line of sight, in pc²."""
+    squared = nodes[k, DISTANCE] ** 2
+    alignment = nodes[k, X] ** 2 + nodes[k, Y] ** 2 + nodes[k, Z] ** 2
+    return max(nodes[k, SQUARED_DISTANCE] - squared, 0.0), squared * max(1 - alignment, 0.0)
+
+
+@inlined
+def contrast(nodes: Array, k: int, scale_length: float) -> float:
+    """Times θ, roughly the squared signal-to-noise ratio of the differences among a node's members."""
+    along, across = extent(nodes, k)
+    return nodes[k, WEIGHT] * (along + across * (1 + _ACROSS * nodes[k, DISTANCE] / scale_length))
+
+
+@compiled
+def _grow(xyz: Array, weight: Array, size: int) -> Array:
+    nodes = np.zeros((size, 8))
+    nodes[1, STOP] = len(xyz)
+    for k in range(1, size // 2):
+        start, stop = nodes[k, START], nodes[k, STOP]
+        if stop - start > 1:
+            nodes[2 * k, START], nodes[2 * k + 1, STOP] = start, stop
+            nodes[2 * k, STOP] = nodes[2 * k + 1, START] = start + (stop - start) // 2
+    for k in range(size - 1, 0, -1):
+        star = int(nodes[k, START])
+        if nodes[k, STOP] == star + 1:
+            squared = xyz[star, 0] ** 2 + xyz[star, 1] ** 2 + xyz[star, 2] ** 2
+            nodes[k, DISTANCE], nodes[k, SQUARED_DISTANCE] = np.sqrt(squared), squared
+            nodes[k, WEIGHT] = weight[star]
+            for axis in range(3):
+                nodes[k, axis] = xyz[star, axis] / nodes[k, DISTANCE]
+        elif nodes[k, STOP] > star:
+            nodes[k, WEIGHT] = nodes[2 * k, WEIGHT] + nodes[2 * k + 1, WEIGHT]
+            share = nodes[2 * k, WEIGHT] / nodes[k, WEIGHT]
+            for mean in range(WEIGHT):
+                nodes[k, mean] = share * nodes[2 * k, mean] + (1 - share) * nodes[2 * k + 1, mean]
+    return nodes
+
+
+@compiled
+def _bound(nodes: Array) -> Array:
+    bounds = np.zeros((len(nodes), 2, 3), np.float32)
+    for k in range(len(nodes) - 1, 0, -1):
+        for axis in range(3):
+            if nodes[k, STOP] == nodes[k, START] + 1:
+                bounds[k, 0, axis] = bounds[k, 1, axis] = nodes[k, axis] * nodes[k, DISTANCE]
+            elif nodes[k, STOP] > nodes[k, START]:
+                bounds[k, 0, axis] = min(bounds[2 * k, 0, axis], bounds[2 * k + 1, 0, axis])
+                bounds[k, 1, axis] = max(bounds[2 * k, 1, axis], bounds[2 * k + 1, 1, axis])
+    return bounds
+
+
+@compiled
+def _cut(nodes: Array, scale_length: float, most: float, largest: int) -> Array:
+    chosen, count = np.empty(int(nodes[1, STOP]), np.int64), 0
+    waiting = [1]
+    while waiting:
+        k = waiting.pop()
+        members = nodes[k, STOP] - nodes[k, START]
+        if members == 1 or (members <= largest and contrast(nodes, k, scale_length) <= most):
+            chosen[count] = k
+            count += 1
+        else:
+            waiting.append(2 * k + 1)
+            waiting.append(2 * k)
+    return chosen[:count]

@@ -1,0 +1,1 @@
+"""Posterior variances where K cannot be factored."""

@@ -1,0 +1,90 @@
+"""Maps of a field that is linear in position, which interpolation and integration must return exactly."""
+
+import itertools
+
+import h5py
+import numpy as np
+import pytest
+
+from dustmpi.maps import DustMap
+from dustmpi.maps.writer import MapWriter
+
+MAG = 2.5 / np.log(10)
+
+
+class Linear:
+    slope = np.array([2e-6, -1e-6, 3e-6])
+    offsets = np.array([-3e-4, 0.5e-4, 1e-4, 1.5e-4])  # of each sample from the mean
+
+    def density(self, xyz):
+        return 1e-3 + xyz @ self.slope
+
+    def extinction(self, xyz):
+        return MAG * np.linalg.norm(xyz, axis=-1) * self.density(xyz / 2)
+
+    def fields(self, xyz):
+        path = MAG * np.linalg.norm(xyz, axis=-1)
+        return {
+            "mean": self.density(xyz),
+            "std": self.density(xyz) / 5,
+            "std_ratio": 0.8 + xyz[..., 0] / 400,  # informed up to x = 60
+            "samples": np.add.outer(self.offsets, self.density(xyz)),
+            "extinction": self.extinction(xyz),
+            "extinction_std": self.extinction(xyz) / 5,
+            "extinction_samples": self.extinction(xyz) + np.multiply.outer(self.offsets, path),
+        }
+
+
+@pytest.fixture(scope="session")
+def truth():
+    return Linear()
+
+
+@pytest.fixture(scope="session")
+def make_map(tmp_path_factory, truth):
+    """Write and open a map. The usual grid has its outer edges at x -85…125, y -65…105 and z -45…65."""
+    folder, numbers = tmp_path_factory.mktemp("maps"), itertools.count()
+
+    def make(
+        held="mean std std_ratio",
+        first=(-80, -60, -40),
+        shape=(21, 17, 11),
+        voxel=10.0,
+        points=None,
+        stars=None,
+        fields=truth.fields,
+        **attributes,
+    ):
+        path = folder / f"map{next(numbers)}.h5"
+        with h5py.File(path, "w") as file:
+            writer = MapWriter(file)
+            prior = {"scale_length": 80.0, "variance": 1e-6, "alpha": 1.0, "prior_mean": 0.0, "scatter": 0.0}
+            writer.describe({**prior, "subdomains": 2, **attributes})
+            if stars is None:
+                stars = np.random.default_rng(1).uniform((-70, -50, -30), (110, 90, 50), (300, 3))
+            writer.add_stars(np.arange(len(stars)), stars, truth.extinction(stars), np.full(len(stars), 0.01))
+            lower, upper = np.full((2, 3), -np.inf), np.full((2, 3), np.inf)
+            upper[0, 0] = lower[1, 0] = 20
+            writer.add_cores(lower, upper, np.array([250, 240]))
+            groups = {}
+            if shape:
+                axes = [start + voxel * np.arange(count) for start, count in zip(first, shape, strict=True)]
+                writer.add_grid(axes, voxel)
+                groups["grid"] = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+            if points is not None:
+                writer.add_points(points)
+                groups["points"] = points
+            for group, xyz in groups.items():
+                values = fields(xyz)
+                writer.write(
+                    group, (slice(None),) * (xyz.ndim - 1), {name: values[name] for name in held.split()}
+                )
+        return DustMap.open(path)
+
+    return make
+
+
+@pytest.fixture
+def inside():
+    """Positions between the usual grid's outermost voxel centres."""
+    return np.random.default_rng(2).uniform((-80, -60, -40), (120, 100, 60), (200, 3))

@@ -1,0 +1,1 @@
+from linear_maps import *  # noqa: F403 (its fixtures)
