@@ -4,10 +4,12 @@ FORMAT_VERSION = 1
 
 DENSITY_UNIT = "1/pc"  # attenuation per pc
 
-# What the groups `points` and `grid` may hold. Samples have the sample axis first.
+# What the groups `points`, `grid`, `sky` and `checks` may hold. Samples have the sample axis first.
 FIELD_UNITS = {
     "mean": DENSITY_UNIT,
     "std": DENSITY_UNIT,
+    "median": DENSITY_UNIT,  # this and the next are in lognormal maps alone
+    "log_std": "",
     "std_ratio": "",
     "samples": DENSITY_UNIT,
     "extinction": "mag",
@@ -17,3 +19,11 @@ FIELD_UNITS = {
 
 # Where the posterior standard deviation is above this share of the prior's, the data say next to nothing.
 INFORMED_BELOW = 0.95
+
+# For each group of fields, the datasets that label its axes.
+GROUP_AXES = {
+    "points": ("xyz",),
+    "checks": ("xyz",),
+    "grid": ("x", "y", "z"),
+    "sky": ("pixel", "distance"),
+}

@@ -7,8 +7,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dustmpi.maps.layout import FIELD_UNITS, FORMAT_VERSION
+from dustmpi.maps.layout import FIELD_UNITS, FORMAT_VERSION, GROUP_AXES
 from dustmpi.units import Array
+
+# The shape of a chunk on disk. Small ones let a query read little more than the values that it needs.
+_CHUNKS = {"grid": (16, 16, 16), "sky": (64, 64)}
 
 
 class MapWriter:
@@ -30,6 +33,10 @@ class MapWriter:
         self._add("stars/extinction", extinction, "mag")
         self._add("stars/extinction_error", extinction_error, "mag")
 
+    def add_outlier_probability(self, probability: Array) -> None:
+        """With robust noise: the chance that each of the stars is an outlier."""
+        self._add("stars/outlier_probability", probability, "")
+
     def add_cores(self, lower: Array, upper: Array, stars: Array) -> None:
         """The corners, (S, 3), of each subdomain's core, and how many stars it was solved with."""
         self._add("cores/lower", lower, "pc")
@@ -39,24 +46,36 @@ class MapWriter:
     def add_points(self, xyz: Array) -> None:
         self._add("points/xyz", xyz, "pc")
 
+    def add_checks(self, xyz: Array) -> None:
+        """The positions, (M, 3), at which the solver's own values are kept to test the interpolation."""
+        self._add("checks/xyz", xyz, "pc")
+
     def add_grid(self, axes: Sequence[Array], voxel: float) -> None:
         """The voxel centres along x, y and z, and the side of a voxel."""
         for name, centres in zip("xyz", axes, strict=True):
             self._add(f"grid/{name}", centres, "pc")
         self._file["grid"].attrs["voxel"] = voxel
 
+    def add_sky(self, nside: int, pixels: Array, distances: Array) -> None:
+        """NESTED Galactic HEALPix pixels and the distances (pc) of the shells, both ascending."""
+        self._add("sky/pixel", pixels, "")
+        self._add("sky/distance", distances, "pc")
+        self._file["sky"].attrs["nside"] = nside
+
     def write(self, group: str, region: tuple[slice, ...], values: Mapping[str, Array]) -> None:
-        """Store fields, named as in `FIELD_UNITS`, in a region of `points` or `grid`."""
-        shape = tuple(len(self._file[group][axis]) for axis in ("xyz" if group == "grid" else ["xyz"]))
+        """Store fields, named as in `FIELD_UNITS`, in a region of one of the groups in `GROUP_AXES`."""
         for name, block in values.items():
-            path = f"{group}/{name}"
-            if path not in self._file:
-                samples = block.shape[: block.ndim - len(shape)]
-                # Small cubes let a query read little more than the voxels that it needs.
-                chunks = (1,) * len(samples) + tuple(min(16, n) for n in shape) if group == "grid" else None
-                dataset = self._file.create_dataset(path, samples + shape, np.float64, chunks=chunks)
-                dataset.attrs["unit"] = FIELD_UNITS[name]
-            self._file[path][(..., *region)] = block
+            if name not in self._file[group]:
+                self._create_field(group, name, samples=block.shape[: block.ndim - len(region)])
+            self._file[group][name][(..., *region)] = block
+
+    def _create_field(self, group: str, name: str, samples: tuple[int, ...]) -> None:
+        shape = tuple(len(self._file[group][axis]) for axis in GROUP_AXES[group])
+        chunks = None
+        if group in _CHUNKS:
+            chunks = (1,) * len(samples) + tuple(map(min, _CHUNKS[group], shape))
+        dataset = self._file[group].create_dataset(name, samples + shape, np.float64, chunks=chunks)
+        dataset.attrs["unit"] = FIELD_UNITS[name]
 
     def _add(self, path: str, values: Array, unit: str) -> None:
         self._file.create_dataset(path, data=values).attrs["unit"] = unit
