@@ -15,7 +15,7 @@ from pathlib import Path
 from dustmpi.cli.arguments import add_output
 from dustmpi.maps import DustMap
 from dustmpi.mocks import Truth
-from dustmpi.mocks.scores import describe_scores, score_map
+from dustmpi.mocks.scores import describe_scores, score_map, score_outliers
 from dustmpi.plotting.comparison import draw_comparison
 from dustmpi.plotting.style import check_figure_path, save_figure
 from dustmpi.runtime.ranks import Team
@@ -35,6 +35,8 @@ def run(args: argparse.Namespace, team: Team) -> None:
     with DustMap.open(args.map) as dust:
         truth = Truth.read(args.truth)
         print(describe_scores(score_map(dust, truth)))
+        if outliers := score_outliers(dust, truth):
+            print(outliers)
         if args.output:
             save_figure(draw_comparison(dust, truth), args.output, overwrite=args.overwrite)
             log.info("Wrote %s.", args.output)

@@ -14,6 +14,9 @@ from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 _MOST_POSITIONS = 250_000  # of a larger map, an even selection is scored
 _MOST_JOINT = 1000  # positions in the reconstruction probability
+_CLOUDS = 0.02  # the densest share of the positions
+_SIGMAS_68, _SIGMAS_95 = 0.9945, 1.96  # the half widths of those central intervals
+_GROSS = 1.0  # mag: an outlier with more extra extinction than this should be found
 
 
 def _measure(label: str, form: str) -> float:
@@ -22,13 +25,16 @@ def _measure(label: str, form: str) -> float:
 
 @dataclass(frozen=True)
 class Score:
-    """z is (mean − truth) / std. What the map lacks the means for is NaN."""
+    """z is (mean − truth) / std, or in a positive map ln(median / truth) / log_std.
+
+    What the map lacks the means for is NaN.
+    """
 
     positions: float = _measure("positions", ",.0f")
     rms_error: float = _measure("rms of mean − truth (1/pc)", ".3g")
     prior_rms_error: float = _measure("  with the prior mean as the map", ".3g")
     correlation: float = _measure("correlation of mean and truth", ".3f")
-    z_mean: float = _measure("mean of z = (mean − truth) / std", ".3f")
+    z_mean: float = _measure("mean of z, the error in σ", ".3f")
     z_spread: float = _measure("spread of z", ".3f")
     coverage_68: float = _measure("share within the 68 % interval", ".3f")
     coverage_95: float = _measure("share within the 95 % interval", ".3f")
@@ -37,11 +43,33 @@ class Score:
     joint_positions: float = _measure("positions in the probability", ",.0f")
     log_probability: float = _measure("ln reconstruction probability", ".1f")
     prior_log_probability: float = _measure("  with the prior mean as the map", ".1f")
+    density_error: float = _measure("mean |error| over the mean truth", ".3f")
+    negative: float = _measure("share with a negative mean", ".3f")
+    cloud_coverage_95: float = _measure("95 % interval holds in clouds", ".3f")
+    extinction_error: float = _measure("mean |error| of extinction (mag)", ".3g")
+    extinction_coverage_95: float = _measure("its 95 % interval holds", ".3f")
+
+
+@dataclass(frozen=True)
+class OutlierScore:
+    """The shares of stars whose probability of being an outlier is above a half."""
+
+    gross: float  # among the planted outliers of over 1 mag
+    sound: float  # among the stars that got nothing extra
+
+    def __str__(self) -> str:
+        found = f"{100 * self.gross:.1f} % of those planted above {_GROSS:g} mag"
+        return f"Flagged as outliers: {found}, and {100 * self.sound:.2f} % of the sound stars."
 
 
 def score_map(dust: DustMap, truth: Truth) -> dict[str, Score]:
-    """Scores of the "points" and "voxels" that a map has, and of "informed points" and "informed voxels"."""
-    prior = Prior(*(dust.attrs[name] for name in ("scale_length", "variance", "alpha", "prior_mean")))
+    """Scores of the "points" and "voxels" that a map has, and of "informed points" and "informed voxels".
+
+    A truth may also name "test positions", at which a map with a grid is queried.
+    """
+    prior = None
+    if not _is_positive(dust):
+        prior = Prior(*(dust.attrs[name] for name in ("scale_length", "variance", "alpha", "prior_mean")))
     scores = {}
     for group, name in (("points", "points"), ("grid", "voxels")):
         if group in dust:
@@ -49,7 +77,24 @@ def score_map(dust: DustMap, truth: Truth) -> dict[str, Score]:
             informed = ~footprint.uninformed(dust, held["mean"], held.get("std_ratio"))
             scores[name] = _score(prior, held)
             scores[f"informed {name}"] = _score(prior, {key: item[informed] for key, item in held.items()})
+    if truth.test_positions is not None and "grid" in dust:
+        scores["test positions"] = _score(prior, _queried(dust, truth, truth.test_positions))
     return scores
+
+
+def score_outliers(dust: DustMap, truth: Truth) -> OutlierScore | None:
+    """None unless the mock has outliers, and the map was made with robust noise."""
+    if truth.outlier_extinction is None or "stars/outlier_probability" not in dust:
+        return None
+    rows = dust["stars/row"][:]
+    if rows.max() >= len(truth.outlier_extinction):
+        return None  # the map is of another catalogue
+    extra = truth.outlier_extinction[rows]
+    flagged = dust["stars/outlier_probability"][:] > 0.5
+    gross, sound = (
+        flagged[among].mean() if among.any() else math.nan for among in (extra > _GROSS, extra == 0)
+    )
+    return OutlierScore(float(gross), float(sound))
 
 
 def reconstruction_probability(prior: Prior, xyz: Array, residual: Array) -> Array:
@@ -82,7 +127,9 @@ def with_truth(dust: DustMap, group: str, truth: Truth) -> dict[str, Array]:
     while math.prod(-(-size // step) for size in shape) > _MOST_POSITIONS:
         step += 1
     some = slice(None, None, step)
-    names = {"mean", "std", "std_ratio", "extinction", "extinction_std"} & set(dust[group])
+    names = {"mean", "std", "median", "log_std", "std_ratio", "extinction", "extinction_std"} & set(
+        dust[group]
+    )
     held = {name: dust[f"{group}/{name}"][(some,) * len(shape)].ravel() for name in names}
     if group == "points":
         xyz = dust["points/xyz"][some]
@@ -94,32 +141,84 @@ def with_truth(dust: DustMap, group: str, truth: Truth) -> dict[str, Array]:
     return held | {"xyz": xyz, "truth": truth.density(xyz)}
 
 
-def _score(prior: Prior, held: dict[str, Array]) -> Score:
-    mean, true = held["mean"], held["truth"]
-    if not len(mean):
+def _is_positive(dust: DustMap) -> bool:
+    return dust.attrs.get("density_model") == "lognormal"
+
+
+def _queried(dust: DustMap, truth: Truth, xyz: Array) -> dict[str, Array]:
+    """Like `with_truth`, at those of some positions that the map covers."""
+    xyz = xyz[np.isfinite(dust.query_xyz(xyz))]
+    held = {"xyz": xyz, "truth": truth.density(xyz)}
+    for mode in ("mean", "std", "median", "log_std"):
+        if not dust.lacks(mode) and f"grid/{mode}" in dust:
+            held[mode] = dust.query_xyz(xyz, mode)
+    for mode, name in (("mean", "extinction"), ("std", "extinction_std")):
+        if not dust.lacks(mode, integrated=True):
+            held[name] = dust.query_xyz(xyz, mode, integrated=True)
+    return held | {"true_extinction": MAG_PER_ATTENUATION * truth.attenuation(xyz)}
+
+
+def _score(prior: Prior | None, held: dict[str, Array]) -> Score:
+    """`prior` is that of a Gaussian map, and None for a positive one."""
+    if not len(held["mean"]):
         return Score(positions=0)
-    values = {
-        "positions": len(mean),
-        "rms_error": _rms(mean - true),
-        "prior_rms_error": _rms(prior.mean - true),
-    }
+    values = _density_scores(held) | _interval_scores(held) | _extinction_scores(held)
+    if prior is not None:
+        values |= _scores_against(prior, held)
+    return Score(**{name: float(value) for name, value in values.items()})
+
+
+def _density_scores(held: dict[str, Array]) -> dict[str, float]:
+    mean, true = held["mean"], held["truth"]
+    values = {"positions": len(mean), "rms_error": _rms(mean - true), "negative": np.mean(mean < 0)}
     if np.ptp(mean) and np.ptp(true):
         values["correlation"] = np.corrcoef(mean, true)[0, 1]
-    if "std" in held:
-        z = (mean - true) / held["std"]
-        values |= {"z_mean": z.mean(), "z_spread": z.std()}
-        values |= {"coverage_68": np.mean(abs(z) < 0.9945), "coverage_95": np.mean(abs(z) < 1.96)}
-    if "extinction" in held:
-        error = held["extinction"] - held["true_extinction"]
-        values["extinction_rms_error"] = _rms(error)
-        if "extinction_std" in held and (away := held["extinction_std"] > 0).any():  # from the Sun
-            values["extinction_z_spread"] = np.std(error[away] / held["extinction_std"][away])
+    if true.min() >= 0 and true.any():
+        values["density_error"] = np.mean(abs(mean - true)) / true.mean()
+    return values
+
+
+def _interval_scores(held: dict[str, Array]) -> dict[str, float]:
+    true = held["truth"]
+    if "log_std" in held:
+        z = np.log(held["median"] / true.clip(np.finfo(np.float32).tiny)) / held["log_std"]
+    elif "std" in held:
+        z = (held["mean"] - true) / held["std"]
+    else:
+        return {}
+    in_clouds = true >= np.quantile(true, 1 - _CLOUDS)
+    return {
+        "z_mean": z.mean(),
+        "z_spread": z.std(),
+        "coverage_68": np.mean(abs(z) < _SIGMAS_68),
+        "coverage_95": np.mean(abs(z) < _SIGMAS_95),
+        "cloud_coverage_95": np.mean(abs(z[in_clouds]) < _SIGMAS_95),
+    }
+
+
+def _extinction_scores(held: dict[str, Array]) -> dict[str, float]:
+    if "extinction" not in held:
+        return {}
+    error = held["extinction"] - held["true_extinction"]
+    values = {"extinction_rms_error": _rms(error), "extinction_error": np.mean(abs(error))}
+    if "extinction_std" in held and (away := held["extinction_std"] > 0).any():  # from the Sun
+        z = error[away] / held["extinction_std"][away]
+        values |= {"extinction_z_spread": z.std(), "extinction_coverage_95": np.mean(abs(z) < _SIGMAS_95)}
+    return values
+
+
+def _scores_against(prior: Prior, held: dict[str, Array]) -> dict[str, float]:
+    mean, true = held["mean"], held["truth"]
     distinct = np.unique(held["xyz"], axis=0, return_index=True)[1]
     some = np.random.default_rng(0).permutation(distinct)[:_MOST_JOINT]
     residuals = np.array([mean[some] - true[some], prior.mean - true[some]])
     ours, priors = reconstruction_probability(prior, held["xyz"][some], residuals)
-    values |= {"joint_positions": len(some), "log_probability": ours, "prior_log_probability": priors}
-    return Score(**{name: float(value) for name, value in values.items()})
+    return {
+        "prior_rms_error": _rms(prior.mean - true),
+        "joint_positions": len(some),
+        "log_probability": ours,
+        "prior_log_probability": priors,
+    }
 
 
 def _rms(values: Array) -> float:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,17 @@ from numpy.random import Generator
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
+from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.truth import Clumps, Disk, Sector, Truth, Waves
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, flag, option
 from dustmpi.runtime import limits
 from dustmpi.runtime.files import check_writable
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of, to_cartesian
+
+_STARS_SCALE_HEIGHT = 150.0  # pc
+_TEST_POSITIONS = 6000
+_TESTED = 80 / 300, 260 / 300  # distances, in --radius: published maps are blank near the Sun
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +35,32 @@ class MockOptions(Options):
     )
     distance_error: float = option(
         0.0, "scatter the stated distances by this fraction", metavar="FRACTION", at_least=0, at_most=1
+    )
+    distance_error_at: float | None = option(
+        None,
+        "let that fraction hold at this distance, and grow in proportion to it, as with parallaxes",
+        metavar="PC",
+        above=0,
+        unit="pc",
+    )
+    outliers: float = option(
+        0.0,
+        "give this fraction of the stars an unflagged extra attenuation, exponential with a mean of 1",
+        metavar="FRACTION",
+        at_least=0,
+        at_most=1,
+    )
+    cube: Path | None = option(  # noqa: RUF009
+        None, "a FITS cube of densities with a WCS, for the kind cube", metavar="FILE"
+    )
+    cube_unit: str | None = option(
+        None, "the cube's unit, such as mag/kpc (default: its BUNIT)", metavar="UNIT"
+    )
+    radius: float = option(
+        300.0, "how far the stars reach in the plane, for the kind cube", metavar="PC", above=0, unit="pc"
+    )
+    height: float = option(
+        120.0, "how far they reach from the plane, for the kind cube", metavar="PC", above=0, unit="pc"
     )
     scale_length: float = option(150.0, "λ, for the kind prior", metavar="PC", above=0, unit="pc")
     variance: float = option(4e-6, "θ, for the kind prior", metavar="THETA", above=0, unit="pc-2")
@@ -62,10 +93,11 @@ class Mock:
 class Kind:
     """A sky, with its usual number of stars and the range of their errors in mag."""
 
-    place: Callable[[Generator, int], Array]
+    place: Callable[[Generator, int, MockOptions], Array]
     dust: Callable[[Generator, MockOptions], Truth]
     stars: int
     noise: tuple[float, float]
+    own_options: tuple[str, ...] = ()  # those that mean nothing to the other kinds
 
 
 def make_mock(kind: str, **options: Any) -> Mock:
@@ -75,31 +107,50 @@ def make_mock(kind: str, **options: Any) -> Mock:
     """
     if kind not in KINDS:
         raise DustError(f"there is no mock '{kind}'. The kinds are: {', '.join(KINDS)}.")
-    chosen, sky = MockOptions.create(**options), KINDS[kind]
-    unused = set() if kind == "prior" else {"scale_length", "variance", "alpha", "prior_mean"}
-    for name in sorted(unused & options.keys()):
-        raise DustError(f"{flag(name)} shapes the kind 'prior' alone. Leave it out for '{kind}'.")
-    for_dust, random = np.random.default_rng([chosen.seed, 0x6D6F636B]).spawn(2)
-    truth, count = sky.dust(for_dust, chosen), chosen.stars or sky.stars
-    xyz = sky.place(random, count)
+    chosen = MockOptions.create(**options)
+    sky = KINDS[kind]
+    unused = {name: other for other in KINDS if other != kind for name in KINDS[other].own_options}
+    for name in sorted(unused.keys() & options.keys()):
+        raise DustError(f"{flag(name)} shapes the kind '{unused[name]}' alone. Leave it out for '{kind}'.")
+    if chosen.distance_error_at and not chosen.distance_error:
+        raise DustError("--distance-error-at says where --distance-error holds. Give that too.")
+
+    for_dust, random, for_outliers = np.random.default_rng([chosen.seed, 0x6D6F636B]).spawn(3)
+    truth = sky.dust(for_dust, chosen)
+    count = chosen.stars or sky.stars
+    xyz = sky.place(random, count, chosen)
     error = random.uniform(chosen.noise or sky.noise[0], chosen.noise or sky.noise[1], count)
     extinction = MAG_PER_ATTENUATION * truth.attenuation(xyz) + error * random.normal(size=count)
+    if chosen.outliers:
+        planted = for_outliers.random(count) < chosen.outliers
+        extra = MAG_PER_ATTENUATION * for_outliers.exponential(size=count) * planted
+        extinction += extra
+        truth = replace(truth, outlier_extinction=extra)
     distance_error = None
     if chosen.distance_error:  # log-normal, as an error in the distance modulus is
-        xyz = xyz * random.lognormal(0, chosen.distance_error, (count, 1))
-        distance_error = chosen.distance_error * distance_of(xyz)
+        xyz = xyz * random.lognormal(0, _relative_distance_error(xyz, chosen))[:, None]
+        distance_error = _relative_distance_error(xyz, chosen) * distance_of(xyz)
+
     given = {name: value for name, value in asdict(chosen).items() if name not in unused}
+    if chosen.cube:
+        given["cube"] = chosen.cube.name
     provenance = {"mock": {"kind": kind, **given}}
     return Mock(Catalog(xyz, extinction, error, distance_error, provenance=provenance), truth)
 
 
-def _stars_in_wedges(random: Generator, count: int) -> Array:
+def _relative_distance_error(xyz: Array, chosen: MockOptions) -> Array:
+    if chosen.distance_error_at is None:
+        return np.full(len(xyz), chosen.distance_error)
+    return np.minimum(chosen.distance_error * distance_of(xyz) / chosen.distance_error_at, 1.0)
+
+
+def _stars_in_wedges(random: Generator, count: int, _: MockOptions) -> Array:
     second = count // 3
     l = np.append(random.uniform(-6, 6, count - second), random.uniform(12, 14, second))
     return to_cartesian(l, 0, 5000 * np.sqrt(random.random(count)))
 
 
-def _stars_in_gaia_wedge(random: Generator, count: int) -> Array:
+def _stars_in_gaia_wedge(random: Generator, count: int, _: MockOptions) -> Array:
     """Their number per volume falls off from the plane, with a scale height of 300 pc."""
     xyz: Array = np.empty((0, 3))
     while len(xyz) < count:
@@ -109,14 +160,23 @@ def _stars_in_gaia_wedge(random: Generator, count: int) -> Array:
     return xyz[:count]
 
 
-def _stars_in_disk(random: Generator, count: int) -> Array:
-    """Even within a radius of 500 pc, and with a scale height of 150 pc out to |z| = 200 pc."""
-    xyz = to_cartesian(random.uniform(0, 360, count), 0, 500 * np.sqrt(random.random(count)))
-    xyz[:, 2] = 150 * np.log1p(random.random(count) * np.expm1(-200 / 150)) * random.choice([-1, 1], count)
+def _stars_in_slab(random: Generator, count: int, radius: float, height: float) -> Array:
+    """Even within `radius` in the plane, and thinning exponentially out to |z| = `height`."""
+    xyz = to_cartesian(random.uniform(0, 360, count), 0, radius * np.sqrt(random.random(count)))
+    heights = np.log1p(random.random(count) * np.expm1(-height / _STARS_SCALE_HEIGHT))
+    xyz[:, 2] = _STARS_SCALE_HEIGHT * heights * random.choice([-1, 1], count)
     return xyz
 
 
-def _stars_in_cone(random: Generator, count: int) -> Array:
+def _stars_in_disk(random: Generator, count: int, _: MockOptions) -> Array:
+    return _stars_in_slab(random, count, radius=500, height=200)
+
+
+def _stars_in_cube(random: Generator, count: int, chosen: MockOptions) -> Array:
+    return _stars_in_slab(random, count, chosen.radius, chosen.height)
+
+
+def _stars_in_cone(random: Generator, count: int, _: MockOptions) -> Array:
     """Even in volume, out to 1 kpc, where |l| and |b| are below 20°."""
     b = np.degrees(np.arcsin(random.uniform(-1, 1, count) * np.sin(np.radians(20))))
     return to_cartesian(random.uniform(-20, 20, count), b, 1000 * np.cbrt(random.random(count)))
@@ -139,6 +199,21 @@ def _filaments(random: Generator, _: MockOptions) -> Truth:
     return Truth((Disk(4e-4, 2600, 100), Clumps(centres[kept], widths[kept], peaks[kept])))
 
 
+def _dust_of_cube(random: Generator, chosen: MockOptions) -> Truth:
+    if chosen.cube is None:
+        raise DustError("the kind 'cube' needs a FITS cube of densities. Name it with --cube FILE.")
+    # Maps reach a little beyond the stars, and distance errors move the stars themselves.
+    reach = 1.5 * np.array([chosen.radius, chosen.radius, chosen.height])
+    cube = Cube.read(chosen.cube, chosen.cube_unit, reach)
+    nearest, farthest = chosen.radius * np.array(_TESTED)
+    positions: Array = np.empty((0, 3))
+    while len(positions) < _TEST_POSITIONS:
+        more = _stars_in_cube(random, _TEST_POSITIONS, chosen)
+        tested = (distance_of(more) > nearest) & (distance_of(more) < farthest)
+        positions = np.vstack([positions, more[tested]])
+    return Truth((cube,), test_positions=positions[:_TEST_POSITIONS])
+
+
 _WEDGES = Truth((Disk(at_sun=1e-5, length=1000, height=100), Sector(1e-3, near=3000, far=3500, angle=6)))
 _GAIA_CLOUDS = Clumps(
     to_cartesian(6, [14, 3, 9], [650, 1150, 1550]), np.array([60.0, 80, 80]), np.array([1.5e-3, 2e-3, 1e-3])
@@ -156,5 +231,9 @@ KINDS = {
         lambda _, chosen: Truth((Waves.draw(chosen.prior, chosen.seed),), chosen.prior_mean),
         4000,
         (0.02 * MAG_PER_ATTENUATION, 0.1 * MAG_PER_ATTENUATION),
+        ("scale_length", "variance", "alpha", "prior_mean"),
+    ),
+    "cube": Kind(
+        _stars_in_cube, _dust_of_cube, 25_000, (0.02, 0.1), ("cube", "cube_unit", "radius", "height")
     ),
 }

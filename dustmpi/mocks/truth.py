@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Self
 
@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from dustmpi.errors import DustError
+from dustmpi.mocks.cube import Cube
 from dustmpi.model.draws import Draw
 from dustmpi.model.prior import Prior
 from dustmpi.runtime import limits
 from dustmpi.runtime.files import atomic
 from dustmpi.units import Array, distance_of, to_galactic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GALACTIC_CENTRE = 8000.0  # pc, along x
 
 _WAVES = 8192
@@ -107,15 +108,20 @@ class Waves(Draw):
         return cls(**vars(Draw(prior, seed, _FIRST_DRAW + number, _WAVES)))
 
 
-_PARTS = {part.__name__: part for part in (Disk, Sector, Clumps, Waves)}
+_PARTS = {part.__name__: part for part in (Disk, Sector, Clumps, Waves, Cube)}
+_EXTRAS = ("test_positions", "outlier_extinction")
 
 
 @dataclass(frozen=True)
 class Truth:
     """An even density `mean` plus some parts. Positions are (..., 3) in pc."""
 
-    parts: tuple[Disk | Sector | Clumps | Waves, ...]
+    parts: tuple[Disk | Sector | Clumps | Waves | Cube, ...]
     mean: float = 0.0
+    # (M, 3): where a map is scored, besides its own points and voxels
+    test_positions: Array | None = field(default=None, compare=False)
+    # mag: what each star of the catalogue was given beyond the dust's own, if some are outliers
+    outlier_extinction: Array | None = field(default=None, compare=False)
 
     def density(self, xyz: ArrayLike) -> Array:
         """ρ, in attenuation per pc."""
@@ -130,6 +136,7 @@ class Truth:
         """Save every parameter, as an HDF5 group for each part."""
         with atomic(Path(path), overwrite=overwrite) as temporary, h5py.File(temporary, "w") as file:
             file.attrs.update(truth_format_version=FORMAT_VERSION, mean=self.mean)
+            file.update({name: getattr(self, name) for name in _EXTRAS if getattr(self, name) is not None})
             for number, part in enumerate(self.parts):
                 group = file.create_group(str(number))
                 group.attrs["kind"] = type(part).__name__
@@ -142,10 +149,11 @@ class Truth:
                 if (version := file.attrs["truth_format_version"]) > FORMAT_VERSION:
                     raise DustError(f"{path} has the later truth format {version}. Upgrade dustmpi.")
                 parts = []
-                for group in file.values():
+                for group in (item for name, item in file.items() if name not in _EXTRAS):
                     part = _PARTS[group.attrs["kind"]]
                     parts.append(part(*(group[item.name.lstrip("_")][()] for item in fields(part))))
-                return cls(tuple(parts), float(file.attrs["mean"]))
+                extras = {name: file[name][()] for name in _EXTRAS if name in file}
+                return cls(tuple(parts), float(file.attrs["mean"]), **extras)
         except (OSError, KeyError) as error:
             number = getattr(error, "errno", None)
             cause = os.strerror(number).lower() if number else "it is not a mock's truth, or is damaged"

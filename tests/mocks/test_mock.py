@@ -10,6 +10,7 @@ from dustmpi.mocks import KINDS, Truth, draws_along_line, make_mock
 from dustmpi.model.draws import Draw
 from dustmpi.units import MAG_PER_ATTENUATION, to_cartesian, to_galactic
 
+ANALYTIC = [kind for kind in KINDS if kind != "cube"]
 DISK = make_mock("disk", stars=1).truth
 
 
@@ -18,7 +19,7 @@ def integrated(truth, xyz, steps=4000):
     return truth.density(along).mean(axis=0) * np.linalg.norm(xyz, axis=1)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ANALYTIC)
 def test_the_attenuation_is_the_integral_of_the_density(kind):
     mock = make_mock(kind, stars=12, **({"prior_mean": 1e-3} if kind == "prior" else {}))
     exact = mock.truth.attenuation(mock.catalog.xyz)
@@ -32,7 +33,7 @@ def test_the_clouds_integrate_along_any_sightline(l, b, distance):
     assert DISK.attenuation(xyz) == pytest.approx(integrated(DISK, xyz, 1000), rel=1e-4)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ANALYTIC)
 def test_the_stated_errors_are_those_of_the_noise(kind):
     mock = make_mock(kind, stars=4000)
     true = MAG_PER_ATTENUATION * mock.truth.attenuation(mock.catalog.xyz)
@@ -96,7 +97,7 @@ def test_draws_along_a_line_have_the_priors_mean_and_covariance():
         assert measured == pytest.approx(prior.covariance(distance[lag]), abs=0.07 * prior.variance)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ANALYTIC)
 def test_the_command_saves_the_catalogue_and_its_truth(kind, tmp_path):
     flags = ["--stars", "40", "--seed", "3", "--distance-error", "0.05"]
     assert main(["mock", kind, "-o", str(tmp_path / "stars.csv.gz"), *flags]) == 0
