@@ -3,8 +3,8 @@
 import json
 import logging
 import os
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -14,35 +14,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dustmpi.errors import DustError
+from dustmpi.maps import percentiles
+from dustmpi.maps.accuracy import Accuracy, GridError, estimate_grid_error
 from dustmpi.maps.grid import Grid
+from dustmpi.maps.hdf5 import open_hdf5
 from dustmpi.maps.layout import FORMAT_VERSION
+from dustmpi.maps.modes import MODES, fields_for, lack
+from dustmpi.maps.points import Points
 from dustmpi.maps.positions import from_angles, from_skycoord, from_xyz
+from dustmpi.maps.sky import SkyGrid
+from dustmpi.maps.sources import Source, Sources
 from dustmpi.units import Array, distance_of
 
+__all__ = ["MODES", "DustMap", "GridError"]
+
 log = logging.getLogger(__name__)
-
-# For each mode, the field of density and the field of extinction that answer it.
-MODES = {
-    "mean": ("mean", "extinction"),
-    "std": ("std", "extinction_std"),
-    "std_ratio": ("std_ratio", ""),
-    "samples": ("samples", "extinction_samples"),
-    "random_sample": ("samples", "extinction_samples"),
-}
-_PROBES = 2000
-_FEWEST_STARS = 100  # in the grid, for them to stand for it
-_SAME_POINT = 1e-3  # pc
-
-
-@dataclass(frozen=True)
-class GridError:
-    """How far integrated queries may be from the model's exact extinction, in mag."""
-
-    rms: float
-    largest: float
-
-    def __str__(self) -> str:
-        return f"up to {self.rms:.2g} mag rms, and {self.largest:.2g} mag at worst (estimated)"
 
 
 class DustMap:
@@ -51,31 +37,25 @@ class DustMap:
     `dust["grid/mean"]` is an h5py dataset, and `dust.attrs` holds the file's root attributes.
     """
 
-    def __init__(self, path: Path, file: h5py.File) -> None:
-        self.path = path
-        self._file = file
-        self.attrs: dict[str, Any] = {name: _decode(value) for name, value in file.attrs.items()}
-        if "format_version" in self.attrs and self.attrs["format_version"] not in range(FORMAT_VERSION + 1):
-            raise DustError(
-                f"{path} has map format {self.attrs['format_version']}, and this dustmpi reads up to "
-                f"{FORMAT_VERSION}. Upgrade dustmpi."
-            )
-        if "format_version" not in self.attrs or not ("grid/mean" in file or "points/mean" in file):
-            raise DustError(f"{path} is an HDF5 file but not a dust map. 'dustmpi solve' makes one.")
-        self._grid = Grid.read(file["grid"]) if "grid/mean" in file else None
+    def __init__(self, path: str | os.PathLike[str], file: h5py.File | None = None) -> None:
+        """Open the map at `path`, or take over its open `file`."""
+        self.path = Path(path).expanduser()
+        self._judged: set[tuple[str, str]] = set()  # so that no warning is given twice
+        try:
+            with ExitStack() as stack:
+                self._file = stack.enter_context(open_hdf5(self.path)) if file is None else file
+                self.attrs: dict[str, Any] = {
+                    name: _decode(value) for name, value in self._file.attrs.items()
+                }
+                self._check_format()
+                self._sources = self._read_sources()
+                stack.pop_all()
+        except (OSError, KeyError, RuntimeError) as error:  # h5py raises all three for damage
+            raise _unreadable(self.path, error) from error
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
-        path = Path(path).expanduser()
-        try:
-            file = _open_unlocked(path)
-            try:
-                return cls(path, file)
-            except BaseException:
-                file.close()
-                raise
-        except (OSError, KeyError, RuntimeError) as error:  # h5py raises all three for damage
-            raise _unreadable(path, error) from error
+        return cls(path)
 
     def close(self) -> None:
         self._file.close()
@@ -94,8 +74,7 @@ class DustMap:
         return f"DustMap.open({str(self.path)!r})"
 
     def __contains__(self, name: str) -> bool:
-        if not self._file:
-            raise DustError(f"{self.path} has been closed. Open it again with DustMap.open.")
+        self._require_open()
         return name in self._file
 
     def __getitem__(self, name: str) -> Any:
@@ -104,22 +83,65 @@ class DustMap:
         return self._file[name]
 
     @property
+    def is_lognormal(self) -> bool:
+        """Whether the map was solved with the positive model."""
+        return self.attrs.get("density_model") == "lognormal"
+
+    @property
+    def sources(self) -> Sources:
+        """The sky grid, voxels and points. Their `values` are those of a query, without its warnings."""
+        self._require_open()
+        return self._sources
+
+    @property
     def grid(self) -> Grid:
         """The geometry of the voxels."""
-        if self._grid is None:
-            raise DustError(f"{self.path} holds points but no grid. Solve again with --voxel PC.")
-        return self._grid
+        if self._sources.grid is None:
+            held = "points" if self._sources.sky is None else "a sky grid"
+            raise DustError(f"{self.path} holds {held} but no voxels. Solve again with --voxel PC.")
+        return self._sources.grid
+
+    @property
+    def sample_count(self) -> int:
+        return self.sources.sample_count
+
+    @property
+    def probes(self) -> Array:
+        """Up to 2,000 positions that stand for the map: stars within it, or else an even spread."""
+        return self.sources.probes
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(self._file, self.attrs, self.sources)
+
+    @cached_property
+    def grid_error(self) -> GridError:
+        """An estimate, on the safe side, of what the size of the voxels costs their extinction."""
+        if not self.grid.gives("extinction"):
+            raise DustError(
+                self.lacks(integrated=True)
+                or f"the voxels of {self.path} give no extinction. Add --integrated."
+            )
+        inside = self.grid.contains(self.probes)
+        return estimate_grid_error(self.grid, self.probes[inside], self.attrs)
 
     def query(
-        self, coords: Any, mode: str = "mean", integrated: bool = False, *, seed: int | None = None
+        self,
+        coords: Any,
+        mode: str = "mean",
+        integrated: bool = False,
+        *,
+        seed: int | None = None,
+        pct: ArrayLike | None = None,
     ) -> Array:
         """The dust at `coords`, a SkyCoord with distances, of any frame and shape. NaN outside the map.
 
         The result is density in attenuation per pc, or with `integrated` the extinction from the Sun in mag.
-        `mode` is "mean", "std", "std_ratio" (the density's std over the prior's), "samples" (which adds a
-        last axis) or "random_sample" (one sample, chosen by `seed`, for all the positions).
+        `mode` is one of `MODES`. "samples" adds a last axis, and so does "percentile" if `pct` is a list.
+        `seed` fixes the choice of a random sample. A map that cannot answer to within its own errors logs a
+        warning, once.
         """
-        return self.query_xyz(from_skycoord(coords), mode, integrated, seed=seed)
+        return self.query_xyz(from_skycoord(coords), mode, integrated, seed=seed, pct=pct)
 
     __call__ = query
 
@@ -134,22 +156,32 @@ class DustMap:
         return self._query_angles(ra, dec, d, frame, keywords)
 
     def query_xyz(
-        self, xyz: ArrayLike, mode: str = "mean", integrated: bool = False, *, seed: int | None = None
+        self,
+        xyz: ArrayLike,
+        mode: str = "mean",
+        integrated: bool = False,
+        *,
+        seed: int | None = None,
+        pct: ArrayLike | None = None,
     ) -> Array:
         """`query` at (..., 3) heliocentric Galactic positions. Plain numbers are pc."""
         positions = from_xyz(xyz)
-        if lack := self.lacks(mode, integrated):
-            raise DustError(lack)
-        flat, sample = positions.reshape(-1, 3), None
+        if lacking := self.lacks(mode, integrated):
+            raise DustError(lacking)
+        if pct is not None and mode != "percentile":
+            raise DustError(f"pct does nothing in mode {mode!r}. Add mode='percentile'.")
+        flat = positions.reshape(-1, 3)
+        fields = fields_for(mode, integrated, lognormal=self.is_lognormal)
+        random = np.random.default_rng(seed)
         if mode == "random_sample":
-            sample = int(np.random.default_rng(seed).integers(self.sample_count))
-        if self._grid is None:
-            values = self._look_up(MODES[mode][integrated], flat)
-            values = values if sample is None else values[:, sample]
-        elif integrated:
-            values = self._extinction(replace(self._grid, sample=sample), mode, flat)
+            values = self._answer(fields[0], flat, int(random.integers(self.sample_count)))
+        elif mode == "random_sample_per_pix":
+            chosen = random.integers(self.sample_count, size=len(flat))
+            values = self._answer(fields[0], flat)[np.arange(len(flat)), chosen]
+        elif len(fields) == 2:
+            values = self._percentiles(fields, flat, pct if mode == "percentile" else 50)
         else:
-            values = replace(self._grid, sample=sample).interpolate(MODES[mode][0], flat)
+            values = self._answer(fields[0], flat)
         return values.reshape(positions.shape[:-1] + values.shape[1:])[()]
 
     def profiles(self, directions: Array, distances: Array, mode: str = "mean") -> Array:
@@ -158,78 +190,48 @@ class DustMap:
         This is an integrated query with a `mode` of "mean" or "std" that walks each sightline only once.
         """
         ends = directions[:, None] * distances[:, None]
-        if self.lacks(mode, integrated=True) or self._holds(MODES[mode][1]):
+        grid = self.sources.grid
+        field = "extinction" if mode == "mean" else "extinction_std"
+        if grid is None or grid.positive or not (grid.gives(field) and grid.walks(field)):
             return self.query_xyz(ends, mode, integrated=True)
-        starts = np.concatenate([np.zeros_like(ends[:, :1]), ends[:, :-1]], axis=1)
-        inside = self.grid.contains(ends)
-        pieces = self.grid.integrate("mean" if mode == "mean" else "samples", starts[inside], ends[inside])
-        totals = _scatter(pieces, inside).cumsum(axis=1)
-        return totals if mode == "mean" else totals.std(axis=-1, ddof=1)
+        shares = self.sources.assign(field, ends.reshape(-1, 3))
+        others = [share.reshape(ends.shape[:2]) for source, share in shares.items() if source is not grid]
+        mixed = np.any([np.zeros(ends.shape[:2], bool), *others], axis=(0, 2))
+        profiles = np.empty(ends.shape[:2])
+        profiles[mixed] = self.query_xyz(ends[mixed], mode, integrated=True)
+        self._warn_of_doubts(field, {grid: shares[grid]})
+        totals = grid.integrate_in_stages("mean" if mode == "mean" else "samples", ends[~mixed])
+        profiles[~mixed] = totals if mode == "mean" else totals.std(axis=-1, ddof=1)
+        return profiles
 
     def lacks(self, mode: str = "mean", integrated: bool = False) -> str:
         """Why this map cannot answer such a query, and the cure. Empty if it can."""
-        if mode not in MODES:
-            return f"mode must be one of {', '.join(MODES)}; not {mode!r}."
-        if integrated and mode == "std_ratio":
-            return "std_ratio belongs to the density. Ask for it without integrated."
-        density, extinction = MODES[mode]
-        if self._holds(extinction if integrated else density):
-            return ""
-        cures = []
-        if not self._holds(density):
-            cures.append("with --samples S" if density == "samples" else "without --mean-only")
-        what = {"mean": "extinction", "samples": "samples"}.get(density, "standard deviation")
-        if integrated:
-            walkable = self._grid is not None and self._grid.holds_sun
-            if walkable and (self.sample_count > 1 if mode == "std" else self._holds(density)):
-                return ""
-            if mode != "mean":
-                what += " of the extinction"
-            if not self._holds("extinction") and not (walkable and density == "samples"):
-                cures.append("with --integrated")
-            if self._grid is not None and not walkable and not self._holds("extinction"):
-                what += ", and its grid does not reach the Sun"
-        return f"{self.path} holds no {what}. Solve again {' and '.join(cures)}."
+        return lack(self.path, self.sources, mode, integrated, lognormal=self.is_lognormal)
 
-    @property
-    def sample_count(self) -> int:
-        return len(self[f"{self._group}/samples"]) if self._holds("samples") else 0
+    def _require_open(self) -> None:
+        if not self._file:
+            raise DustError(f"{self.path} has been closed. Open it again with DustMap.open.")
 
-    @cached_property
-    def probes(self) -> Array:
-        """Up to 2,000 positions that stand for the map: stars within its grid, or else an even spread."""
-        if self._grid is None:
-            return self["points/xyz"][:: -(len(self["points/xyz"]) // -_PROBES)]
-        random = np.random.default_rng(0)
-        if "stars/xyz" in self:
-            stars = self["stars/xyz"][:: 1 + len(self["stars/xyz"]) // (50 * _PROBES)]
-            if len(stars := stars[self._grid.contains(stars)]) >= _FEWEST_STARS:
-                return random.permutation(stars)[:_PROBES]
-        return random.uniform(self._grid.lower, self._grid.upper, (_PROBES, 3))
+    def _check_format(self) -> None:
+        version = self.attrs.get("format_version")
+        if version is not None and version not in range(FORMAT_VERSION + 1):
+            raise DustError(
+                f"{self.path} has map format {version}, and this dustmpi reads up to {FORMAT_VERSION}. "
+                "Upgrade dustmpi."
+            )
+        if version is None or not any(f"{group}/mean" in self._file for group in ("sky", "grid", "points")):
+            raise DustError(f"{self.path} is an HDF5 file but not a dust map. 'dustmpi solve' makes one.")
 
-    @cached_property
-    def grid_error(self) -> GridError:
-        """An estimate, on the safe side, of what the size of the voxels costs integrated queries.
-
-        It scales up the change in the extinction to the `probes` when every other voxel is left out. Real
-        posteriors are rough: their error falls only in step with the voxel, so it is about that change.
-        """
-        if lack := self.lacks(integrated=True):
-            raise DustError(lack)
-        fine = self._extinction(self.grid, "mean", self.probes)
-        change = np.abs(self._extinction(self.grid.coarser(), "mean", self.probes) - fine)
-        if self.attrs.get("cells") == "sightline" and not self._holds("extinction"):
-            # The model's own extinction sums over its cells, so it is not the integral at any voxel size.
-            summed = self.grid.integrate("mean", 0 * self.probes, self.probes, self.attrs.get("cell_size"))
-            change = np.hypot(change, summed - fine)
-        return GridError(rms=2 * float(np.sqrt(np.mean(change**2))), largest=3 * float(change.max()))
-
-    @property
-    def _group(self) -> str:
-        return "points" if self._grid is None else "grid"
-
-    def _holds(self, field: str) -> bool:
-        return f"{self._group}/{field}" in self
+    def _read_sources(self) -> Sources:
+        file = self._file
+        sky = SkyGrid.read(file["sky"], positive=self.is_lognormal) if "sky/mean" in file else None
+        grid = Grid.read(file["grid"]) if "grid/mean" in file else None
+        if grid is not None and self.is_lognormal:
+            # The positive model's density is linear between nodes that are `cell_size` apart.
+            resolves_model = grid.voxel <= self.attrs.get("cell_size", 0) * (1 + 1e-9)
+            grid = replace(grid, positive=True, resolves_model=resolves_model)
+        points = Points(file["points"]) if "points/mean" in file else None
+        return Sources(sky, grid, points, file.get("stars/xyz"))
 
     def _query_angles(self, lon: Any, lat: Any, d: Any, frame: str, keywords: dict[str, Any]) -> Array:
         xyz = from_angles(lon, lat, d, frame)
@@ -240,35 +242,51 @@ class DustMap:
             )
         return values
 
-    def _extinction(self, grid: Grid, mode: str, xyz: Array) -> Array:
-        density, extinction = MODES[mode]
-        if self._holds(extinction):
-            return grid.interpolate_extinction(extinction, density, xyz)
-        if mode == "std":
-            return self._extinction(grid, "samples", xyz).std(axis=-1, ddof=1)
-        inside = grid.contains(xyz)
-        return _scatter(grid.integrate(density, np.zeros((inside.sum(), 3)), xyz[inside]), inside)
+    def _percentiles(self, fields: tuple[str, ...], xyz: Array, pct: ArrayLike | None) -> Array:
+        scores = percentiles.standard_scores(pct)
+        middle, spread = (self._answer(field, xyz) for field in fields)
+        if not self.is_lognormal:
+            return percentiles.normal(middle, spread, scores)
+        if fields[0] == "median":
+            return percentiles.lognormal(middle, spread, scores)
+        return percentiles.lognormal_with_moments(middle, spread, scores)
 
-    def _look_up(self, field: str, xyz: Array) -> Array:
-        """A map without a grid has values at its own points alone."""
-        from scipy.spatial import KDTree
-
-        found = np.asarray(np.isfinite(xyz).all(axis=1))
-        gap, nearest = KDTree(self["points/xyz"][:]).query(xyz[found], distance_upper_bound=_SAME_POINT)
-        found[found] = np.isfinite(gap)
-        if len(xyz) and not found.any():
+    def _answer(self, field: str, xyz: Array, sample: int | None = None) -> Array:
+        """A field at (M, 3) positions, with a warning if the map cannot give it well."""
+        shares = self.sources.assign(field, xyz)
+        unanswered = ~np.any(list(shares.values()), axis=0)
+        if not self.sources.interpolates and len(xyz) and unanswered.all():
             raise DustError(
                 f"{self.path} has no grid, and none of these positions is one of its points. "
                 "Solve again with --voxel PC, or with these positions as --points."
             )
-        return _scatter(self[f"points/{field}"][:].T[nearest[np.isfinite(gap)]], found)
+        self._warn_of_doubts(field, shares)
+        grid = self.sources.grid
+        if grid is not None and grid not in shares:
+            self._warn_of_gaps(field, grid.contains(xyz) & unanswered)
+        return self.sources.evaluate(field, xyz, shares, sample)
 
+    def _warn_of_doubts(self, field: str, shares: dict[Source, Array]) -> None:
+        mean = "extinction" if field.startswith("extinction") else "mean"
+        for source, share in shares.items():
+            if not share.any() or (source.title, mean) in self._judged:
+                continue
+            self._judged.add((source.title, mean))
+            if doubt := self.accuracy.doubt(source, mean):
+                where = "" if share.all() else f" at {share.sum():,} of {len(share):,} positions"
+                log.warning("%s cannot answer to within its errors%s: %s", self.path, where, doubt)
 
-def _scatter(values: Array, where: Array) -> Array:
-    """`values` put where the mask is true, with NaN elsewhere."""
-    spread = np.full(where.shape + values.shape[1:], np.nan)
-    spread[where] = values
-    return spread
+    def _warn_of_gaps(self, field: str, gaps: Array) -> None:
+        if gaps.any() and ("gaps", field) not in self._judged:
+            self._judged.add(("gaps", field))
+            log.warning(
+                "%s of %s positions lie where %s has only voxels, which give no %s, and get NaN for it. "
+                "Solve again with --integrated.",
+                f"{gaps.sum():,}",
+                f"{len(gaps):,}",
+                self.path,
+                field,
+            )
 
 
 def _decode(value: Any) -> Any:
@@ -276,16 +294,6 @@ def _decode(value: Any) -> Any:
         with suppress(ValueError):
             return json.loads(value)
     return value.item() if isinstance(value, np.generic) else value
-
-
-def _open_unlocked(path: Path) -> h5py.File:
-    """Locks fail on cluster storage, and a map never changes once it has its name."""
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
-        if "locking" not in str(error):
-            raise
-        return h5py.File(path, "r")  # this process has the file open already, and HDF5 wants the same flags
 
 
 def _unreadable(path: Path, error: Exception) -> DustError:

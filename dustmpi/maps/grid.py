@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import h5py
 import numpy as np
@@ -15,11 +15,20 @@ Box = tuple[slice, ...]
 _BLOCK_VOXELS = 2**23  # the most that is in memory at once: 64 MB
 _VOXELS_PER_READ = 2**13  # reading this many takes about as long as starting another read
 _VALUES_AT_ONCE = 2**21
+_RISING_STEPS = 4  # to a voxel, along the sightlines of a positive map
+
+# For each field of extinction, the density that it is the integral of, or tends to near the Sun.
+_DENSITY_OF = {"extinction": "mean", "extinction_std": "std", "extinction_samples": "samples"}
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The voxels of a map. Positions are (M, 3) in pc; results are (M,), or (M, S) for a field of samples."""
+    """The voxels of a map. It is a `Source`: see sources.py.
+
+    Positions are (M, 3) in pc; results are (M,), or (M, S) for a field of samples.
+    """
+
+    title: ClassVar[str] = "voxels"
 
     group: h5py.Group
     first: Array  # the centre of voxel [0, 0, 0]
@@ -28,6 +37,8 @@ class Grid:
     stride: int = 1  # use only every so many voxels
     skip: Any = 0  # starting with these
     sample: int | None = None  # use only this sample, as if it were a plain field
+    positive: bool = False  # whether the density is, so that the extinction may not fall
+    resolves_model: bool = False  # whether the voxels hold all of the density, so that its integral is exact
 
     @classmethod
     def read(cls, group: h5py.Group) -> Self:
@@ -53,6 +64,37 @@ class Grid:
         slack = 1e-9 * self.voxel
         within = (xyz >= self.lower - slack) & (xyz <= self.upper + slack)
         return within[..., 0] & within[..., 1] & within[..., 2]
+
+    def reach(self, directions: Array) -> Array:
+        """The distance at which each (..., 3) unit vector from the Sun leaves the grid for good."""
+        walls = np.where(directions > 0, self.upper, self.lower)
+        moving = np.abs(directions) > 1e-12
+        exits = np.divide(walls, directions, out=np.full(walls.shape, np.inf), where=moving)
+        return exits.min(axis=-1).clip(0)
+
+    def gives(self, field: str) -> bool:
+        if field in self.group:
+            return True
+        if field == "extinction_std":
+            return self.gives("extinction_samples") and len(self.group["samples"]) > 1
+        return field in _DENSITY_OF and _DENSITY_OF[field] in self.group and self.holds_sun
+
+    def walks(self, field: str) -> bool:
+        """Whether an extinction comes from the density along the sightline, rather than from storage."""
+        exact = self.resolves_model and self.holds_sun and field != "extinction_std"
+        return field in _DENSITY_OF and (field not in self.group or exact)
+
+    def values(self, field: str, xyz: Array, sample: int | None = None) -> Array:
+        grid = self if sample is None else replace(self, sample=sample)
+        if field not in _DENSITY_OF:
+            return grid.interpolate(field, xyz)
+        if field == "extinction_std" and self.walks(field):
+            return grid.values("extinction_samples", xyz).std(axis=-1, ddof=1)
+        if self.positive and field != "extinction_std":
+            return grid._rising_extinction(field, xyz)
+        if self.walks(field):
+            return grid.integrate(_DENSITY_OF[field], np.zeros_like(xyz), xyz)
+        return grid.interpolate_extinction(field, _DENSITY_OF[field], xyz)
 
     def coarser(self) -> Self:
         """The grid with every other voxel left out. The Sun's stays, as all sightlines start there."""
@@ -87,16 +129,11 @@ class Grid:
 
     def integrate(self, name: str, start: Array, end: Array, step: float | None = None) -> Array:
         """A density's extinction (mag) along straight lines within the grid, by the midpoint rule."""
-        from scipy.spatial import KDTree
-
         span = end - start
         length = distance_of(span)
         steps = np.ceil(length / (step or self.voxel / 2)).astype(int).clip(1)
         totals = self._blank(name, len(end))
-        # Lines in a tree's order of direction make narrow bundles, each of which reads little of the grid.
-        order = KDTree(span / length.clip(1e-30)[:, None], balanced_tree=False).indices.astype(int)
-        batch = np.cumsum(steps[order]) * (4 + math.prod(totals.shape[1:])) // _VALUES_AT_ONCE
-        for lines in np.split(order, np.flatnonzero(np.diff(batch)) + 1):
+        for lines in _bundles(span, steps, math.prod(totals.shape[1:])):
             counts = steps[lines]
             firsts = np.cumsum(counts) - counts
             taken = np.arange(counts.sum()) - np.repeat(firsts - 0.5, counts)
@@ -104,6 +141,50 @@ class Grid:
             xyz += np.repeat(start[lines].T, counts, axis=1)
             totals[lines] = np.add.reduceat(self.interpolate(name, xyz.T), firsts)
         return (totals.T * (MAG_PER_ATTENUATION * length / steps)).T
+
+    def integrate_in_stages(self, name: str, ends: Array) -> Array:
+        """A density's extinction from the Sun to (D, K, 3) positions that go outward along D sightlines."""
+        starts = np.concatenate([np.zeros_like(ends[:, :1]), ends[:, :-1]], axis=1)
+        inside = self.contains(ends)
+        pieces = self.integrate(name, starts[inside], ends[inside])
+        stages = np.full(inside.shape + pieces.shape[1:], np.nan)
+        stages[inside] = pieces
+        return stages.cumsum(axis=1)
+
+    def _rising_extinction(self, field: str, xyz: Array) -> Array:
+        """An extinction that never falls with distance.
+
+        Quadrature and interpolation would both let it, by their errors. So all the positions along a
+        sightline share one rising profile, at fixed steps from the Sun, and are linear between those.
+        """
+        step = self.voxel / _RISING_STEPS
+        distance = distance_of(xyz)
+        directions = xyz / distance.clip(1e-300)[:, None]
+        steps = np.floor(distance / step).astype(int) + 1  # to the first stop beyond the position
+        totals = self._blank(_DENSITY_OF[field], len(xyz))
+        for lines in _bundles(xyz, np.full(len(xyz), steps.max(initial=1)), math.prod(totals.shape[1:])):
+            profiles = self._rising_profiles(field, directions[lines], steps[lines], step)
+            near = profiles[np.arange(len(lines)), steps[lines] - 1]
+            far = profiles[np.arange(len(lines)), steps[lines]]
+            totals[lines] = near + ((far - near).T * (distance[lines] / step + 1 - steps[lines])).T
+        return totals
+
+    def _rising_profiles(self, field: str, directions: Array, steps: Array, step: float) -> Array:
+        """The extinction at 0, 1, 2, … steps from the Sun, as (M, stops, ...), out to each line's `steps`."""
+        density = _DENSITY_OF[field]
+        stops = np.arange(steps.max() + 1)
+        line, stop = np.nonzero((stops > 0) & (stops <= steps[:, None]))
+        profiles = np.zeros((len(steps), len(stops), *self._blank(density, 0).shape[1:]))
+        if self.walks(field):
+            middles = directions[line] * (step * (stop - 0.5))[:, None]
+            profiles[line, stop] = self.interpolate(density, middles.clip(self.lower, self.upper))
+            return MAG_PER_ATTENUATION * step * profiles.cumsum(axis=1)
+        ends = directions[line] * (step * stop)[:, None]
+        # The stops just before the sightline enters the grid and just after it leaves are needed too.
+        nearest = ends.clip(self.lower, self.upper)
+        near = distance_of(nearest - ends) <= step
+        profiles[line[near], stop[near]] = self.interpolate_extinction(field, density, nearest[near])
+        return np.maximum.accumulate(profiles, axis=1)
 
     def _blank(self, name: str, count: int) -> Array:
         return np.full((count, *(self.group[name].shape[:-3] if self.sample is None else ())), np.nan)
@@ -124,6 +205,19 @@ class Grid:
                 block = read(layer if self.sample is None else (self.sample,), box)
                 values[(some, *layer)] = map_coordinates(block, within, order=1, mode="nearest")  # type: ignore[index]
         return values
+
+
+def _bundles(spans: Array, steps: Array, samples: int) -> Iterator[Array]:
+    """The indices of lines, in batches whose steps fit in memory."""
+    from scipy.spatial import KDTree
+
+    if not len(spans):
+        return
+    # Lines in a tree's order of direction make narrow bundles, each of which reads little of the grid.
+    directions = spans / distance_of(spans).clip(1e-30)[:, None]
+    order = KDTree(directions, balanced_tree=False).indices.astype(int)
+    batch = np.cumsum(steps[order]) * (4 + samples) // _VALUES_AT_ONCE
+    yield from np.split(order, np.flatnonzero(np.diff(batch)) + 1)
 
 
 def _blocks(rows: Array, index: Array) -> Iterator[tuple[Array, Array, Array]]:

@@ -1,7 +1,9 @@
-"""Write an HDF5 file that appears whole or not at all, even when the disk fills up."""
+"""HDF5 files that take no locks, and that appear whole or not at all, even when the disk fills up."""
 
 import io
+import os
 import shutil
+import weakref
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +13,46 @@ from typing import Any
 import h5py
 
 from dustmpi.runtime.files import atomic
+
+
+class _Reader:
+    """A file with a position of its own, so that forked processes can read it at the same time."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._position = 0
+        self._descriptor = os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor).atexit = False
+
+    def __repr__(self) -> str:
+        return str(self._path)  # h5py takes this for the file's name
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (os.fstat(self._descriptor).st_size if whence == io.SEEK_END else 0)
+        return self._position
+
+    def read(self, size: int) -> bytes:
+        buffer = bytearray(size)
+        return bytes(buffer[: self.readinto(buffer)])
+
+    def readinto(self, buffer: Any) -> int:
+        rest = whole = memoryview(buffer).cast("B")
+        while rest and (count := os.preadv(self._descriptor, [rest], self._position)):
+            self._position += count
+            rest = rest[count:]
+        return len(whole) - len(rest)
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    """Open a file to read, with no lock: locks fail on cluster storage, and a finished map never changes.
+
+    HDF5 does not see the path. If it did, it would refuse every other `h5py.File` of it in this process
+    that did not turn locking off too.
+    """
+    return h5py.File(_Reader(path), "r")
 
 
 class _Sink(io.FileIO):

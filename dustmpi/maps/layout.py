@@ -1,6 +1,7 @@
 """The names and units in a map file. docs/format.md describes them."""
 
-FORMAT_VERSION = 1
+# The newest format. A file states the oldest that describes it: 1, unless its only fields are in `sky`.
+FORMAT_VERSION = 2
 
 DENSITY_UNIT = "1/pc"  # attenuation per pc
 

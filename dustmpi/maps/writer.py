@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dustmpi.maps.layout import FIELD_UNITS, FORMAT_VERSION, GROUP_AXES
+from dustmpi.maps.layout import FIELD_UNITS, GROUP_AXES
 from dustmpi.units import Array
 
 # The shape of a chunk on disk. Small ones let a query read little more than the values that it needs.
@@ -19,7 +19,7 @@ class MapWriter:
 
     def __init__(self, file: h5py.File) -> None:
         self._file = file
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs.setdefault("format_version", 1)
 
     def describe(self, attributes: Mapping[str, Any]) -> None:
         """Set root attributes. Dictionaries are stored as JSON text, and None is left out."""
@@ -45,6 +45,7 @@ class MapWriter:
 
     def add_points(self, xyz: Array) -> None:
         self._add("points/xyz", xyz, "pc")
+        self._state_format()
 
     def add_checks(self, xyz: Array) -> None:
         """The positions, (M, 3), at which the solver's own values are kept to test the interpolation."""
@@ -55,12 +56,14 @@ class MapWriter:
         for name, centres in zip("xyz", axes, strict=True):
             self._add(f"grid/{name}", centres, "pc")
         self._file["grid"].attrs["voxel"] = voxel
+        self._state_format()
 
     def add_sky(self, nside: int, pixels: Array, distances: Array) -> None:
         """NESTED Galactic HEALPix pixels and the distances (pc) of the shells, both ascending."""
         self._add("sky/pixel", pixels, "")
         self._add("sky/distance", distances, "pc")
         self._file["sky"].attrs["nside"] = nside
+        self._state_format()
 
     def write(self, group: str, region: tuple[slice, ...], values: Mapping[str, Array]) -> None:
         """Store fields, named as in `FIELD_UNITS`, in a region of one of the groups in `GROUP_AXES`."""
@@ -68,6 +71,11 @@ class MapWriter:
             if name not in self._file[group]:
                 self._create_field(group, name, samples=block.shape[: block.ndim - len(region)])
             self._file[group][name][(..., *region)] = block
+
+    def _state_format(self) -> None:
+        """A reader of format 1 needs a grid or points, and ignores the rest."""
+        if "sky" in self._file:
+            self._file.attrs["format_version"] = 1 if "grid" in self._file or "points" in self._file else 2
 
     def _create_field(self, group: str, name: str, samples: tuple[int, ...]) -> None:
         shape = tuple(len(self._file[group][axis]) for axis in GROUP_AXES[group])

@@ -145,7 +145,7 @@ def test_a_map_of_points_answers_at_its_points(make_map, truth, inside):
         ({}, "random_sample", False, r"Solve again with --samples S\.$"),
         ({}, "samples", True, r"Solve again with --samples S\.$"),
         ({"first": (100, 0, 0)}, "mean", True, r"does not reach the Sun\. Solve again with --integrated\.$"),
-        ({}, "median", False, "mode must be one of mean, std"),
+        ({}, "average", False, "mode must be one of mean, std"),
         ({}, "std_ratio", True, "without integrated"),
     ],
 )
@@ -196,7 +196,7 @@ def test_files_that_are_not_maps(make_map, tmp_path):
         with pytest.raises(DustError, match=message):
             DustMap.open(tmp_path / name)
     with pytest.raises(DustError, match="Upgrade"):
-        make_map(format_version=2)
+        make_map(format_version=3)
 
 
 def test_a_map_as_a_python_object(make_map):

@@ -1,0 +1,149 @@
+"""Which of a map's sky grid, voxels and points answers at each position."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Protocol
+
+import h5py
+import numpy as np
+
+from dustmpi.maps.grid import Grid
+from dustmpi.maps.points import Points
+from dustmpi.maps.sky import SkyGrid
+from dustmpi.units import Array, distance_of
+
+_PROBES = 2000
+_FEWEST_STARS = 100  # in a grid of voxels, for them to stand for it
+
+
+class Source(Protocol):
+    """A group of the map's fields. Positions and unit vectors are (..., 3), and lengths are in pc."""
+
+    title: ClassVar[str]
+
+    @property
+    def group(self) -> h5py.Group: ...
+
+    def gives(self, field: str) -> bool:
+        """Whether it stores a field, or can work it out."""
+
+    def contains(self, xyz: Array) -> Array:
+        """Whether it can answer at each position."""
+
+    def reach(self, directions: Array) -> Array:
+        """The distance at which each sightline leaves it for good; 0 for most that never enter."""
+
+    def values(self, field: str, xyz: Array, sample: int | None = None) -> Array:
+        """A field at (M, 3) positions that it contains: (M,), or (M, S) for all the samples."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """All that a map holds. Fields are named as in the file, and are NaN where nothing gives them."""
+
+    sky: SkyGrid | None
+    grid: Grid | None
+    points: Points | None
+    stars: h5py.Dataset | None  # their positions
+
+    def __iter__(self) -> Iterator[Source]:
+        return (source for source in (self.sky, self.grid, self.points) if source is not None)
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether the map answers anywhere but at its points."""
+        return self.sky is not None or self.grid is not None
+
+    def gives(self, field: str) -> bool:
+        return any(source.gives(field) for source in self)
+
+    def contains(self, xyz: Array) -> Array:
+        return np.any([source.contains(xyz) for source in self], axis=0)
+
+    def reach(self, directions: Array) -> Array:
+        return np.max([source.reach(directions) for source in self], axis=0)
+
+    def values(self, field: str, xyz: Array, sample: int | None = None) -> Array:
+        """A field at (..., 3) positions. All the samples add a last axis."""
+        flat = xyz.reshape(-1, 3)
+        values = self.evaluate(field, flat, self.assign(field, flat), sample)
+        return values.reshape(xyz.shape[:-1] + values.shape[1:])
+
+    def assign(self, field: str, xyz: Array) -> dict[Source, Array]:
+        """For each source of a field, the best first, a mask of the (M, 3) positions that it answers."""
+        shares = {}
+        left = np.ones(len(xyz), bool)
+        for source in self._ranked(field):
+            share = left.copy()
+            share[left] = source.contains(xyz if left.all() else xyz[left])
+            if source is self.sky and self.grid is not None and not field.startswith("extinction"):
+                share[share] = ~self._voxels_are_finer(xyz[share])
+            shares[source] = share
+            left &= ~share
+        return shares
+
+    def evaluate(self, field: str, xyz: Array, shares: dict[Source, Array], sample: int | None) -> Array:
+        """A field at (M, 3) positions, from the sources that `assign` gave them to."""
+        samples = (self.sample_count,) if field.endswith("samples") and sample is None else ()
+        values = np.full((len(xyz), *samples), np.nan)
+        best = next(iter(shares))
+        for source, share in shares.items():
+            if not share.any():
+                continue
+            positions = xyz if share.all() else xyz[share]
+            values[share] = source.values(field, positions, sample)
+            if field in ("extinction", "extinction_samples") and source not in (best, self.points):
+                values[share] += _step_at_edge(best, source, field, positions, sample)
+        return values
+
+    @property
+    def sample_count(self) -> int:
+        return max(len(source.group.get("samples", ())) for source in self)
+
+    @cached_property
+    def probes(self) -> Array:
+        """Up to 2,000 positions that stand for the map: stars within it, or else an even spread."""
+        random = np.random.default_rng(0)
+        if self.stars is not None and self.interpolates:
+            stars = self.stars[:: 1 + len(self.stars) // (50 * _PROBES)]
+            stars = stars[self.contains(stars)]
+            if len(stars) >= _FEWEST_STARS or self.sky is not None:
+                return random.permutation(stars)[:_PROBES]
+        if self.grid is not None:
+            return random.uniform(self.grid.lower, self.grid.upper, (_PROBES, 3))
+        assert self.points is not None  # a map with a sky grid has its stars
+        points = self.points.group["xyz"]
+        return points[:: -(len(points) // -_PROBES)]
+
+    def _ranked(self, field: str) -> list[Source]:
+        """The density is chosen by position, but an extinction by sightline, lest it jump on the way."""
+        ranked: list[Source | None] = [self.sky, self.grid, self.points]
+        if field.startswith("extinction") and self._voxels_lead:
+            ranked = [self.grid, self.sky, self.points]
+        return [source for source in ranked if source is not None and source.gives(field)]
+
+    @cached_property
+    def _voxels_lead(self) -> bool:
+        """Whether voxels give a better extinction than the sky grid: if they are finer on most of the way."""
+        if self.sky is None or self.grid is None or not self.grid.holds_sun:
+            return False
+        return bool(self._voxels_are_finer(self.probes / 2).mean() > 0.5)
+
+    def _voxels_are_finer(self, xyz: Array) -> Array:
+        assert self.sky is not None and self.grid is not None
+        return self.grid.contains(xyz) & (self.grid.voxel < self.sky.cell_size(xyz))
+
+
+def _step_at_edge(first: Source, second: Source, field: str, xyz: Array, sample: int | None) -> Array:
+    """What to add to the second source's extinction, so that it carries on from where the first one ends."""
+    distance = distance_of(xyz)
+    directions = xyz / distance.clip(1e-300)[:, None]
+    reach = first.reach(directions)
+    edges = directions * reach[:, None]
+    crossed = (reach > 0) & (reach < distance)
+    crossed[crossed] = first.contains(edges[crossed]) & second.contains(edges[crossed])
+    step = first.values(field, edges[crossed], sample) - second.values(field, edges[crossed], sample)
+    steps = np.zeros((len(xyz), *step.shape[1:]))
+    steps[crossed] = step
+    return steps
