@@ -9,8 +9,9 @@ from dustmpi import DustError, Prior
 from dustmpi.domain.targets import Grid, Targets
 from dustmpi.model.observations import Observations
 from dustmpi.planning.advice import hypothetical_machine
-from dustmpi.planning.options import Method, OutputOptions
-from dustmpi.planning.plan import make_plan
+from dustmpi.planning.options import Method
+from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning.plan import Planner
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.progress import duration, size
@@ -27,9 +28,9 @@ def main():
     excess, noise, row = (np.broadcast_to(value, STARS) for value in (0.0, 0.045**2, 0))
     stars, targets = (
         Observations(np.tile(xyz, (100, 1)), excess, noise, row),
-        Targets(None, Grid.covering(xyz, 10, None)),
+        Targets((Grid.covering(xyz, 10, None),)),
     )
-    plan = make_plan(Prior(150, 4e-6), stars, targets, Method(solver="iterative"), OutputOptions())
+    plan = Planner(Prior(150, 4e-6).kernel, stars, Method(solver="iterative"), OutputOptions()).plan(targets)
     print(f"{STARS:,} stars, {len(targets):,} voxels with standard deviations: {plan}")
     print(f"up to {plan.largest:,} stars in a subdomain; {plan.seconds / 3600:.0f} core-hours")
     resources = Resources(threads=THREADS)

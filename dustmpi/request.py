@@ -13,7 +13,8 @@ from dustmpi.maps.positions import from_skycoord, from_xyz
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, refuse_unknown
-from dustmpi.planning.options import Method, OutputOptions
+from dustmpi.planning.options import Method
+from dustmpi.planning.outputs import OutputOptions
 from dustmpi.run.record import describe_request
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.ranks import Team

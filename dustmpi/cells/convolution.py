@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from dustmpi.cells.tiles import Tiles, spatial_order
-from dustmpi.model.prior import Prior
+from dustmpi.cells.tiles import Tiles, within_reach
+from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import thread_count
 from dustmpi.units import Array
 
@@ -39,12 +39,12 @@ class Convolution:
     """Σ_j c(target, source j) w_j, for sources at lattice `indices` and targets at `indices + offset`."""
 
     def __init__(
-        self, prior: Prior, spacing: float, sources: Array, targets: Array, offset: Array | None = None
+        self, kernel: Kernel, spacing: float, sources: Array, targets: Array, offset: Array | None = None
     ) -> None:
-        self._prior, self._spacing = prior, spacing
+        self._kernel, self._spacing = kernel, spacing
         self._offset = np.zeros(3) if offset is None else offset
         # Index differences of `reach` or more along an axis are beyond λ.
-        self._reach = math.ceil(prior.scale_length / spacing + np.abs(self._offset).max())
+        self._reach = math.ceil(kernel.scale_length / spacing + np.abs(self._offset).max())
         self._sources, self._targets = sources.T.copy(), targets.T.copy()
         self._boxes = list(self._cover(np.arange(len(sources)), np.arange(len(targets))))
         self._places = [
@@ -62,6 +62,10 @@ class Convolution:
         return sum(box.volume for box in self._boxes)
 
     def __call__(self, weights: Array) -> Array:
+        """(targets, S) from weights of shape (sources, S)."""
+        return np.column_stack([self._convolve(column) for column in weights.T])
+
+    def _convolve(self, weights: Array) -> Array:
         out = np.zeros(self._targets.shape[1])
         for box, (sources, targets) in zip(self._boxes, self._places, strict=True):
             field = np.zeros(box.shape)
@@ -76,9 +80,9 @@ class Convolution:
         if shape not in self._spectra:
             steps = [np.arange(-min(self._reach, (n - 1) // 2), min(self._reach, n // 2) + 1) for n in shape]
             x, y, z = np.ix_(*(step + shift for step, shift in zip(steps, self._offset, strict=True)))
-            kernel = np.zeros(shape)
-            kernel[np.ix_(*steps)] = self._prior.covariance(self._spacing * np.sqrt(x**2 + y**2 + z**2))
-            spectrum = scipy.fft.rfftn(kernel, workers=thread_count())
+            stencil = np.zeros(shape)
+            stencil[np.ix_(*steps)] = self._kernel.covariance(self._spacing * np.sqrt(x**2 + y**2 + z**2))
+            spectrum = scipy.fft.rfftn(stencil, workers=thread_count())
             self._spectra[shape] = spectrum if self._offset.any() else spectrum.real.copy()
         return self._spectra[shape]
 
@@ -116,36 +120,38 @@ class Convolution:
         return _Box(tuple(scipy.fft.next_fast_len(int(n), real=True) for n in period), sources[near], targets)
 
 
-def covariance_sums(prior: Prior, cells: Array, weights: Array, xyz: Array, spacing: float | None) -> Array:
-    """Σ_j c(x, cell j) weights[j, s] at each x of `xyz`, as (M, S).
+def lattice_sums(kernel: Kernel, spacing: float, nodes: Array, weights: Array, xyz: Array) -> Array:
+    """Σ_j c(x, node j) weights[j, s] at each x of `xyz`, as (M, S), for `nodes` of a lattice, in pc.
 
-    Cells that are lattice nodes come with their `spacing`. Many points that lie alike between the nodes, as
-    voxels do, then take an FFT. The rest are summed pair by pair, which gives the same values.
+    Many points that lie alike between the nodes, as voxels do, take an FFT. The rest are summed pair by pair,
+    which gives the same values.
     """
-    out, left = np.zeros((len(xyz), weights.shape[1])), np.ones(len(xyz), bool)
-    low, high = xyz.min(axis=0, initial=np.inf), xyz.max(axis=0, initial=-np.inf)
-    near = np.all((cells > low - prior.scale_length) & (cells < high + prior.scale_length), axis=1)
-    cells, weights = cells[near], weights[near]
-    if spacing is not None and len(cells):
-        nodes, indices = (
-            np.rint(cells / spacing).astype(np.int64),
-            np.floor(xyz / spacing + 1e-9).astype(np.int64),
-        )
-        offsets = xyz / spacing - indices
-        labels = np.rint(offsets * 1e9).astype(np.int64) @ np.array([1, 2**31 - 1, 2**32 + 15])
-        _, kind, counts = np.unique(labels, return_inverse=True, return_counts=True)
-        for these in (np.flatnonzero(kind == k) for k in np.flatnonzero(counts >= _FEWEST_FOR_FFT)):
-            convolve = Convolution(prior, spacing, nodes, indices[these], offsets[these[0]].round(12))
-            # Coarse voxels over a mostly empty field meet few cells each.
-            pairs = (
-                len(these) * len(cells) * (2 * prior.scale_length / spacing) ** 3 / max(convolve.volume, 1)
-            )
-            if pairs > _PAIRS_PER_NODE * convolve.volume:
-                out[these], left[these] = np.column_stack([convolve(column) for column in weights.T]), False
+    near = within_reach(nodes, xyz, kernel.support)
+    nodes, weights = nodes[near], weights[near]
+    out = np.zeros((len(xyz), weights.shape[1]))
+    if not len(nodes):
+        return out
+    left = np.ones(len(xyz), bool)
+    sources = np.rint(nodes / spacing).astype(np.int64)
+    indices = np.floor(xyz / spacing + 1e-9).astype(np.int64)
+    offsets = xyz / spacing - indices
+    for alike in _large_groups(np.rint(offsets * 1e9).astype(np.int64)):
+        convolve = Convolution(kernel, spacing, sources, indices[alike], offsets[alike[0]].round(12))
+        # Coarse voxels over a mostly empty field meet few nodes each.
+        nodes_in_reach = len(nodes) * (2 * kernel.support / spacing) ** 3 / max(convolve.volume, 1)
+        if len(alike) * nodes_in_reach > _PAIRS_PER_NODE * convolve.volume:
+            out[alike] = convolve(weights)
+            left[alike] = False
     if left.any():
-        rest = np.flatnonzero(left)[spatial_order(xyz[left])]
-        out[rest] = Tiles.pack(prior, cells).convolve(weights, xyz[rest])
+        out[left] = Tiles.sums(kernel, nodes, weights, xyz[left])
     return out
+
+
+def _large_groups(offsets: Array) -> list[Array]:
+    """The indices of each set of equal rows that is large enough for an FFT."""
+    labels = offsets @ np.array([1, 2**31 - 1, 2**32 + 15])
+    _, group, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    return [np.flatnonzero(group == number) for number in np.flatnonzero(counts >= _FEWEST_FOR_FFT)]
 
 
 def _places(indices: Array, shape: Shape) -> Array:

@@ -1,27 +1,108 @@
-"""Ways to take the integral of ρ along sightlines. Cells make it a weighted sum: attenuation = G ρ(cells)."""
+"""What a kind of cell must provide.
+
+Cells turn the integral of ρ along a sightline into a weighted sum: attenuation = G ρ(cells). A `CellKind` is
+the choice that a plan makes, and it gives the `Sightlines` to any set of stars.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from dustmpi.cells.tiles import variance_of_sums
+from dustmpi.cells.cost import CellCost, SightlineCost
+from dustmpi.cells.tiles import Tiles, variance_of_sums
+from dustmpi.errors import DustError
 from dustmpi.model.draws import Draw
-from dustmpi.model.prior import Prior
+from dustmpi.model.kernel import Kernel
+from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
+
+MOST_CELLS_ALONG_AN_AXIS = 2**20 - 8  # from the Sun; a lattice node's key packs three indices of 21 bits
+
+
+@dataclass(frozen=True)
+class CellKind(ABC):
+    """A way to take the integrals, with the size of its cells in pc."""
+
+    size: float
+
+    name: ClassVar[str]  # after --cells
+    cells_per_scale: ClassVar[float] = 10  # the default size is the kernel's finest scale over this
+
+    @abstractmethod
+    def sightlines(self, kernel: Kernel, ends: Array) -> "Sightlines":
+        """The integrals from the Sun to (N, 3) positions."""
+
+    @abstractmethod
+    def cost(self, kernel: Kernel, sample: Array, stars: int) -> SightlineCost:
+        """What they cost for so many `stars`, given the positions of a fair `sample` of them."""
+
+    @abstractmethod
+    def describe(self, covariance: str) -> str:
+        """In a few words, for the plan."""
+
+    def record(self, covariance: str) -> dict[str, Any]:
+        """The root attributes of the map."""
+        return {"cells": self.name}
+
+    def check_reach(self, farthest: float) -> None:  # noqa: B027 (by default there is no limit)
+        """Refuse sightlines that reach `farthest` pc along an axis, if that is too far."""
+
+
+@dataclass(frozen=True)
+class DiscreteKind(CellKind):
+    """A kind that has a G and a C_J, as the iterative solver and an assembled covariance need."""
+
+    @abstractmethod
+    def sightlines(self, kernel: Kernel, ends: Array) -> "Cells": ...
+
+    @abstractmethod
+    def cost(self, kernel: Kernel, sample: Array, stars: int) -> CellCost: ...
+
+    @property
+    def blur(self) -> float:
+        """The width in pc of the Gaussian that smooths the kernel as much as these cells do."""
+        return 0.0
+
+    def describe(self, covariance: str) -> str:
+        return f"{self.name} cells of {self.size:g} pc, {covariance} covariance"
+
+    def record(self, covariance: str) -> dict[str, Any]:
+        return {"cells": self.name, "cell_size": self.size, "covariance": covariance}
+
+    def check_reach(self, farthest: float) -> None:
+        if farthest / self.size > MOST_CELLS_ALONG_AN_AXIS:
+            raise DustError(
+                f"a sightline of {farthest:,.0f} pc crosses more than the limit of "
+                f"{MOST_CELLS_ALONG_AN_AXIS:,} cells of {self.size:g} pc. Raise --cell-size, or cut the "
+                "distant stars with --distance-range."
+            )
+
+    def covariance_sums(self, kernel: Kernel, cells: Array, weights: Array, xyz: Array) -> Array:
+        """Σ_j c(x, cell j) weights[j, s] at each x of `xyz`, as (M, S)."""
+        return Tiles.sums(kernel, cells, weights, xyz)
+
+    def convolution(self, kernel: Kernel, sources: Array, targets: Array) -> Callable[[Array], Array]:
+        """`covariance_sums` between two fixed sets of cells, as a function of the weights."""
+        tiles = Tiles.pack(kernel, sources)
+        return lambda weights: tiles.convolve(weights, targets)
 
 
 class Sightlines(ABC):
     """The attenuations from the Sun to N `ends`, (N, 3), under the prior. `size` is that of a cell, in pc."""
 
-    def __init__(self, prior: Prior, ends: Array, size: float) -> None:
-        self.prior, self.ends, self.size = prior, np.ascontiguousarray(ends, np.float64), size
+    def __init__(self, kernel: Kernel, ends: Array, size: float) -> None:
+        self.kernel = kernel
+        self.ends = np.ascontiguousarray(ends, np.float64)
+        self.size = size
 
     def along(self, ends: Array) -> Self:
         """Other sightlines, integrated in the same way."""
-        return type(self)(self.prior, ends, self.size)
+        return type(self)(self.kernel, ends, self.size)
 
     @abstractmethod
     def with_points(self, xyz: Array, out: Array) -> None:
@@ -37,7 +118,11 @@ class Sightlines(ABC):
 
     @abstractmethod
     def integrate_draw(self, draw: Draw) -> Array:
-        """The attenuations in one field."""
+        """The attenuations in one field drawn from the prior."""
+
+    def jitter(self) -> Array:
+        """What must be added to K's diagonal to outweigh the error of its entries."""
+        return np.zeros(len(self.ends))
 
 
 class Cells(Sightlines):
@@ -54,8 +139,24 @@ class Cells(Sightlines):
         """G, (N, J), in pc."""
 
     @abstractmethod
+    def unite(self, team: Team) -> tuple[Array, Array]:
+        """The positions of all the ranks' cells, and the place of each of this rank's among them. Collective.
+
+        Neighbours in that order are neighbours in space, and it is the same for any number of ranks.
+        """
+
+    @abstractmethod
     def _with_sums(self, xyz: Array, weights: csr_array, out: Array, diagonal: int | None) -> None:
         """The covariance of weights @ ρ(xyz) and the attenuations."""
+
+    @property
+    def entries(self) -> int:
+        """Of G."""
+        return self.matrix.nnz
+
+    def matrix_in_pieces(self) -> Iterator[csr_array]:
+        """Runs of the rows of G, for a caller that keeps them in a form of its own."""
+        yield self.matrix
 
     def integrate(self, density: Array) -> Array:
         """G @ density."""
@@ -65,6 +166,10 @@ class Cells(Sightlines):
         """Gᵀ @ weights."""
         return self.matrix.T @ weights
 
+    def quadrature_variance(self) -> Array:
+        """The variance that summing over cells adds to each attenuation, beyond the smoothing by `blur`."""
+        return np.zeros(len(self.ends))
+
     def with_points(self, xyz: Array, out: Array) -> None:
         self._with_sums(xyz, csr_array(eye_array(len(xyz))), out, None)
 
@@ -72,7 +177,7 @@ class Cells(Sightlines):
         self._with_sums(other.xyz, other.matrix, out, diagonal)
 
     def variance(self) -> Array:
-        return variance_of_sums(self.prior, self.xyz, self.matrix)
+        return variance_of_sums(self.kernel, self.xyz, self.matrix)
 
     def integrate_draw(self, draw: Draw) -> Array:
         return self.matrix @ draw.density(self.xyz)
@@ -80,6 +185,6 @@ class Cells(Sightlines):
 
 def compact_csr(values: Array, columns: Array, starts: Array, width: int) -> csr_array:
     """A CSR array on these very arrays. With 64-bit row starts, SciPy would widen the columns too."""
-    return csr_array(
-        (values, columns, starts.astype(np.int32) if starts[-1] < 2**31 else starts), (len(starts) - 1, width)
-    )
+    if starts[-1] < 2**31:
+        starts = starts.astype(np.int32)
+    return csr_array((values, columns, starts), (len(starts) - 1, width))

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from dustmpi.runtime.compiled import compiled, inlined
 from dustmpi.units import Array
 
-REACH = 2**20 - 8  # nodes from the Sun along an axis: a key packs three indices of 21 bits
+# A node's key packs its three indices, of 21 bits each.
 _ORIGIN = (1 << 62) | (1 << 41) | (1 << 20)
 _STRIDE = np.array([1 << 42, 1 << 21, 1])
 _BRICK = ~((3 << 42) | (3 << 21) | 3)

@@ -5,11 +5,25 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from dustmpi.cells.protocol import Cells
-from dustmpi.cells.tiles import Tiles
+from dustmpi.cells.cost import CellCost
+from dustmpi.cells.protocol import Cells, DiscreteKind
+from dustmpi.cells.tiles import Tiles, spatial_order
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.line_integrals import attenuation_variance
 from dustmpi.model.observations import Stars
-from dustmpi.model.prior import Prior
+from dustmpi.runtime import rates
+from dustmpi.runtime.ranks import Team
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
+
+
+class SightlineKind(DiscreteKind):
+    name = "sightline"
+
+    def sightlines(self, kernel: Kernel, ends: Array) -> "SightlineCells":
+        return SightlineCells(kernel, ends, self.size)
+
+    def cost(self, kernel: Kernel, sample: Array, stars: int) -> "SightlineCellCost":
+        return SightlineCellCost(kernel, self.size, sample, stars)
 
 
 def cell_counts(distance: Array, size: float) -> Array:
@@ -20,8 +34,8 @@ def cell_counts(distance: Array, size: float) -> Array:
 class SightlineCells(Cells):
     """The paper's cells: equal parts of each sightline, no longer than `size`, with ρ at their centres."""
 
-    def __init__(self, prior: Prior, ends: Array, size: float) -> None:
-        super().__init__(prior, ends, size)
+    def __init__(self, kernel: Kernel, ends: Array, size: float) -> None:
+        super().__init__(kernel, ends, size)
         distance = distance_of(self.ends)
         self._counts = cell_counts(distance, size)
         self._lengths = distance / self._counts
@@ -38,14 +52,52 @@ class SightlineCells(Cells):
         lengths = np.repeat(self._lengths, self._counts)
         return csr_array((lengths, np.arange(len(lengths)), self._starts), (len(self.ends), len(lengths)))
 
+    def unite(self, team: Team) -> tuple[Array, Array]:
+        listed = team.concatenate(self.xyz)
+        first = sum(team.allgather(len(self.xyz))[: team.rank])
+        order = spatial_order(listed)
+        return listed[order], np.argsort(order)[first : first + len(self.xyz)]
+
+    def quadrature_variance(self) -> Array:
+        """The midpoint rule's error is half of what it adds to the variance of the exact integral."""
+        added = self.variance() - attenuation_variance(self.kernel, distance_of(self.ends))
+        return np.maximum(added, 0) / 2
+
     @cached_property
     def _tiles(self) -> Tiles:
-        return Tiles.pack(self.prior, self.xyz, self._starts)
+        return Tiles.pack(self.kernel, self.xyz, self._starts)
 
     def _with_sums(self, xyz: Array, weights: csr_array, out: Array, diagonal: int | None) -> None:
         self._tiles.covariance(xyz, weights, out, diagonal)
         filled = slice(None if diagonal is None else diagonal + len(out))
         out[:, filled] *= self._lengths[filled]
+
+
+class SightlineCellCost(CellCost):
+    @cached_property
+    def entries(self) -> float:
+        return self.stars * float(cell_counts(distance_of(self.sample), self.size).mean())
+
+    def cells_per_entry(self, points: Array) -> Array:
+        return np.ones(len(points))
+
+    def matrix_free_seconds(self) -> float:
+        return self.convolution_seconds() / 2  # one triangle
+
+    def set_up_seconds(self) -> float:
+        return 0.0
+
+    def convolution_seconds(self) -> float:
+        return self.cells * self.kernel_row_seconds()
+
+    def convolution_bytes(self) -> float:
+        return self.cells * rates.TILED_CELL_BYTES
+
+    def mean_seconds(self, targets: Array, count: float) -> float:
+        return self.kernel_row_seconds(targets)
+
+    def integral_seconds(self) -> float:
+        return self.entries / self.stars * self.kernel_row_seconds()
 
 
 def quick_variance(stars: Stars, cell_size: float) -> float:

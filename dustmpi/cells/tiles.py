@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from dustmpi.model.correlation import add_correlations
-from dustmpi.model.prior import Prior
+from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.units import Array
 
@@ -25,71 +25,91 @@ def spatial_order(xyz: Array, leaf: int = 16) -> Array:
     return cKDTree(xyz, leafsize=leaf, compact_nodes=True, balanced_tree=True).indices
 
 
+def within_reach(xyz: Array, others: Array, reach: float) -> Array:
+    """The indices of the positions that lie within `reach` of the box around some `others`."""
+    low = others.min(axis=0, initial=np.inf) - reach
+    high = others.max(axis=0, initial=-np.inf) + reach
+    return np.flatnonzero(np.all((xyz > low) & (xyz < high), axis=1))
+
+
 @dataclass(frozen=True)
 class Tiles:
     """Rows of points, such as each star's cells. Tile j of a group holds point j of each of WIDTH rows."""
 
-    prior: Prior
+    kernel: Kernel
     rows: int
     first: Array  # group g has the tiles first[g] to first[g + 1]
     points: Array  # (tiles, 3, WIDTH), in units of λ
     boxes: Array  # (tiles, 2, 3): lower and upper corners
 
     @classmethod
-    def pack(cls, prior: Prior, xyz: Array, starts: Array | None = None) -> Self:
+    def pack(cls, kernel: Kernel, xyz: Array, starts: Array | None = None) -> Self:
         """Row n holds xyz[starts[n] : starts[n + 1]]; by default each point is a row."""
         starts = np.arange(len(xyz) + 1) if starts is None else starts.astype(np.int64)
         rows = len(starts) - 1
         depth = np.maximum.reduceat(np.diff(starts), np.arange(0, rows, WIDTH)) if rows else starts[:0]
         first = np.concatenate([[0], np.cumsum(depth)])
-        return cls(prior, rows, first, *_pack(_scaled(prior, xyz), starts, first))
+        return cls(kernel, rows, first, *_pack(_scaled(kernel, xyz), starts, first))
+
+    @classmethod
+    def sums(cls, kernel: Kernel, sources: Array, weights: Array, xyz: Array) -> Array:
+        """Σ_j c(x, source j) weights[j, s] at each x of `xyz`, in any order, as (M, S)."""
+        near = within_reach(sources, xyz, kernel.support)
+        order, out = spatial_order(xyz), np.empty((len(xyz), weights.shape[1]))
+        out[order] = cls.pack(kernel, sources[near]).convolve(weights[near], xyz[order])
+        return out
 
     def covariance(self, xyz: Array, weights: csr_array, out: Array, diagonal: int | None = None) -> None:
         """out[m, n] = the covariance of (weights @ ρ(xyz))[m] with the sum of ρ over row n.
 
         With `diagonal`, only the columns up to m + diagonal are sure to be filled.
         """
-        sums = _scaled(self.prior, xyz), *_parts(weights, self.prior.variance)
-        tiles = self.first, self.points, self.boxes, self.prior.alpha
+        sums = _scaled(self.kernel, xyz), *_parts(weights, self.kernel.variance)
+        tiles = self.first, self.points, self.boxes, self.kernel.alpha
         reach = self.rows if diagonal is None else diagonal
         in_threads(lambda a, b: _covariance(a, b, *sums, *tiles, reach, out), len(out), 16)
 
     def convolve(self, weights: Array, xyz: Array) -> Array:
         """Σ_n c(x, point n) weights[n, s] at each x of `xyz`, as (M, S). For rows of one point."""
         lanes: Array = np.zeros((len(self.points) * WIDTH, weights.shape[1]))
-        lanes[: self.rows] = weights * self.prior.variance
+        lanes[: self.rows] = weights * self.kernel.variance
         lanes = lanes.reshape(-1, WIDTH, weights.shape[1]).transpose(0, 2, 1).copy()
-        targets, out = _scaled(self.prior, xyz), np.empty((len(xyz), weights.shape[1]))
-        tiles = self.points, self.boxes, self.prior.alpha
+        targets, out = _scaled(self.kernel, xyz), np.empty((len(xyz), weights.shape[1]))
+        tiles = self.points, self.boxes, self.kernel.alpha
         in_threads(lambda a, b: _convolve(targets[a:b], *tiles, lanes, out[a:b]), len(xyz), 16 * WIDTH)
         return out
 
+    def count_near(self, xyz: Array) -> Array:
+        """How many of the points each position correlates with."""
+        return self._search(xyz, np.zeros(len(xyz), np.int64), np.empty(0, np.int32), np.empty(0))
+
     def sparse_covariance(self, xyz: Array) -> tuple[Array, Array, Array]:
-        """c between `xyz` and the points, as the row starts, columns and values of a CSR matrix."""
-        targets, tiles = _scaled(self.prior, xyz), (self.points, self.boxes, self.prior.alpha)
-        starts = np.zeros(len(xyz) + 1, np.int64)
-        columns, values = np.empty(0, np.int32), np.empty(0)
+        """c between `xyz` and the points, as the values, columns and row starts of a CSR matrix."""
+        starts = np.append(0, np.cumsum(self.count_near(xyz)))
+        columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        self._search(xyz, starts, columns, values)
+        values *= self.kernel.variance
+        return values, columns, starts
 
-        def search(a: int, b: int) -> Array:
-            return _neighbours(targets[a:b], *tiles, starts[a:b], columns, values)
+    def _search(self, xyz: Array, starts: Array, columns: Array, values: Array) -> Array:
+        targets = _scaled(self.kernel, xyz)
+        tiles = self.points, self.boxes, self.kernel.alpha
 
-        if len(xyz):  # count, allocate exactly, fill
-            np.cumsum(np.concatenate(in_threads(search, len(xyz), WIDTH)), out=starts[1:])
-            columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-            in_threads(search, len(xyz), WIDTH)
-        values *= self.prior.variance
-        return starts, columns, values
+        def search(start: int, stop: int) -> Array:
+            return _neighbours(targets[start:stop], *tiles, starts[start:stop], columns, values)
+
+        return np.concatenate([starts[:0], *in_threads(search, len(xyz), WIDTH)])
 
 
-def variance_of_sums(prior: Prior, xyz: Array, weights: csr_array) -> Array:
+def variance_of_sums(kernel: Kernel, xyz: Array, weights: csr_array) -> Array:
     """The prior variance of each entry of weights @ ρ(xyz)."""
-    sums, out = (_scaled(prior, xyz), *_parts(weights, prior.std)), np.empty(weights.shape[0])
-    in_threads(lambda a, b: _variance(a, b, *sums, prior.alpha, out), len(out), 1024)
+    sums, out = (_scaled(kernel, xyz), *_parts(weights, kernel.std)), np.empty(weights.shape[0])
+    in_threads(lambda a, b: _variance(a, b, *sums, kernel.alpha, out), len(out), 1024)
     return out
 
 
-def _scaled(prior: Prior, xyz: Array) -> Array:
-    return np.ascontiguousarray(xyz / prior.scale_length, np.float64)
+def _scaled(kernel: Kernel, xyz: Array) -> Array:
+    return np.ascontiguousarray(xyz / kernel.scale_length, np.float64)
 
 
 def _parts(matrix: csr_array, factor: float) -> tuple[Array, Array, Array]:

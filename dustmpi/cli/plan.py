@@ -22,8 +22,8 @@ from dustmpi.planning.advice import hypothetical_machine, suggest_batch_job
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.request import OPTIONS, Request
 from dustmpi.run import report
-from dustmpi.run.workspace import Workspace
 from dustmpi.runtime import progress
+from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.ranks import Team
 
 
@@ -50,24 +50,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, team: Team) -> None:
     catalog, options = read_inputs(args, GROUPS, team)
     cluster = Cluster(**{name: options.pop(name) for name in Cluster.names() if name in options})
-    request, node = (
-        Request.create(catalog, None, options, team),
-        (cluster.node_cores, 1e9 * cluster.node_memory),
-    )
-    with pipeline.prepared(
-        request, args.output and Workspace(args.output), team, overwrite=args.overwrite
-    ) as ready:
-        job, resources = ready.job, request.resources
-    machine = hypothetical_machine(cluster.ranks, *node, resources) if cluster.ranks else ready.machine
+    request = Request.create(catalog, None, options, team)
+    job = pipeline.plan(request, args.output, team, overwrite=args.overwrite)
+    resources = request.resources
+    node = cluster.node_cores, 1e9 * cluster.node_memory
+    if cluster.ranks:
+        machine = hypothetical_machine(cluster.ranks, *node, resources)
+    else:
+        machine = Machine.survey(team, resources)
     advice = suggest_batch_job(job.plan, len(job.stars), *node)
     try:
         schedule = make_schedule(
             job.plan, range(len(job.plan.subdomains)), len(job.stars), machine, resources
         )
-        lines = report.describe_plan(ready.model, job, schedule, machine)
+        lines = report.describe_plan(job, schedule, machine)
     except DustError as error:
         raise DustError(f"{error} On a cluster: {advice}") from error
-    quick = quick_variance(catalog, job.plan.cell_size)
+    quick = quick_variance(catalog, job.plan.cells.size)
     lines.insert(1, f"        (the paper's quick estimate of θ is {quick:.3g})")
     if team.is_root:
         print(*lines, f"Disk:   about {progress.size(report.disk_bytes(job))}", f"SLURM:  {advice}", sep="\n")

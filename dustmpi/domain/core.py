@@ -7,7 +7,7 @@ import numpy as np
 
 from dustmpi.units import Array
 
-# Lengths are in units of λ.
+# These lengths are in units of the kernel's support, the distance beyond which dust is uncorrelated.
 PADDING = 1.0  # every star this close to the core is used
 CROSSING = 0.5  # and, up to a budget, stars whose sightline passes this close
 BLEND = 0.25  # predictions fade over this distance on either side of a face
@@ -58,7 +58,7 @@ class Core:
             leaves = np.minimum(leaves, np.maximum(first, second))
         return enters <= leaves
 
-    def members(self, xyz: Array, scale_length: float, thinning: float = 1.0) -> Array:
+    def members(self, xyz: Array, support: float, thinning: float = 1.0) -> Array:
         """The indices of the stars to solve with. Each keeps its whole sightline.
 
         A star's extinction includes all the dust in front of it, so distant stars tell about this core too:
@@ -67,14 +67,14 @@ class Core:
         if not self.cuts:
             return np.arange(len(xyz))
         gap = self.distance_to(xyz)
-        chosen = gap <= PADDING * scale_length
+        chosen = gap <= PADDING * support
         others = np.flatnonzero(~chosen)
-        crossing = others[self.crossed_by(xyz[others], CROSSING * scale_length)]
+        crossing = others[self.crossed_by(xyz[others], CROSSING * support)]
         room = int(max(_BUDGET_FACTOR * chosen.sum(), _BUDGET_FLOOR / thinning) - chosen.sum())
         chosen[crossing[np.argsort(gap[crossing], kind="stable")[:room]]] = True
         return np.flatnonzero(chosen)
 
-    def weight(self, xyz: Array, scale_length: float) -> Array:
+    def weight(self, xyz: Array, support: float) -> Array:
         """This core's share of the prediction at (..., 3) positions.
 
         Each cut divides the weight smoothly between its two sides, so the shares of all cores sum to 1.
@@ -82,6 +82,6 @@ class Core:
         weight = np.ones(xyz.shape[:-1])
         for axis, position, above in self.cuts:
             inward = (xyz[..., axis] - position) * (1 if above else -1)
-            t = np.clip(0.5 + inward / (2 * BLEND * scale_length), 0, 1)
+            t = np.clip(0.5 + inward / (2 * BLEND * support), 0, 1)
             weight *= t * t * (3 - 2 * t)
         return weight

@@ -1,127 +1,175 @@
-"""Where the posterior is evaluated: at a list of points, on a grid of voxels, or both."""
+"""Where the posterior is evaluated. Each kind of target fills one group of the map file."""
 
-import itertools
 import logging
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self, TypeVar
 
+import h5py
 import numpy as np
 
+from dustmpi.domain.core import BLEND, Core
+from dustmpi.domain.regions import Selection
+from dustmpi.maps.writer import MapWriter
 from dustmpi.runtime import limits
+from dustmpi.runtime.progress import counted
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
-Region = tuple[slice, ...]
+
+class Target(ABC):
+    """An array of positions. Its `str` describes it to the user."""
+
+    group: ClassVar[str]
+    integrated: ClassVar[bool] = False  # whether it holds the extinction even without --integrated
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @abstractmethod
+    def at(self, *indices: Array) -> Array:
+        """The positions, (..., 3) in pc, at arrays of indices along each axis, which broadcast together."""
+
+    @abstractmethod
+    def near(self, core: Core, support: float) -> Selection:
+        """At least the positions at which the core's prediction has any weight."""
+
+    @abstractmethod
+    def write(self, writer: MapWriter) -> None:
+        """Store what `read` needs."""
+
+    @classmethod
+    @abstractmethod
+    def read(cls, group: h5py.Group) -> Self: ...
+
+    def positions(self, selection: Selection) -> Array:
+        return self.at(*np.ix_(*selection))
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Points(Target):
+    xyz: Array  # (M, 3), pc
+
+    group = "points"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.xyz),)
+
+    def at(self, *indices: Array) -> Array:
+        return self.xyz[indices]
+
+    def near(self, core: Core, support: float) -> Selection:
+        return (np.flatnonzero(core.weight(self.xyz, support)),)
+
+    def write(self, writer: MapWriter) -> None:
+        writer.add_points(self.xyz)
+
+    @classmethod
+    def read(cls, group: h5py.Group) -> Self:
+        return cls(group["xyz"][:])
+
+    def __str__(self) -> str:
+        return counted(len(self), "point")
 
 
 @dataclass(frozen=True)
-class Grid:
+class Grid(Target):
     first: tuple[float, ...]  # the centre of voxel [0, 0, 0], pc
-    shape: tuple[int, ...]
+    counts: tuple[int, ...]
     voxel: float
+
+    group = "grid"
 
     @classmethod
     def covering(cls, stars: Array, voxel: float, bounds: tuple[float, ...] | None) -> Self:
         """The grid within `bounds`, or else one around the stars with a voxel centred on the Sun."""
         lower, upper = extent(stars, bounds)
         if bounds:
-            first, shape = lower + voxel / 2, np.maximum(np.ceil((upper - lower) / voxel - 1e-9), 1)
-            if not np.allclose(shape * voxel, upper - lower):
-                edges = ", ".join(f"{edge:g}" for edge in lower + shape * voxel)
+            first = lower + voxel / 2
+            counts = np.maximum(np.ceil((upper - lower) / voxel - 1e-9), 1)
+            if not np.allclose(counts * voxel, upper - lower):
+                edges = ", ".join(f"{edge:g}" for edge in lower + counts * voxel)
                 log.info("To hold whole voxels, the grid's upper edges are %s pc.", edges)
         else:
-            first, shape = np.rint(lower / voxel) * voxel, np.rint(upper / voxel) - np.rint(lower / voxel) + 1
+            first = np.rint(lower / voxel) * voxel
+            counts = np.rint(upper / voxel) - np.rint(lower / voxel) + 1
         limits.require(
-            math.prod(shape.tolist()), limits.VOXELS, "voxels", "Raise --voxel or narrow --bounds."
+            math.prod(counts.tolist()), limits.VOXELS, "voxels", "Raise --voxel or narrow --bounds."
         )
-        return cls(tuple(map(float, first)), tuple(map(int, shape)), voxel)
+        return cls(tuple(map(float, first)), tuple(map(int, counts)), voxel)
 
     @property
-    def whole(self) -> Region:
-        return tuple(slice(0, length) for length in self.shape)
+    def shape(self) -> tuple[int, ...]:
+        return self.counts
 
-    def axes(self, region: Region) -> list[Array]:
-        return [
-            first + self.voxel * np.arange(s.start, s.stop)
-            for first, s in zip(self.first, region, strict=True)
-        ]
+    @property
+    def axes(self) -> list[Array]:
+        """The voxel centres along x, y and z."""
+        return [first + self.voxel * np.arange(n) for first, n in zip(self.first, self.counts, strict=True)]
 
-    def positions(self, region: Region) -> Array:
-        """The voxel centres, (nx, ny, nz, 3)."""
-        return np.stack(np.meshgrid(*self.axes(region), indexing="ij"), axis=-1)
+    def at(self, *indices: Array) -> Array:
+        return self.first + self.voxel * np.stack(np.broadcast_arrays(*indices), axis=-1)
 
-    def between(self, lower: Array, upper: Array) -> Region:
-        """The voxels whose centres lie in a box, which may be infinite."""
-        start = np.clip(np.ceil((lower - self.first) / self.voxel), 0, self.shape)
-        stop = np.clip(np.floor((upper - self.first) / self.voxel) + 1, start, self.shape)
-        return tuple(slice(int(a), int(b)) for a, b in zip(start, stop, strict=True))
+    def near(self, core: Core, support: float) -> Selection:
+        axes = zip(self.axes, *core.corners(BLEND * support), strict=True)
+        return tuple(np.flatnonzero((axis >= low) & (axis <= high)) for axis, low, high in axes)
+
+    def write(self, writer: MapWriter) -> None:
+        writer.add_grid(self.axes, self.voxel)
+
+    @classmethod
+    def read(cls, group: h5py.Group) -> Self:
+        first = tuple(float(group[axis][0]) for axis in "xyz")
+        return cls(first, tuple(len(group[axis]) for axis in "xyz"), float(group.attrs["voxel"]))
+
+    def __str__(self) -> str:
+        return f"{' × '.join(map(str, self.shape))} voxels of {self.voxel:g} pc"
+
+
+TARGET_KINDS: tuple[type[Target], ...] = Points, Grid  # a new kind is registered here
+
+Kind = TypeVar("Kind", bound=Target)
 
 
 @dataclass(frozen=True)
 class Targets:
-    points: Array | None = None  # (M, 3), pc
-    grid: Grid | None = None
+    """All that a map holds, with at most one target of each kind. Its `len` counts the positions."""
+
+    members: tuple[Target, ...]
+
+    @classmethod
+    def read(cls, file: h5py.File) -> Self:
+        return cls(tuple(kind.read(file[kind.group]) for kind in TARGET_KINDS if kind.group in file))
+
+    def __iter__(self) -> Iterator[Target]:
+        return iter(self.members)
 
     def __len__(self) -> int:
-        return (0 if self.points is None else len(self.points)) + (
-            math.prod(self.grid.shape) if self.grid else 0
-        )
+        return sum(map(len, self.members))
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        return next((target for target in self if type(target) is kind), None)
 
     def sample(self, count: int) -> Array:
         """Positions drawn fairly from the targets, the same every time."""
-        points = np.empty((0, 3)) if self.points is None else self.points
-        chosen = np.random.default_rng(0).integers(len(self), size=count)
-        drawn = points[chosen[chosen < len(points)]]
-        if self.grid is None:
-            return drawn
-        voxels = np.column_stack(
-            np.unravel_index(chosen[chosen >= len(points)] - len(points), self.grid.shape)
-        )
-        return np.vstack([drawn, self.grid.first + self.grid.voxel * voxels])
+        chosen, drawn = np.random.default_rng(0).integers(len(self), size=count), []
+        for target in self:
+            drawn.append(target.at(*np.unravel_index(chosen[chosen < len(target)], target.shape)))
+            chosen = chosen[chosen >= len(target)] - len(target)
+        return np.vstack(drawn)
 
 
 def extent(stars: Array, bounds: tuple[float, ...] | None) -> tuple[Array, Array]:
     """The corners of `bounds`, or else of the box around the stars and the Sun."""
     if bounds:
         return np.array(bounds[::2]), np.array(bounds[1::2])
-    return np.array([[axis.min(initial=0), axis.max(initial=0)] for axis in stars.T]).T  # type: ignore[return-value]
-
-
-def voxel_for(count: float, stars: Array, bounds: tuple[float, ...] | None, spacing: float) -> float:
-    """The least voxel for a grid of at most `count`. As a multiple of `spacing`, it allows an FFT."""
-    lower, upper = extent(stars, bounds)
-    ladder = spacing * np.append([1 / 4, 1 / 2], np.unique(np.rint(np.geomspace(1, 1e9, 400))))
-    return float(next((v for v in ladder if np.prod((upper - lower) / v + 1) <= count), ladder[-1]))
-
-
-def shape_of(region: Region) -> tuple[int, ...]:
-    return tuple(s.stop - s.start for s in region)
-
-
-def pieces(region: Region, most: int) -> Iterator[Region]:
-    """Compact regions of at most `most` entries that tile a region."""
-    shape = shape_of(region)
-    if not math.prod(shape):
-        return
-    parts = [1] * len(shape)
-    while math.prod(sides := [-(-n // p) for n, p in zip(shape, parts, strict=True)]) > most:
-        parts[sides.index(max(sides))] += 1
-    yield from itertools.product(
-        *(
-            [slice(s.start + n * i // p, s.start + n * (i + 1) // p) for i in range(p)]
-            for s, n, p in zip(region, shape, parts, strict=True)
-        )
-    )
-
-
-def overlap(first: Region, second: Region) -> Region:
-    starts = [max(a.start, b.start) for a, b in zip(first, second, strict=True)]
-    return tuple(slice(s, max(s, min(a.stop, b.stop))) for s, a, b in zip(starts, first, second, strict=True))
-
-
-def relative(region: Region, to: Region) -> Region:
-    """A region's place inside a larger one."""
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, to, strict=True))
+    lower = np.array([axis.min(initial=0) for axis in stars.T])
+    return lower, np.array([axis.max(initial=0) for axis in stars.T])

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from dustmpi.cells.tiles import spatial_order
-from dustmpi.model.prior import Prior
+from dustmpi.model.kernel import Kernel
 from dustmpi.solvers.merging import similarity_order, similarity_space
 from dustmpi.units import Array, distance_of
 
@@ -30,7 +30,7 @@ class Block:
 
 def choose(xyz: Array, most: int) -> list[Block]:
     """One block, whose evidence is exact, where that is affordable; else up to `most` local ones."""
-    return local(xyz, most) if len(xyz) > MOST_EXACT else [Block(similarity_order(_typical_prior(xyz), xyz))]
+    return local(xyz, most) if len(xyz) > MOST_EXACT else [Block(similarity_order(_typical_kernel(xyz), xyz))]
 
 
 def describe(blocks: Sequence[Block], stars: int) -> str:
@@ -65,8 +65,8 @@ def local(xyz: Array, most: int) -> list[Block]:
 
 def likeness(xyz: Array) -> Array:
     """Coordinates in which stars of like extinction are close, for when λ is not known."""
-    return similarity_space(_typical_prior(xyz), xyz)
+    return similarity_space(_typical_kernel(xyz), xyz)
 
 
-def _typical_prior(xyz: Array) -> Prior:
-    return Prior(float(np.median(distance_of(xyz))) / 4, 1.0)
+def _typical_kernel(xyz: Array) -> Kernel:
+    return Kernel(float(np.median(distance_of(xyz))) / 4, 1.0)

@@ -93,6 +93,6 @@ def _block(prior: Prior, nudged: Sequence[Prior], seen: Sequence[Observations], 
 
 def _signal(prior: Prior, xyz: Array) -> Array:
     """G C Gᵀ, in Fortran's order."""
-    matrix = attenuation_covariance(prior, xyz).T
+    matrix = attenuation_covariance(prior.kernel, xyz).T
     matrix[np.diag_indices(len(xyz))] *= 1 + JITTER
     return matrix

@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dustmpi.catalog import Catalog
-from dustmpi.domain.targets import Targets
+from dustmpi.domain.targets import Points, Targets
 from dustmpi.errors import DustError
 from dustmpi.model.observations import Model
 from dustmpi.planning.job import Job
-from dustmpi.planning.options import Method, OutputOptions
-from dustmpi.planning.schedule import Assignment, make_schedule
+from dustmpi.planning.options import Method
+from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning.schedule import make_schedule
 from dustmpi.run.subdomain import solved
 from dustmpi.run.work import solve_points
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.machine import Machine, Resources
-from dustmpi.solvers.direct.dense import DenseSolver
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 log = logging.getLogger(__name__)
@@ -51,29 +51,25 @@ def left_out(
     if folds is None:
         with progress.stage("plan"):  # the diagonal of K⁻¹ costs about what a std at each star does
             job = Job.prepare(catalog, model, catalog.xyz, method, OutputOptions(), checkpoints.team)
-        if job.plan.solver == "direct":
-            schedules = (
-                make_schedule(job.plan, [number], len(catalog), machine, Resources())
-                for number in range(len(job.plan.subdomains))
-            )
-            assignments = [schedule.groups[0].assignments[0] for schedule in schedules]
-            if all(assignment.layout != "scalapack" for assignment in assignments):
-                return _leave_one_out(job, assignments, checkpoints)
+        if job.plan.solver.exact:
+            return _leave_one_out(job, machine, checkpoints)
     return _k_fold(catalog, model, method, machine, checkpoints, folds or DEFAULT_FOLDS)
 
 
-def _leave_one_out(job: Job, assignments: list[Assignment], checkpoints: Checkpoints) -> Residuals:
+def _leave_one_out(job: Job, machine: Machine, checkpoints: Checkpoints) -> Residuals:
     """The residual is (K⁻¹y)ₙ / (K⁻¹)ₙₙ, and its variance 1 / (K⁻¹)ₙₙ, in star n's own subdomain."""
     log.info("Leaving out one star at a time: %s.", job.plan)
     residual, std = np.zeros((2, len(job.stars)))
-    for assignment in assignments:
+    for number, subdomain in enumerate(job.plan.subdomains):
         checkpoints.offer()
-        with solved(job, assignment, Checkpoints(checkpoints.team)) as solution:
-            assert isinstance(solution.solver, DenseSolver)
-            weights = solution.solver.solve(job.stars.excess[solution.members, None])[:, 0]
+        (group,) = make_schedule(job.plan, [number], len(job.stars), machine, Resources()).groups
+        with solved(job, group.assignments[0], Checkpoints(checkpoints.team)) as solution:
+            solver = solution.solver
+            excess = solver.problem.stars.excess[solver.rows, None]
+            weights = checkpoints.team.concatenate(solver.solve(excess)[:, 0])
             with progress.stage("leave out"):
-                precision = solution.solver.inverse_diagonal()
-        own = job.plan.subdomains[assignment.subdomain].core.distance_to(job.stars.xyz[solution.members]) == 0
+                precision = solver.inverse_diagonal()
+        own = subdomain.core.distance_to(job.stars.xyz[solution.members]) == 0
         residual[solution.members[own]] = (weights / precision)[own]
         std[solution.members[own]] = precision[own] ** -0.5
     return Residuals("leave-one-out", MAG_PER_ATTENUATION * residual, MAG_PER_ATTENUATION * std)
@@ -101,7 +97,7 @@ def _k_fold(
         each = (time.monotonic() - began) / number if number else schedule.seconds
         log.info("  fold %d, about %s left", number + 1, progress.duration(each * (folds - number)))
         out = fold == number
-        job = replace(first, stars=stars.select(~out), targets=Targets(catalog.xyz[out]))
+        job = replace(first, stars=stars.select(~out), targets=Targets((Points(catalog.xyz[out]),)))
         fields = solve_points(job, schedule, team)
         residual[out] = catalog.extinction[out] - fields["extinction"]
         variance[out] += fields["extinction_std"] ** 2

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from dustmpi.catalog import Catalog
+from dustmpi.model.kernel import Kernel
 from dustmpi.model.line_integrals import attenuation_variance
 from dustmpi.model.observations import Model
 from dustmpi.model.options import ModelOptions
@@ -47,7 +48,7 @@ class Space:
         mean = attenuation.sum() / distance.sum()
         spread = np.mean((attenuation - mean * distance) ** 2) + (error / MAG_PER_ATTENUATION) ** 2
         density, length = math.sqrt(spread) / typical, given.scale_length or typical / 4
-        variance = spread / attenuation_variance(Prior(length, 1.0), distance).mean()
+        variance = spread / attenuation_variance(Kernel(length, 1.0), distance).mean()
         scatter = math.log1p(spread / error**2 / 10)
         start, lower, upper = np.array(
             [
@@ -58,7 +59,13 @@ class Space:
                 [scatter, 0.0, scatter + 10],
             ]
         ).T
-        forms = math.log, math.log, float, lambda mu: mu / density, lambda s: math.log1p((s / error) ** 2)
+        forms: tuple[Callable[[float], float], ...] = (
+            math.log,
+            math.log,
+            float,
+            lambda mu: mu / density,
+            lambda s: math.log1p((s / error) ** 2),
+        )
         for axis, (name, form) in enumerate(zip(NAMES, forms, strict=True)):
             if (value := getattr(given, name)) is not None:
                 start[axis] = lower[axis] = upper[axis] = form(value)

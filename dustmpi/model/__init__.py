@@ -1,1 +1,1 @@
-"""The prior and the two kinds of cells. NumPy, SciPy and Numba only: no MPI, no PETSc, no files."""
+"""The statistics alone: kernel, mean, noise and random draws. No MPI, no PETSc, no files."""

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from dustmpi.model.prior import Prior
+from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.runtime.polynomial import polynomial
 from dustmpi.units import Array, distance_of
@@ -25,14 +25,14 @@ _cosine_of_root = polynomial(
 class Draw:
     """One field from the prior, without the prior's mean. `number` tells the draws of one seed apart."""
 
-    def __init__(self, prior: Prior, seed: int, number: int = 0, waves: int = 4096) -> None:
+    def __init__(self, kernel: Kernel, seed: int, number: int = 0, waves: int = 4096) -> None:
         random = np.random.default_rng([seed, number, 0x6669656C64])
         direction = random.normal(size=(3, waves))
-        wavenumber = _wavenumbers(prior.alpha, (np.arange(waves) + random.random(waves)) / waves)
-        turns_per_pc = wavenumber / (2 * np.pi * prior.scale_length)
+        wavenumber = _wavenumbers(kernel.alpha, (np.arange(waves) + random.random(waves)) / waves)
+        turns_per_pc = wavenumber / (2 * np.pi * kernel.scale_length)
         self._waves = direction / np.linalg.norm(direction, axis=0) * turns_per_pc
         self._phases = random.random(waves)
-        self._amplitude = math.sqrt(2 * prior.variance / waves)
+        self._amplitude = math.sqrt(2 * kernel.variance / waves)
 
     def density(self, xyz: Array) -> Array:
         """ρ at (M, 3) positions."""
@@ -81,7 +81,7 @@ def _spectrum(alpha: float) -> tuple[Array, Array]:
     """Wavenumbers k, and the share of the variance below each: (2/π) ∫ c(t) (sin kt − kt cos kt) / t dt."""
     k, t = np.geomspace(0.05, _TABULATED, 400), (np.arange(6000) + 0.5) / 6000
     kt = np.outer(k, t)
-    share = 2 / np.pi * (np.sin(kt) - kt * np.cos(kt)) @ (Prior(1, 1, alpha).covariance(t) / t) / len(t)
+    share = 2 / np.pi * (np.sin(kt) - kt * np.cos(kt)) @ (Kernel(1, 1, alpha).covariance(t) / t) / len(t)
     return k, np.minimum(np.maximum.accumulate(share), 1 - 1e-12)
 
 

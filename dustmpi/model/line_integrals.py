@@ -12,13 +12,10 @@ are good to about 1e-6 of the largest value.
 
 import math
 from functools import lru_cache
-from typing import Self
 
 import numpy as np
 
-from dustmpi.cells.protocol import Sightlines
-from dustmpi.model.draws import Draw
-from dustmpi.model.prior import Prior
+from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.units import Array, distance_of
 
@@ -55,67 +52,36 @@ def point_table(alpha: float, blur: float = 0.0) -> Array:
 def _blurred(alpha: float, blur: float, s: Array) -> Array:
     """In three dimensions, blurring c(s) is blurring the odd function s c(s) in one."""
     if not blur:
-        return Prior(1, 1, alpha).covariance(s)
+        return Kernel(1, 1, alpha).covariance(s)
     step = 2**-13
     line = np.arange(-2, 2, step) + step / 2
     damping = np.exp(-0.5 * (2 * np.pi * blur * np.fft.rfftfreq(len(line), step)) ** 2)
-    odd = np.fft.irfft(np.fft.rfft(line * Prior(1, 1, alpha).covariance(np.abs(line))) * damping)
+    odd = np.fft.irfft(np.fft.rfft(line * Kernel(1, 1, alpha).covariance(np.abs(line))) * damping)
     return np.interp(s, line, odd / line)
 
 
-def as_rays(prior: Prior, xyz: Array) -> Array:
+def as_rays(kernel: Kernel, xyz: Array) -> Array:
     """(5, N): the unit vector to each point, its distance in λ, and the square root of that."""
     distance = distance_of(xyz)
-    scaled = distance / prior.scale_length
+    scaled = distance / kernel.scale_length
     return np.array([*(xyz.T / np.maximum(distance, 1e-300)), scaled, np.sqrt(scaled)])
 
 
-class ExactSightlines(Sightlines):
-    """Sightlines with no cells: the tables give their covariances, however long they are beside λ."""
-
-    def with_points(self, xyz: Array, out: Array) -> None:
-        self._fill(point_table(self.prior.alpha), xyz, False, len(self.ends), out)
-
-    def with_sightlines(self, other: Self, out: Array, diagonal: int | None = None) -> None:
-        reach = len(self.ends) if diagonal is None else diagonal
-        self._fill(sightline_table(self.prior.alpha), other.ends, True, reach, out)
-
-    def _fill(self, table: Array, xyz: Array, integrated: bool, reach: int, out: Array) -> None:
-        rays, unit = (
-            as_rays(self.prior, self.ends),
-            self.prior.variance * self.prior.scale_length ** (1 + integrated),
-        )
-
-        def fill(start: int, stop: int) -> None:
-            fill_rows(
-                table, as_rays(self.prior, xyz[start:stop]), integrated, rays, start + reach, out[start:stop]
-            )
-            out[start:stop, : stop + reach] *= unit
-
-        in_threads(fill, len(xyz), 64)
-
-    def variance(self) -> Array:
-        return attenuation_variance(self.prior, distance_of(self.ends))
-
-    def integrate_draw(self, draw: Draw) -> Array:
-        return draw.attenuation(self.ends)
-
-
-def attenuation_covariance(prior: Prior, xyz: Array) -> Array:
+def attenuation_covariance(kernel: Kernel, xyz: Array) -> Array:
     """G C Gᵀ for the sightlines to (N, 3) points."""
-    rays, table, out = as_rays(prior, xyz), sightline_table(prior.alpha), np.empty((len(xyz), len(xyz)))
+    rays, table, out = as_rays(kernel, xyz), sightline_table(kernel.alpha), np.empty((len(xyz), len(xyz)))
     in_threads(lambda a, b: _fill(a, b, rays, table, out), len(xyz), 128)
-    out *= prior.variance * prior.scale_length**2
+    out *= kernel.variance * kernel.scale_length**2
     return out
 
 
-def attenuation_variance(prior: Prior, length: Array, blur: float = 0.0) -> Array:
+def attenuation_variance(kernel: Kernel, length: Array, blur: float = 0.0) -> Array:
     """The prior variance of the attenuation over paths of these lengths, in pc."""
-    scaled = np.abs(length) / prior.scale_length
+    scaled = np.abs(length) / kernel.scale_length
     along = np.interp(
-        _STEPS * scaled / (scaled + _KNEE), np.arange(_STEPS + 2), sightline_table(prior.alpha, blur)[0]
+        _STEPS * scaled / (scaled + _KNEE), np.arange(_STEPS + 2), sightline_table(kernel.alpha, blur)[0]
     )
-    return 2 * prior.variance * prior.scale_length**2 * scaled * along
+    return 2 * kernel.variance * kernel.scale_length**2 * scaled * along
 
 
 # The loops below take one ray against many, in short passes over rows of a work array. Each pass but the

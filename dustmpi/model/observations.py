@@ -1,16 +1,12 @@
 """What the stars say, as the solvers need it: y = a − μr, and the diagonal of V."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Protocol, Self
 
-import numpy as np
-
 from dustmpi.errors import DustError
+from dustmpi.model.noise import distance_noise
 from dustmpi.model.prior import Prior
-from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
-
-_WIDTHS = np.geomspace(1e-6, 1e5, 500)  # of distance errors, in λ
+from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 
 class Stars(Protocol):
@@ -45,7 +41,7 @@ class Model:
                     "Name them with --column distance_error=NAME, or leave the flag out."
                 )
             noise = noise + distance_noise(self.prior, stars.distance_error)
-        excess = stars.extinction / MAG_PER_ATTENUATION - self.prior.mean * distance_of(stars.xyz)
+        excess = stars.extinction / MAG_PER_ATTENUATION - self.prior.mean_function.attenuation(stars.xyz)
         return Observations(stars.xyz, excess, noise, stars.row)
 
 
@@ -61,24 +57,3 @@ class Observations:
 
     def select(self, index: Array | slice) -> Self:
         return type(self)(self.xyz[index], self.excess[index], self.noise[index], self.row[index])
-
-
-def distance_noise(prior: Prior, distance_error: Array) -> Array:
-    """The variance of the attenuation over a star's uncertain distance: (slope × error)², under the prior.
-
-    The slope is the density averaged along the Gaussian error. Finer structure is left out, since the stars
-    cannot resolve it and so it stays in the posterior's own variance.
-    """
-    width = np.log(np.maximum(distance_error / prior.scale_length, 1e-300))
-    share = np.exp(np.interp(width, np.log(_WIDTHS), np.log(_averaged_variance(prior.alpha))))
-    return (prior.mean**2 + prior.variance * share) * distance_error**2
-
-
-@lru_cache(maxsize=8)
-def _averaged_variance(alpha: float) -> Array:
-    """The variance of ρ / √θ, averaged along a line with a Gaussian of each of the `_WIDTHS`."""
-    apart = np.sqrt(2) * _WIDTHS[:, None]  # the spread of the separation of two points under it
-    step = np.minimum(7 * apart, 1) / 200
-    separation = step * (np.arange(200) + 0.5)
-    weight = np.sqrt(2 / np.pi) * np.exp(-((separation / apart) ** 2) / 2) * step / apart
-    return (weight * Prior(1, 1, alpha).covariance(separation)).sum(axis=1)

@@ -1,12 +1,13 @@
-"""The Gaussian process prior on the dust density ρ."""
+"""The prior on the dust density ρ, as users state it. The numerics take its two parts."""
 
 import math
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from dustmpi.errors import DustError
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.mean import ConstantMean
 from dustmpi.units import Array
 
 
@@ -36,11 +37,17 @@ class Prior:
             object.__setattr__(self, name, value)
 
     @property
+    def kernel(self) -> Kernel:
+        return Kernel(self.scale_length, self.variance, self.alpha)
+
+    @property
+    def mean_function(self) -> ConstantMean:
+        return ConstantMean(self.mean)
+
+    @property
     def std(self) -> float:
-        return math.sqrt(self.variance)
+        return self.kernel.std
 
     def covariance(self, separation: ArrayLike) -> Array:
-        """c for points `separation` pc apart. The solvers use its compiled twin in kernel.py."""
-        t = np.minimum(np.asarray(separation) / self.scale_length, 1.0)
-        bracket = (1 - t) * np.cos(np.pi * t) + np.sin(np.pi * t) / np.pi
-        return np.where(t < 1, self.variance * (1 + t**self.alpha) ** -3 * bracket, 0.0)
+        """c for points `separation` pc apart."""
+        return self.kernel.covariance(separation)

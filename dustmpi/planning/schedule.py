@@ -1,17 +1,15 @@
-"""Deal a plan's subdomains to groups of ranks, or refuse a plan that cannot fit."""
+"""Assign a plan's subdomains to groups of ranks, or refuse a plan that cannot fit."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dustmpi.errors import DustError
-from dustmpi.planning import costs
 from dustmpi.planning.plan import Plan
-from dustmpi.runtime import petsc, progress
+from dustmpi.runtime import petsc, progress, rates
 from dustmpi.runtime.machine import Machine, Resources
+from dustmpi.solvers.cost import Layout
 
-_SCALAPACK_SLOWDOWN = 4.0
-_THREAD_SHARE = {"direct": 0.95, "iterative": 0.6}  # of the work, the part that a rank's threads divide
+_LEANEST = "iterative", "grid"  # the solver and the cells that need least memory
 
 
 @dataclass(frozen=True)
@@ -19,8 +17,7 @@ class Assignment:
     """How a group of ranks solves one subdomain."""
 
     subdomain: int
-    layout: str  # of a direct solver's K: "shared" on each node, "private" to each rank, or "scalapack"
-    store_rays: bool
+    layout: Layout
     seconds: float
     memory: float  # bytes for each rank
 
@@ -42,10 +39,10 @@ class Schedule:
     memory: float  # bytes, on the rank that needs most
 
 
-def balance(weights: Sequence[float], hands: int) -> list[list[int]]:
+def balance(weights: Sequence[float], count: int) -> list[list[int]]:
     """Indices of `weights` in piles of even weight: the heaviest first, each onto the lightest pile."""
-    piles: list[list[int]] = [[] for _ in range(hands)]
-    loads = [0.0] * hands
+    piles: list[list[int]] = [[] for _ in range(count)]
+    loads = [0.0] * count
     for index in sorted(range(len(weights)), key=lambda index: -weights[index]):
         lightest = loads.index(min(loads))
         piles[lightest].append(index)
@@ -57,14 +54,19 @@ def make_schedule(
     plan: Plan, wanted: Sequence[int], stars: int, machine: Machine, resources: Resources
 ) -> Schedule:
     """Each `wanted` subdomain goes to one rank, or to a group if it needs one or ranks are to spare."""
-    base = costs.START_BYTES + costs.BYTES_PER_STAR * stars
-    waiting = costs.START_SECONDS + costs.SECONDS_PER_STAR * stars
+    base = rates.PROCESS_BYTES + rates.CATALOG_STAR_BYTES * stars
+    waiting = rates.START + rates.STAR_READ * stars
+    threaded = plan.solver.threaded_share
+    pace = 1 - threaded + threaded / machine.threads  # a rank's time for a second of one core's work
 
     def assign(subdomain: int, ranks: int) -> Assignment:
-        ways = _layouts(plan, subdomain, ranks, base, machine, resources.factorization)
-        return next(
-            (way for way in ways if way.memory <= machine.memory), min(ways, key=lambda way: way.memory)
+        """The fastest layout that fits, or else the smallest."""
+        layouts = plan.solver.layouts(
+            plan.subdomains[subdomain].cost, ranks, machine, resources.factorization
         )
+        fitting = [layout for layout in layouts if base + layout.bytes <= machine.memory]
+        layout = fitting[0] if fitting else min(layouts, key=lambda layout: layout.bytes)
+        return Assignment(subdomain, layout, layout.seconds * pace / ranks, base + layout.bytes)
 
     if not wanted:
         return Schedule((Group(range(machine.ranks), ()),), waiting, base)
@@ -78,7 +80,8 @@ def make_schedule(
 
     seconds = [plan.subdomains[subdomain].cost.seconds for subdomain in wanted]
     piles = balance(seconds, min(len(wanted), machine.ranks // least))
-    sizes, loads = [least] * len(piles), [sum(seconds[index] for index in pile) for pile in piles]
+    loads = [sum(seconds[index] for index in pile) for pile in piles]
+    sizes = [least] * len(piles)  # of the groups; each spare rank joins the one with most to do
     for _ in range(machine.ranks - sum(sizes)):
         sizes[max(range(len(piles)), key=lambda pile: loads[pile] / sizes[pile])] += 1
     groups = tuple(
@@ -92,38 +95,11 @@ def make_schedule(
     return Schedule(groups, waiting + max(group.seconds for group in groups), memory)
 
 
-def _layouts(
-    plan: Plan, subdomain: int, ranks: int, base: float, machine: Machine, factorization: str
-) -> list[Assignment]:
-    """The ways for a group to solve a subdomain, fastest first."""
-    cost, threaded = plan.subdomains[subdomain].cost, _THREAD_SHARE[plan.solver]
-    pace = (1 - threaded + threaded / machine.threads) / ranks
-
-    def way(layout: str, divided_by: int, seconds: float, store_rays: bool = True) -> Assignment:
-        memory = base + cost.private + (cost.divided + cost.rays * store_rays) / divided_by
-        return Assignment(subdomain, layout, store_rays, seconds * pace, memory)
-
-    if plan.solver == "iterative":
-        traced = [way("", ranks, cost.seconds + cost.tracing_seconds, False)] if plan.cells == "grid" else []
-        return [way("", ranks, cost.seconds), *traced]
-    spread = way("scalapack", ranks, _SCALAPACK_SLOWDOWN * cost.seconds)
-    if factorization == "scalapack":
-        petsc.require()
-        return [spread]
-    ways = [way("private", 1, cost.seconds * math.sqrt(ranks))]
-    if ranks > 1 and cost.divided < 0.9 * machine.shared_memory:
-        ways.insert(0, way("shared", min(ranks, machine.ranks_per_node), cost.seconds))
-    return [*ways, spread] if ranks > 1 and factorization == "auto" and petsc.installed() else ways
-
-
 def _does_not_fit(plan: Plan, needed: float, machine: Machine) -> DustError:
-    cures = ["more ranks on more nodes", "more --subdomains", "a larger --cell-size"]
-    if plan.solver == "direct":
-        cures.insert(0, "--solver iterative --cells grid")
-    elif plan.cells == "sightline":
-        cures.insert(0, "--cells grid")
-    if plan.covariance == "assembled":
-        cures.insert(0, "--covariance matrix-free")
+    cures = ["--covariance matrix-free"] * plan.assembled
+    if (plan.solver.name, plan.cells.name) != _LEANEST:
+        cures.append("--solver {} --cells {}".format(*_LEANEST))
+    cures += ["more ranks on more nodes", "more --subdomains", "a larger --cell-size"]
     install = "" if petsc.installed() else f" The iterative solver needs PETSc. {petsc.INSTALL}"
     return DustError(
         f"this run ({plan}) needs about {progress.size(needed)} of memory on each of "

@@ -18,7 +18,8 @@ from dustmpi.errors import DustError
 from dustmpi.model.observations import Model
 from dustmpi.model.prior import Prior
 from dustmpi.planning.job import Job
-from dustmpi.planning.options import Method, OutputOptions
+from dustmpi.planning.options import Method
+from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.run.work import solve_points
 from dustmpi.runtime import petsc, progress

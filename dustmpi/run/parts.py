@@ -1,82 +1,109 @@
-"""A part: one subdomain's predictions, before blending, in a file of its own."""
+"""A part: one subdomain's predictions, before blending, in a file of its own.
+
+For each target it has a group of fields, over the selection whose indices are in `selection/GROUP/AXIS`.
+"""
 
 import json
 import math
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import nullcontext
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Self
 
 import h5py
 import numpy as np
 
-from dustmpi.domain.core import BLEND
-from dustmpi.domain.targets import Region, pieces, relative, shape_of
+from dustmpi.domain.core import Core
+from dustmpi.domain.regions import Region, Selection, narrowed, pieces, shape_of
+from dustmpi.domain.targets import Target
 from dustmpi.maps.hdf5 import new_hdf5
-from dustmpi.run.subdomain import Solved, points_of
+from dustmpi.planning.job import Job
+from dustmpi.run.subdomain import Solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.posterior import Fields
-from dustmpi.units import Array
 
 _PIECE_VALUES = 2**22  # numbers predicted at a time, which bounds the memory
 _PIECE_SECONDS = 8.0  # and their cost on each core, which bounds the wait for a stop
+_SMALLEST_PIECE = 1024  # positions
+_CHUNK_VALUES = 2**12  # in a chunk of an HDF5 dataset
+
+
+@dataclass(frozen=True)
+class Part:
+    """A finished part, for reading."""
+
+    path: Path
+    core: Core
+    selections: dict[str, Selection]  # by the target's group
+    facts: dict[str, Any]
+
+    @classmethod
+    def open(cls, path: Path, core: Core) -> Self:
+        with h5py.File(path, "r", locking=False) as file:
+            selections = {
+                group: tuple(indices[:] for indices in axes.values())
+                for group, axes in file["selection"].items()
+            }
+            return cls(path, core, selections, json.loads(file.attrs["facts"]))
+
+    def read(self, group: str, region: Region) -> Fields:
+        with h5py.File(self.path, "r", locking=False) as file:
+            return {name: values[(..., *region)] for name, values in file[group].items()}
 
 
 def write_part(
-    path: Path, fingerprint: str, subdomain: int, solved: Solved, checkpoints: Checkpoints
+    path: Path, fingerprint: str, job: Job, subdomain: int, solved: Solved, checkpoints: Checkpoints
 ) -> None:
     """Predict wherever the subdomain's weight is not zero. Collective; the group's root writes."""
-    job, (points, grid) = solved.job, (solved.job.targets.points, solved.job.targets.grid)
-    core, cost = job.plan.subdomains[subdomain].core, job.plan.subdomains[subdomain].cost
-    index, _ = points_of(job, subdomain)
-    voxels = grid.between(*core.corners(BLEND * job.prior.scale_length)) if grid else (slice(0, 0),) * 3
-    # The pieces may not depend on the ranks, since a resumed run must find the same ones.
-    most = int(
-        max(min(_PIECE_VALUES / job.contents.values_per_point, _PIECE_SECONDS / cost.point_seconds), 1024)
-    )
-
-    def predicted() -> Iterator[tuple[str, Region, Fields]]:
-        if points is not None:
-            for piece in pieces((slice(0, len(index)),), most):
-                yield "points", piece, _predict(solved, points[index[piece]], "points", piece, checkpoints)
-        if grid is not None:
-            for piece in pieces(voxels, most):
-                fields = _predict(solved, grid.positions(piece), "grid", piece, checkpoints)
-                yield "grid", relative(piece, voxels), fields
-
-    shapes = {"points": index.shape, "grid": shape_of(voxels)}
-    with ExitStack() as stack, progress.stage("predict", len(index) + math.prod(shapes["grid"])):
-        file = (
-            stack.enter_context(new_hdf5(path, overwrite=True, sealed=True))
-            if checkpoints.team.is_root
-            else None
-        )
-        for group, region, fields in predicted():
-            if file is not None:
-                _store(file, group, shapes[group], region, fields)
+    core = job.plan.subdomains[subdomain].core
+    selections = {target.group: target.near(core, job.support) for target in job.targets}
+    count = sum(math.prod(shape_of(selection)) for selection in selections.values())
+    writing = new_hdf5(path, overwrite=True, sealed=True) if checkpoints.team.is_root else nullcontext()
+    with writing as file, progress.stage("predict", count):
+        for target in job.targets:
+            selection = selections[target.group]
+            for piece, fields in _predictions(job, subdomain, target, selection, solved, checkpoints):
+                if file is not None:
+                    _store(file.require_group(target.group), shape_of(selection), piece, fields)
         if file is not None:
-            file["index"] = index
-            file.attrs["fingerprint"], file.attrs["facts"] = fingerprint, json.dumps(solved.facts)
-            file.attrs["voxels"] = [(axis.start, axis.stop) for axis in voxels]
+            for group, selection in selections.items():
+                file.update({f"selection/{group}/{axis}": indices for axis, indices in enumerate(selection)})
+            file.attrs["fingerprint"] = fingerprint
+            file.attrs["facts"] = json.dumps(solved.facts)
 
 
-def _predict(solved: Solved, xyz: Array, group: str, piece: Region, checkpoints: Checkpoints) -> Fields:
-    name, began = "-".join([group, *(f"{axis.start}_{axis.stop}" for axis in piece)]), time.monotonic()
-    fields = checkpoints.load(name)
-    if fields is None:
-        fields = solved.predict(xyz.reshape(-1, 3))
-        if checkpoints.team.any(time.monotonic() - began > checkpoints.interval / 60):
-            checkpoints.save(name, fields)
-    progress.advance(xyz.size // 3)
-    checkpoints.offer()
-    return {key: values.reshape(values.shape[:-1] + xyz.shape[:-1]) for key, values in fields.items()}
+def _predictions(
+    job: Job, subdomain: int, target: Target, selection: Selection, solved: Solved, checkpoints: Checkpoints
+) -> Iterator[tuple[Region, Fields]]:
+    """The fields in each piece of the selection. A slow piece is saved, for a resumed run to find."""
+    core, cost = job.plan.subdomains[subdomain].core, job.plan.subdomains[subdomain].cost
+    # The pieces may not depend on the ranks, since a resumed run must find the same ones.
+    most = min(_PIECE_VALUES / job.contents.values_per_point, _PIECE_SECONDS / cost.target_seconds)
+    for piece in pieces(shape_of(selection), int(max(most, _SMALLEST_PIECE))):
+        name = "-".join([target.group, *(f"{axis.start}_{axis.stop}" for axis in piece)])
+        xyz = target.positions(narrowed(selection, piece))
+        counts = core.weight(xyz, job.support) > 0
+        began = time.monotonic()
+        if (fields := checkpoints.load(name)) is None:
+            fields = solved.predict(xyz[counts], integrated=job.contents.integrated or target.integrated)
+            if checkpoints.team.any(time.monotonic() - began > checkpoints.interval / 60):
+                checkpoints.save(name, fields)
+        progress.advance(counts.size)
+        checkpoints.offer()
+        whole = {key: np.zeros(values.shape[:-1] + counts.shape) for key, values in fields.items()}
+        for key, values in fields.items():
+            whole[key][..., counts] = values
+        yield piece, whole
 
 
-def _store(file: h5py.File, group: str, shape: tuple[int, ...], region: Region, fields: Fields) -> None:
+def _store(group: h5py.Group, shape: tuple[int, ...], region: Region, fields: Fields) -> None:
+    side = round(_CHUNK_VALUES ** (1 / len(shape)))
     for name, values in fields.items():
         samples = values.shape[: values.ndim - len(shape)]
-        if f"{group}/{name}" not in file:
-            chunks = (1,) * len(samples) + tuple(min(n, 2**14 if group == "points" else 16) for n in shape)
-            file.create_dataset(f"{group}/{name}", samples + shape, np.float64, chunks=chunks)
-        file[group][name][(..., *region)] = values
+        if name not in group:
+            chunks = (1,) * len(samples) + tuple(min(n, side) for n in shape)
+            group.create_dataset(name, samples + shape, np.float64, chunks=chunks)
+        group[name][(..., *region)] = values

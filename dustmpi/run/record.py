@@ -14,7 +14,6 @@ import numpy as np
 from dustmpi.catalog import Catalog
 from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.maps.writer import MapWriter
-from dustmpi.model.observations import Model
 from dustmpi.options import Options
 from dustmpi.planning.job import Job
 from dustmpi.units import Array
@@ -48,14 +47,17 @@ def fingerprint(*values: Any) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def job_fingerprint(request: dict[str, Any], model: Model, job: Job) -> str:
+def job_fingerprint(request: dict[str, Any], job: Job) -> str:
     """Also covers what was derived from the request, which another installation might derive otherwise."""
-    return fingerprint(request, asdict(model), job.plan.choices, [s.core.cuts for s in job.plan.subdomains])
+    return fingerprint(
+        request, asdict(job.model), job.plan.choices, [s.core.cuts for s in job.plan.subdomains]
+    )
 
 
-def write_skeleton(path: Path, catalog: Catalog, model: Model, job: Job, attributes: dict[str, Any]) -> None:
+def write_skeleton(path: Path, catalog: Catalog, job: Job, attributes: dict[str, Any]) -> None:
     """A map with everything but its predictions."""
-    prior, targets = model.prior, job.targets
+    model, prior = job.model, job.model.prior
+    cuts = [subdomain.core.cuts for subdomain in job.plan.subdomains]
     with new_hdf5(path, overwrite=True, sealed=True) as file:
         writer = MapWriter(file)
         writer.describe(
@@ -67,7 +69,7 @@ def write_skeleton(path: Path, catalog: Catalog, model: Model, job: Job, attribu
                 "scatter": model.scatter,
                 "distance_errors": model.distance_errors,
                 **job.plan.choices,
-                "plan": {"reason": job.plan.reason, "cuts": [s.core.cuts for s in job.plan.subdomains]},
+                "plan": {"reason": job.plan.reason, "support": job.support, "cuts": cuts},
                 "catalog": catalog.provenance,
                 "input_checksum": catalog.provenance.get("checksum", attributes["settings"]["data"]),
                 "band": catalog.provenance.get("band"),
@@ -76,10 +78,8 @@ def write_skeleton(path: Path, catalog: Catalog, model: Model, job: Job, attribu
             }
         )
         writer.add_stars(catalog.row, catalog.xyz, catalog.extinction, catalog.extinction_error)
-        if targets.points is not None:
-            writer.add_points(targets.points)
-        if targets.grid is not None:
-            writer.add_grid(targets.grid.axes(targets.grid.whole), targets.grid.voxel)
+        for target in job.targets:
+            target.write(writer)
 
 
 def _versions() -> dict[str, str]:

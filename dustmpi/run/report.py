@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dustmpi.model.observations import Model
+from dustmpi.domain.targets import Grid
+from dustmpi.planning.accuracy import too_coarse
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Schedule
 from dustmpi.runtime.machine import Machine
@@ -20,37 +21,39 @@ _OVERLAP_RMS, _OVERLAP_WORST = 0.25, 2.0  # σ
 _STD_ERROR = 0.1
 
 
-def describe_plan(model: Model, job: Job, schedule: Schedule, machine: Machine) -> list[str]:
-    prior, plan, points, grid = model.prior, job.plan, job.targets.points, job.targets.grid
-    outputs = [] if points is None else [counted(len(points), "point")]
-    outputs += [f"{' × '.join(map(str, grid.shape))} voxels of {grid.voxel:g} pc"] if grid else []
+def announce(job: Job, schedule: Schedule, machine: Machine) -> None:
+    log.info("\n".join(describe_plan(job, schedule, machine)))
+    warn_of_coarseness(job)
+
+
+def describe_plan(job: Job, schedule: Schedule, machine: Machine) -> list[str]:
+    model, prior, plan = job.model, job.model.prior, job.plan
     lines = [
         f"Model:  λ = {prior.scale_length:.4g} pc, θ = {prior.variance:.3g}, α = {prior.alpha:.3g}, "
         f"μ = {prior.mean:.3g}, scatter {model.scatter:.3g} mag"
         + (", with distance errors" if model.distance_errors else ""),
-        f"Output: {' and '.join(outputs)}",
+        f"Output: {' and '.join(map(str, job.targets))}",
         f"Plan:   {plan}",
         f"Reason: {plan.reason}",
     ]
     if len(plan.subdomains) > 1:
         lines.append(f"Stars:  up to about {plan.largest:,} of the {len(job.stars):,} in a subdomain")
-    layouts = {assignment.layout for group in schedule.groups for assignment in group.assignments}
-    traced = any(not assignment.store_rays for group in schedule.groups for assignment in group.assignments)
+    remarks = {assignment.layout.remark for group in schedule.groups for assignment in group.assignments}
     return [
         *lines,
         f"Ranks:  {machine.ranks} in {counted(len(schedule.groups), 'group')}, "
         f"{counted(machine.threads, 'thread')} each"
-        + ("; K is spread by ScaLAPACK" if "scalapack" in layouts else "")
-        + ("; G is matrix-free, to fit the memory" if traced else ""),
+        + "".join(f"; {remark}" for remark in sorted(remarks) if remark),
         f"Cost:   about {duration(schedule.seconds)}, and {size(schedule.memory)} of memory per rank",
     ]
 
 
 def warn_of_coarseness(job: Job) -> None:
-    scale_length, grid = job.prior.scale_length, job.targets.grid
-    if job.plan.cell_size > scale_length / 3:
+    kernel, grid = job.model.prior.kernel, job.targets.find(Grid)
+    scale_length = kernel.finest_scale
+    if too_coarse(job.plan.cells, kernel):
         log.warning(
-            "cells of %g pc are too coarse for λ = %.4g pc; λ/10 is safe.", job.plan.cell_size, scale_length
+            "cells of %g pc are too coarse for λ = %.4g pc; λ/10 is safe.", job.plan.cells.size, scale_length
         )
     if grid and job.contents.voxel is None and grid.voxel > scale_length / 2:
         log.warning(

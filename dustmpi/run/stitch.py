@@ -1,11 +1,8 @@
 """Join the parts into the map, one block at a time. Needs nothing but the workspace."""
 
 import json
-import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -13,31 +10,17 @@ import numpy as np
 
 from dustmpi.domain.blend import Blend, Disagreement
 from dustmpi.domain.core import Core, Cut
-from dustmpi.domain.targets import Region, overlap, pieces, relative, shape_of
+from dustmpi.domain.regions import Region, index_into, narrowed, overlap, pieces, selected, shape_of
+from dustmpi.domain.targets import Targets
 from dustmpi.errors import DustError
 from dustmpi.maps.hdf5 import is_intact, new_hdf5
 from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.maps.writer import MapWriter
+from dustmpi.run.parts import Part
 from dustmpi.run.workspace import Workspace
 from dustmpi.runtime import progress
-from dustmpi.units import Array
 
-log = logging.getLogger(__name__)
-
-_BLOCK_VALUES = 2**22
-
-
-@dataclass(frozen=True)
-class _Part:
-    path: Path
-    core: Core
-    index: Array  # of its points, ascending
-    voxels: Region
-    facts: dict[str, Any]
-
-    def read(self, group: str, region: Region) -> dict[str, Array]:
-        with h5py.File(self.path, "r", locking=False) as file:
-            return {name: values[(..., *region)] for name, values in file[group].items()}
+_BLOCK_VALUES = 2**22  # numbers in memory at a time
 
 
 def stitch_parts(workspace: Workspace, *, overwrite: bool) -> None:
@@ -48,8 +31,10 @@ def stitch_parts(workspace: Workspace, *, overwrite: bool) -> None:
             f"-o {workspace.output}: it keeps any finished parts."
         )
     with new_hdf5(workspace.output, overwrite=overwrite, template=workspace.skeleton) as file:
-        parts, writer = _open_parts(workspace, file), MapWriter(file)
-        prior_std, disagreement = math.sqrt(file.attrs["variance"]), Disagreement()
+        parts = _open_parts(workspace, file)
+        writer = MapWriter(file)
+        prior_std = math.sqrt(file.attrs["variance"])
+        disagreement = Disagreement()
         total = informed = negative = 0
         for group, region, blend in _blends(file, parts):
             fields = blend.fields
@@ -69,7 +54,7 @@ def stitch_parts(workspace: Workspace, *, overwrite: bool) -> None:
             writer.describe({"overlap_rms": disagreement.rms, "overlap_max": disagreement.worst})
 
 
-def _open_parts(workspace: Workspace, skeleton: h5py.File) -> list[_Part]:
+def _open_parts(workspace: Workspace, skeleton: h5py.File) -> list[Part]:
     cuts = json.loads(skeleton.attrs["plan"])["cuts"]
     missing = workspace.missing(skeleton.attrs["fingerprint"], list(range(len(cuts))))
     if missing:
@@ -79,40 +64,24 @@ def _open_parts(workspace: Workspace, skeleton: h5py.File) -> list[_Part]:
             f"{', ...' if len(missing) > 40 else ''}. Run the solve or the job array again; "
             "it does only these."
         )
-    parts = []
-    for subdomain, its_cuts in enumerate(cuts):
-        path, core = workspace.part(subdomain), Core(tuple(Cut(*cut) for cut in its_cuts))
-        with h5py.File(path, "r", locking=False) as file:
-            voxels = tuple(slice(*map(int, axis)) for axis in file.attrs["voxels"])
-            parts.append(_Part(path, core, file["index"][:], voxels, json.loads(file.attrs["facts"])))
-    return parts
+    cores = [Core(tuple(Cut(*cut) for cut in its_cuts)) for its_cuts in cuts]
+    return [Part.open(workspace.part(subdomain), core) for subdomain, core in enumerate(cores)]
 
 
-def _blends(file: h5py.File, parts: list[_Part]) -> Iterator[tuple[str, Region, Blend]]:
-    scale_length = file.attrs["scale_length"]
+def _blends(file: h5py.File, parts: list[Part]) -> Iterator[tuple[str, Region, Blend]]:
+    """The weighted sums of the parts, for each block of each target."""
+    support = json.loads(file.attrs["plan"])["support"]
     most = _BLOCK_VALUES // (8 + 2 * json.loads(file.attrs["settings"])["samples"])
-    if "points" in file:
-        for block in pieces((slice(0, len(file["points/xyz"])),), most):
-            xyz, blend = file["points/xyz"][block], Blend(shape_of(block))
+    for target in Targets.read(file):
+        for block in pieces(target.shape, most):
+            blend = Blend(shape_of(selected(block)))
             for part in parts:
-                rows = slice(*np.searchsorted(part.index, [block[0].start, block[0].stop]))
-                if len(where := part.index[rows] - block[0].start):
-                    blend.add(
-                        (where,), part.core.weight(xyz[where], scale_length), part.read("points", (rows,))
-                    )
-            yield "points", block, blend
-    if "grid" in file:
-        axes = [file["grid"][name][:] for name in "xyz"]
-        for block in pieces(tuple(slice(0, len(axis)) for axis in axes), most):
-            blend = Blend(shape_of(block))
-            for part in parts:
-                if math.prod(shape_of(shared := overlap(block, part.voxels))):
-                    xyz = np.stack(
-                        np.meshgrid(*map(np.ndarray.__getitem__, axes, shared), indexing="ij"), axis=-1
-                    )
-                    fields = part.read("grid", relative(shared, part.voxels))
-                    blend.add(relative(shared, block), part.core.weight(xyz, scale_length), fields)
-            yield "grid", block, blend
+                region = overlap(part.selections[target.group], block)
+                shared = narrowed(part.selections[target.group], region)
+                if math.prod(shape_of(shared)):
+                    weight = part.core.weight(target.positions(shared), support)
+                    blend.add(index_into(block, shared), weight, part.read(target.group, region))
+            yield target.group, block, blend
 
 
 def _solver_record(facts: list[dict[str, Any]], *, has_std: bool) -> dict[str, Any]:
@@ -122,7 +91,7 @@ def _solver_record(facts: list[dict[str, Any]], *, has_std: bool) -> dict[str, A
         record["spectrum"] = {"subdomains": [part["spectrum"] for part in facts]}
     if "iterations" not in facts[0]:
         return record | {"std_method": "exact, from the Cholesky factor" if has_std else None}
-    record["iterations"] = max(part["iterations"][0] for part in facts)
+    record["iterations"] = max(part["iterations"] for part in facts)
     record["mean_error"] = max(part["mean_error"] for part in facts)
     if has_std:
         errors = np.abs(np.concatenate([part["std_errors"] for part in facts]))

@@ -6,13 +6,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from dustmpi.domain.blend import Blend
+from dustmpi.domain.targets import Points
 from dustmpi.errors import Stopped
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Group, Schedule
 from dustmpi.run.parts import write_part
-from dustmpi.run.subdomain import points_of, solved
-from dustmpi.run.workspace import Workspace
+from dustmpi.run.resuming import ResumableRun
+from dustmpi.run.subdomain import solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import Team
@@ -21,26 +24,21 @@ from dustmpi.solvers.posterior import Fields
 log = logging.getLogger(__name__)
 
 
-def solve_parts(
-    job: Job, schedule: Schedule, team: Team, workspace: Workspace, fingerprint: str, interval: float
-) -> None:
+def solve_parts(job: Job, schedule: Schedule, run: ResumableRun) -> None:
     """Write a part for each scheduled subdomain. Collective."""
-    with _my_group(schedule, team) as (group, ranks):
-        began, planned = time.monotonic(), 0.0
+    with _my_group(schedule, run.team) as (group, ranks):
+        began = time.monotonic()
+        planned = 0.0  # the forecast seconds of the work done so far
         for done, assignment in enumerate(group.assignments, 1):
-            folder = workspace.checkpoints(f"subdomain-{assignment.subdomain}-{fingerprint}")
-            checkpoints = Checkpoints(ranks, folder, interval)
+            subdomain = assignment.subdomain
+            checkpoints = run.subdomain_checkpoints(subdomain, ranks)
             checkpoints.offer()
             with solved(job, assignment, checkpoints) as solution:
                 write_part(
-                    workspace.part(assignment.subdomain),
-                    fingerprint,
-                    assignment.subdomain,
-                    solution,
-                    checkpoints,
+                    run.workspace.part(subdomain), run.fingerprint, job, subdomain, solution, checkpoints
                 )
-            if ranks.is_root:
-                shutil.rmtree(folder, ignore_errors=True)
+            if ranks.is_root and checkpoints.folder:
+                shutil.rmtree(checkpoints.folder, ignore_errors=True)
             planned += assignment.seconds
             if done < len(group.assignments):
                 left = progress.duration((time.monotonic() - began) * (group.seconds / planned - 1))
@@ -52,16 +50,18 @@ def solve_parts(
 
 def solve_points(job: Job, schedule: Schedule, team: Team) -> Fields:
     """The blended fields at the job's points, on every rank, with nothing written. Collective."""
-    assert job.targets.points is not None
+    points = job.targets.find(Points)
+    assert points is not None
     mine = []
     with _my_group(schedule, team) as (group, ranks):
         for assignment in group.assignments:
-            index, weight = points_of(job, assignment.subdomain)
-            if len(index):
+            weight = job.plan.subdomains[assignment.subdomain].core.weight(points.xyz, job.support)
+            if len(index := np.flatnonzero(weight)):
                 with solved(job, assignment, Checkpoints(ranks)) as solution:
-                    fields = solution.predict(job.targets.points[index])
-                mine += [((index,), weight, fields)] * ranks.is_root
-    blend = Blend((len(job.targets.points),))
+                    fields = solution.predict(points.xyz[index], integrated=job.contents.integrated)
+                if ranks.is_root:
+                    mine.append(((index,), weight[index], fields))
+    blend = Blend(points.shape)
     for predictions in team.allgather(mine):
         for prediction in predictions:
             blend.add(*prediction)

@@ -1,6 +1,7 @@
 """Loading PETSc and SLEPc, and owning their objects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -11,6 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dustmpi.errors import DustError
+from dustmpi.runtime import progress
 from dustmpi.runtime.compiled import thread_count
 from dustmpi.runtime.ranks import Team, load_mpi
 from dustmpi.units import Array
@@ -69,7 +71,8 @@ class PetscScope:
     """
 
     def __init__(self, team: Team) -> None:
-        self.petsc, self.team = load_petsc(), team
+        self.petsc = load_petsc()
+        self.team = team
         self.comm = self.petsc.COMM_SELF if team.size == 1 else team.comm
         self._owned: list[Any] = []
 
@@ -92,34 +95,63 @@ class PetscScope:
         self._owned.append(thing)
         return thing
 
-    def vector(self, local_size: int) -> Any:
-        return self.own(self.petsc.Vec().createMPI((local_size, None), comm=self.comm))
+    def vector(self, local_size: int, name: str) -> Any:
+        vector = self.own(self.petsc.Vec().createMPI((local_size, None), comm=self.comm))
+        vector.setName(name)
+        return vector
 
-    def local_matrix(self, starts: Array, columns: Array, values: Array, width: int) -> Any:
-        """A sparse AIJ matrix on this rank alone, which uses the CSR arrays without copying them."""
-        if len(values) > np.iinfo(self.petsc.IntType).max:
+    def aij_matrix(self, name: str, size: Any, csr: Any, entries: int) -> Any:
+        """An AIJ matrix that uses CSR arrays without copying them. Arguments are as petsc4py takes them."""
+        self.require_indexable(entries)
+        # PETSc would view the matrix, and each of its blocks, before they can be named.
+        options = self.petsc.Options()
+        view = options.getString("mat_view") if options.hasName("mat_view") else None
+        options.delValue("mat_view")
+        matrix = self.own(self.petsc.Mat().createAIJWithArrays(size, csr, comm=self.comm))
+        if view is not None:
+            options.setValue("mat_view", view)
+        return _named(matrix, name)
+
+    def require_indexable(self, entries: int) -> None:
+        if entries > np.iinfo(self.petsc.IntType).max:
             raise DustError(
-                f"a matrix of {len(values):,} entries on one rank is more than this PETSc can index. "
+                f"a matrix of {entries:,} entries on one rank is more than this PETSc can index. "
                 "Use more ranks or subdomains, or --covariance matrix-free."
             )
-        csr = (self.indices(starts), self.indices(columns), values)
-        return self.own(
-            self.petsc.Mat().createAIJWithArrays((len(starts) - 1, width), csr, comm=self.petsc.COMM_SELF)
-        )
 
-    def operator(self, local_size: int, apply: Callable[[Any, Any], None]) -> Any:
-        """A square matrix that exists only as `apply(x, y)`, which sets y to its product with x."""
-        shell = self.petsc.Mat().createPython(((local_size, None),) * 2, _Shell(apply), comm=self.comm)
+    def operator(self, name: str, local_size: int, times: Callable[[Array], Array]) -> Any:
+        """A square matrix that exists only as a function from this rank's rows of x to those of A x."""
+        shell = self.petsc.Mat().createPython(((local_size, None),) * 2, Shell(times), comm=self.comm)
         shell.setUp()
-        return self.own(shell)
+        return _named(self.own(shell), name)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """A stage both of our own timings and of PETSc's -log_view."""
+        with progress.stage(name), self.petsc.Log.Stage(name):
+            yield
+
+    def event(self, name: str) -> Any:
+        """A context manager for a line of -log_view."""
+        return self.petsc.Log.Event(name)
 
     def indices(self, values: Array) -> Array:
         return np.ascontiguousarray(values, self.petsc.IntType)
 
 
-class _Shell:
-    def __init__(self, apply: Callable[[Any, Any], None]) -> None:
-        self._apply = apply
+class Shell:
+    """The context of a PETSc matrix, or preconditioner, of the type "python"."""
+
+    def __init__(self, times: Callable[[Array], Array]) -> None:
+        self._times = times
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        self._apply(x, y)
+        y.array[:] = self._times(x.array_r)
+
+    apply = mult  # as a preconditioner's method is called
+
+
+def _named(matrix: Any, name: str) -> Any:
+    matrix.setName(name)
+    matrix.viewFromOptions("-mat_view")
+    return matrix

@@ -7,7 +7,7 @@ their weighted mean. The preconditioner and the local standard deviations share 
 import numpy as np
 
 from dustmpi.cells.tiles import spatial_order
-from dustmpi.model.prior import Prior
+from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, inlined
 from dustmpi.units import Array, distance_of
 
@@ -19,31 +19,31 @@ _ACROSS = 3.0
 X, Y, Z, DISTANCE, SQUARED_DISTANCE, WEIGHT, START, STOP = range(8)
 
 
-def similarity_space(prior: Prior, xyz: Array) -> Array:
+def similarity_space(kernel: Kernel, xyz: Array) -> Array:
     """(N, 4) coordinates in which stars are close if their extinctions are alike under the prior."""
     distance = distance_of(xyz)
-    stretch = np.sqrt(1 + _ACROSS * distance / prior.scale_length)
+    stretch = np.sqrt(1 + _ACROSS * distance / kernel.scale_length)
     # ∫ dr / (r stretch), so that a step in distance compares with a step in direction as said above.
-    depth = np.log(_ACROSS * distance / prior.scale_length) - 2 * np.log(stretch + 1)
+    depth = np.log(_ACROSS * distance / kernel.scale_length) - 2 * np.log(stretch + 1)
     return np.column_stack([xyz / distance[:, None], depth])
 
 
-def similarity_order(prior: Prior, xyz: Array) -> Array:
+def similarity_order(kernel: Kernel, xyz: Array) -> Array:
     """The order that `StarTree` expects."""
-    return spatial_order(similarity_space(prior, xyz), leaf=2)
+    return spatial_order(similarity_space(kernel, xyz), leaf=2)
 
 
 class StarTree:
     """Node 1 holds all the stars, and node k's halves are the nodes 2k and 2k + 1."""
 
-    def __init__(self, prior: Prior, xyz: Array, noise: Array) -> None:
-        self.prior = prior
+    def __init__(self, kernel: Kernel, xyz: Array, noise: Array) -> None:
+        self.kernel = kernel
         self.nodes = _grow(np.ascontiguousarray(xyz), 1 / noise, 2 << (len(xyz) - 1).bit_length())
         self.bounds = _bound(self.nodes)  # (nodes, 2, 3): the lower and upper corners around the members
 
     def cut(self, signal_to_noise: float, largest: int) -> Array:
         """In the stars' order, the largest nodes within which the dust changes little against the noise."""
-        return _cut(self.nodes, self.prior.scale_length, signal_to_noise / self.prior.variance, largest)
+        return _cut(self.nodes, self.kernel.scale_length, signal_to_noise / self.kernel.variance, largest)
 
     def pseudo_stars(self, chosen: Array) -> tuple[Array, Array]:
         """The positions and the noise variances of some nodes."""

@@ -6,56 +6,67 @@ from typing import Any
 import numpy as np
 
 from dustmpi.model.draws import Draw, unit_noise
+from dustmpi.model.mean import ConstantMean
 from dustmpi.runtime import progress
-from dustmpi.solvers.protocol import Problem, Solver
-from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
+from dustmpi.solvers.protocol import Solver
+from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 Fields = dict[str, Array]  # named as in the map file; the last axis runs over the points
+
+_DENSITY_NAMES = "mean", "std", "samples"
+_EXTINCTION_NAMES = "extinction", "extinction_std", "extinction_samples"
 
 
 class Posterior:
     """Collective. A sample is a prior draw, plus the posterior mean for the data less its mock data."""
 
-    def __init__(self, problem: Problem, solver: Solver, *, samples: int = 0, seed: int = 0) -> None:
-        self._problem, self._solver, stars = problem, solver, problem.stars
-        self._seed, self._samples = seed, samples
-        data = np.repeat(stars.excess[:, None], 1 + samples, axis=1)
-        with progress.stage("draw from the prior", samples):
-            for number in range(samples):
+    def __init__(self, solver: Solver, mean: ConstantMean, seed: int) -> None:
+        self._solver = solver
+        self._problem = problem = solver.problem
+        self._mean = mean
+        self._seed = seed
+        self._samples = problem.workload.samples
+        stars = problem.stars.select(solver.rows)
+        data = np.repeat(stars.excess[:, None], 1 + self._samples, axis=1)
+        with progress.stage("draw from the prior", self._samples):
+            for number in range(self._samples):
                 noise = np.sqrt(stars.noise) * unit_noise(seed, number, stars.row)
                 data[:, 1 + number] -= solver.integrate_draw(self._draw(number)) + noise
                 progress.advance(1)
                 problem.checkpoints.offer()
-        with progress.stage("solve", 1 + samples):
-            self._weights = solver.solve(data)
+        with progress.stage("solve", 1 + self._samples):
+            weights = solver.solve(data)
+        self._misfit = sum(problem.team.allgather(float(stars.excess @ weights[:, 0])))  # yᵀK⁻¹y
+        self._predict = solver.predictor(weights)
 
-    @property
     def facts(self) -> dict[str, Any]:
-        facts, excess = dict(self._solver.facts), self._problem.stars.excess
+        """Plain values for the map's record."""
+        facts = self._solver.facts()
         if "log_determinant" in facts:
-            misfit = float(excess @ self._weights[:, 0]) + facts.pop("log_determinant")
-            facts["log_evidence"] = -(misfit + len(excess) * math.log(2 * math.pi)) / 2
+            normalisation = facts.pop("log_determinant") + len(self._problem.stars) * math.log(2 * math.pi)
+            facts["log_evidence"] = -(self._misfit + normalisation) / 2
         return facts
 
-    def density(self, xyz: Array, *, std: bool = True) -> Fields:
+    def density(self, xyz: Array) -> Fields:
         """`mean`, `std` and `samples` of ρ at (M, 3) positions, in attenuation per pc."""
-        return dict(self._fields(("mean", "std", "samples"), xyz, integrated=False, std=std))
+        return self._fields(_DENSITY_NAMES, xyz, self._mean.density(xyz), integrated=False)
 
-    def extinction(self, xyz: Array, *, std: bool = True) -> Fields:
+    def extinction(self, xyz: Array) -> Fields:
         """`extinction`, `extinction_std` and `extinction_samples` from the Sun to the positions, in mag."""
-        fields = self._fields(
-            ("extinction", "extinction_std", "extinction_samples"), xyz, integrated=True, std=std
-        )
+        fields = self._fields(_EXTINCTION_NAMES, xyz, self._mean.attenuation(xyz), integrated=True)
         return {name: MAG_PER_ATTENUATION * values for name, values in fields.items()}
 
-    def _fields(self, names: tuple[str, str, str], xyz: Array, *, integrated: bool, std: bool) -> Fields:
-        values, variance = self._solver.predict(xyz, self._weights, integrated=integrated, variance=std)
-        values = values.T + self._problem.prior.mean * (distance_of(xyz) if integrated else 1.0)
-        fields = {names[0]: values[0]}
-        if std:
-            fields[names[1]] = np.sqrt(np.maximum(variance, 0))
+    def _fields(
+        self, names: tuple[str, str, str], xyz: Array, prior_mean: Array, *, integrated: bool
+    ) -> Fields:
+        mean, std, samples = names
+        values, variance = self._predict(xyz, integrated=integrated, variance=self._problem.workload.std)
+        values = values.T + prior_mean
+        fields = {mean: values[0]}
+        if self._problem.workload.std:
+            fields[std] = np.sqrt(np.maximum(variance, 0))
         if self._samples:
-            fields[names[2]] = values[1:] + self._draws_at(xyz, integrated=integrated)
+            fields[samples] = values[1:] + self._draws_at(xyz, integrated=integrated)
         return fields
 
     def _draws_at(self, xyz: Array, *, integrated: bool) -> Array:
@@ -68,4 +79,4 @@ class Posterior:
         return team.concatenate(np.reshape(mine, (len(mine), len(xyz))))
 
     def _draw(self, number: int) -> Draw:
-        return Draw(self._problem.prior, self._seed, number)
+        return Draw(self._problem.kernel, self._seed, number)

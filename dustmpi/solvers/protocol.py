@@ -1,51 +1,118 @@
-"""What the posterior asks of a solver."""
+"""What a solver must provide.
 
+A `SolverKind` is the choice that a plan makes: it knows its cost, and opens a `Solver` for a `Problem`.
+"""
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
-from dustmpi.cells.grid import GridCells
-from dustmpi.cells.protocol import Cells, Sightlines
-from dustmpi.cells.sightline import SightlineCells
+import numpy as np
+
+from dustmpi.cells.protocol import CellKind, Sightlines
 from dustmpi.model.draws import Draw
-from dustmpi.model.line_integrals import ExactSightlines
+from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
-from dustmpi.model.prior import Prior
 from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.ranks import Team
+from dustmpi.solvers.cost import Estimate, Layout, ProblemSize, Workload
 from dustmpi.units import Array
 
-CELLS: dict[str, type[Cells]] = {"sightline": SightlineCells, "grid": GridCells}
+_UNIT_COLUMNS = 512  # solved at a time for the diagonal of K⁻¹
 
 
 @dataclass(frozen=True)
 class Problem:
-    """One subdomain's system K = G C_J Gᵀ + V, and the ranks that solve it. Each rank has all the stars."""
+    """One subdomain's system K = G C_J Gᵀ + V. Each rank of the team that solves it has all its stars."""
 
-    prior: Prior
+    kernel: Kernel
     stars: Observations  # in `similarity_order`
-    cells: str  # a key of CELLS, or "continuous" for none
-    cell_size: float
+    cells: CellKind
     assembled: bool  # whether C_J is stored
-    team: Team
+    workload: Workload
     checkpoints: Checkpoints
 
+    @property
+    def team(self) -> Team:
+        return self.checkpoints.team
+
     def sightlines_to(self, ends: Array) -> Sightlines:
-        return self.cells_to(ends) if self.cells in CELLS else ExactSightlines(self.prior, ends, 0.0)
-
-    def cells_to(self, ends: Array) -> Cells:
-        return CELLS[self.cells](self.prior, ends, self.cell_size)
+        return self.cells.sightlines(self.kernel, ends)
 
 
-class Solver(Protocol):
-    """Every method is collective, and takes and returns the same values on every rank."""
+class Predictor(Protocol):
+    def __call__(self, xyz: Array, *, integrated: bool, variance: bool) -> tuple[Array, Array]:
+        """qᵀ weights, (M, S), and the posterior variance or zeros, of ρ at `xyz` or its integral to there.
 
-    facts: dict[str, Any]  # plain values about the solve, for the map's record
+        Collective: every rank gives the same positions, and gets the same values.
+        """
 
+
+class Solver(ABC):
+    """Applies K⁻¹. Each rank holds the `rows` of any array over the stars. Every method is collective."""
+
+    problem: Problem
+    rows: slice
+
+    @abstractmethod
+    def solve(self, block: Array, start: Array | None = None) -> Array:
+        """The weights K⁻¹ block, for S columns at once. `start` is a guess at them, for those who iterate."""
+
+    @abstractmethod
     def integrate_draw(self, draw: Draw) -> Array:
-        """The stars' attenuations, (N,), in a field drawn from the prior."""
+        """The stars' attenuations in a field drawn from the prior."""
 
-    def solve(self, data: Array) -> Array:
-        """The weights that `predict` needs, with a column for each of the S columns of `data`, (N, S)."""
+    @abstractmethod
+    def predictor(self, weights: Array) -> Predictor:
+        """The function that predicts with these weights."""
 
-    def predict(self, xyz: Array, weights: Array, *, integrated: bool, variance: bool) -> tuple[Array, Array]:
-        """qᵀK⁻¹ data, (M, S), and the posterior variance or zeros, of ρ at `xyz` or its integral to there."""
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """Plain values about the solves so far, and how exact they are, for the map's record."""
+
+    def inverse_diagonal(self) -> Array:
+        """The whole diagonal of K⁻¹, which gives leave-one-out residuals in closed form."""
+        count = len(self.problem.stars)
+        mine = np.arange(count)[self.rows]
+        diagonal = np.zeros(len(mine))
+        for first in range(0, count, _UNIT_COLUMNS):
+            unit = mine[:, None] == np.arange(first, min(first + _UNIT_COLUMNS, count))
+            diagonal += np.sum(self.solve(unit.astype(float)), axis=1, where=unit)
+        return self.problem.team.concatenate(diagonal)
+
+
+class SolverKind(ABC):
+    name: ClassVar[str]  # after --solver
+    exact: ClassVar[bool]  # whether it solves to rounding, and gives exact standard deviations
+    needs_petsc: ClassVar[bool]
+    default_cells: ClassVar[tuple[type[CellKind], ...]]  # the preferred first
+    most_stars: ClassVar[int]  # in a subdomain, where splitting can keep it so
+    threaded_share: ClassVar[float]  # of its work, the part that a rank's threads divide
+
+    @abstractmethod
+    def accepts(self, cells: type[CellKind]) -> bool:
+        """Whether it works with such cells."""
+
+    @abstractmethod
+    def estimate(self, size: ProblemSize, workload: Workload, *, assembled: bool) -> Estimate:
+        """The cost of one subdomain."""
+
+    @abstractmethod
+    def least_seconds_when_split(self, stars: int, neighbours: float) -> float:
+        """A floor on the time of any set of subdomains, if a star has so many `neighbours` within λ.
+
+        Infinite if splitting cannot save time.
+        """
+
+    @abstractmethod
+    def layouts(self, cost: Estimate, ranks: int, machine: Machine, factorization: str) -> list[Layout]:
+        """The ways for a group of ranks to hold a subdomain, the fastest first."""
+
+    @abstractmethod
+    def open(self, problem: Problem, layout: Layout) -> AbstractContextManager[Solver]:
+        """Collective."""
+
+    def __str__(self) -> str:
+        return self.name

@@ -5,10 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dustmpi import Prior
-from dustmpi.cells.convolution import Convolution, covariance_sums
+from dustmpi.cells.convolution import Convolution, lattice_sums
 from dustmpi.cells.grid import GridCells
 from dustmpi.cells.sightline import SightlineCells
 from dustmpi.solvers.merging import START, STOP, StarTree, similarity_order
+
+KERNEL = plain.PRIOR.kernel
 
 # Whole multiples of the spacing put rays along faces and edges, and through nodes.
 coordinate = st.floats(-200, 200).map(lambda x: round(x, 3)) | st.integers(-20, 20).map(lambda n: 10.0 * n)
@@ -19,19 +21,19 @@ ends = st.lists(st.tuples(coordinate, coordinate, coordinate).filter(any), min_s
 
 @pytest.mark.parametrize(("distance", "count"), [(500, 2), (500 + 1e-10, 2), (500.01, 3), (1e-9, 1)])
 def test_a_star_on_a_cells_edge(distance, count):
-    assert len(SightlineCells(plain.PRIOR, np.array([[0.6, 0.8, 0]]) * distance, 250).xyz) == count
+    assert len(SightlineCells(KERNEL, np.array([[0.6, 0.8, 0]]) * distance, 250).xyz) == count
 
 
 @given(ends)
 def test_sightline_cells_are_the_papers(xyz):
-    cells, (centres, g) = SightlineCells(plain.PRIOR, xyz, 25), plain.sightline_cells(xyz, 25)
+    cells, (centres, g) = SightlineCells(KERNEL, xyz, 25), plain.sightline_cells(xyz, 25)
     np.testing.assert_allclose(cells.xyz, centres, atol=1e-10)
     np.testing.assert_allclose(cells.matrix.toarray(), g)
 
 
 @given(ends)
 def test_grid_rays_integrate_trilinear_fields_exactly(xyz):
-    cells, length = GridCells(plain.PRIOR, xyz, 10.0), np.linalg.norm(xyz, axis=1)
+    cells, length = GridCells(KERNEL, xyz, 10.0), np.linalg.norm(xyz, axis=1)
     x, y, z = cells.xyz.T
     expected = length * (1 + xyz[:, 0] / 2 + xyz[:, 1] * xyz[:, 2] / 3 + xyz.prod(axis=1) / 4)
     field, weights = 1 + x + y * z + x * y * z, np.arange(len(xyz)) + 1.0
@@ -43,35 +45,35 @@ def test_grid_rays_integrate_trilinear_fields_exactly(xyz):
 
 @given(ratio=st.floats(0.7, 12), stretch=st.integers(1, 30), offset=st.sampled_from([0, 0.5, 0.25]))
 def test_the_fft_equals_the_sum_over_pairs(ratio, stretch, offset):
-    random, prior = np.random.default_rng(stretch), Prior(10 * ratio, 1.0)
+    random, prior = np.random.default_rng(stretch), Prior(10 * ratio, 1.0).kernel
     sources, targets = (
         np.unique(random.integers(-3, 4, (80, 3)) + random.integers(0, stretch, (80, 1)) * [3, -2, 1], axis=0)
         for _ in range(2)
     )
-    weights = random.normal(size=len(sources))
+    weights = random.normal(size=(len(sources), 2))
     found = Convolution(prior, 10.0, sources, targets, np.array([offset, 0, offset]))(weights)
     expected = plain.kernel(prior, 10.0 * np.add(targets, [offset, 0, offset]), 10.0 * sources) @ weights
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def test_voxels_and_loose_points_get_the_same_sums():
-    nodes = GridCells(plain.PRIOR, plain.disk(10, radius=150), 10.0).xyz
+    nodes = GridCells(KERNEL, plain.disk(10, radius=150), 10.0).xyz
     voxels = np.stack(np.meshgrid(*[np.arange(-6, 6) * 20.0 + 5] * 3), axis=-1).reshape(-1, 3)
     xyz, weights = np.vstack([voxels, plain.disk(20)]), np.random.default_rng(0).normal(size=(len(nodes), 2))
-    expected = plain.kernel(plain.PRIOR, xyz, nodes) @ weights
-    np.testing.assert_allclose(covariance_sums(plain.PRIOR, nodes, weights, xyz, 10.0), expected, atol=1e-15)
+    expected = plain.kernel(KERNEL, xyz, nodes) @ weights
+    np.testing.assert_allclose(lattice_sums(KERNEL, 10.0, nodes, weights, xyz), expected, atol=1e-15)
 
 
 def test_an_oblique_pencil_does_not_pay_for_its_bounding_box():
-    nodes = GridCells(plain.PRIOR, plain.disk(20, radius=30) + 10_000, 10.0).nodes.indices
-    assert Convolution(plain.PRIOR, 10.0, nodes, nodes).volume < 0.01 * np.prod(np.ptp(nodes, axis=0))
+    nodes = GridCells(KERNEL, plain.disk(20, radius=30) + 10_000, 10.0).nodes.indices
+    assert Convolution(KERNEL, 10.0, nodes, nodes).volume < 0.01 * np.prod(np.ptp(nodes, axis=0))
 
 
 @given(count=st.integers(1, 300), threshold=st.floats(0, 1e3))
 def test_pseudo_stars_hold_every_star_once(count, threshold):
     xyz = plain.disk(count, radius=100)
-    xyz, noise = xyz[similarity_order(plain.PRIOR, xyz)], np.linspace(1e-3, 1e-2, count)
-    tree = StarTree(plain.PRIOR, xyz, noise)
+    xyz, noise = xyz[similarity_order(KERNEL, xyz)], np.linspace(1e-3, 1e-2, count)
+    tree = StarTree(KERNEL, xyz, noise)
     chosen = tree.cut(threshold, 64)
     starts, stops = tree.nodes[chosen][:, [START, STOP]].astype(int).T
     assert [0, *stops] == [*starts, count]

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from dustmpi.domain.core import BLEND, Core
 from dustmpi.domain.partition import partition
-from dustmpi.domain.targets import Grid, pieces
+from dustmpi.domain.regions import index_into, narrowed, overlap, pieces
+from dustmpi.domain.targets import Grid
 from dustmpi.planning.schedule import balance
 
 cases = {"stars": st.integers(1, 200), "count": st.integers(1, 13), "scale_length": st.floats(5, 3000)}
@@ -55,17 +56,29 @@ def test_subdomains_are_balanced_in_a_lopsided_catalogue():
 
 @given(shape=st.tuples(*[st.integers(0, 20)] * 3), most=st.integers(1, 3000))
 def test_pieces_cover_a_region_once(shape, most):
-    covered = np.zeros([n + 2 for n in shape], int)
-    region = tuple(slice(2, n + 2) for n in shape)
-    for piece in pieces(region, most):
+    covered = np.zeros(shape, int)
+    for piece in pieces(shape, most):
         assert 0 < covered[piece].size <= most
         covered[piece] += 1
-    assert np.all(covered[region] == 1) and covered.sum() == np.prod(shape)
+    assert np.all(covered == 1)
+
+
+@given(st.lists(st.sets(st.integers(0, 8)), min_size=1, max_size=3), st.integers(1, 100))
+def test_blocks_find_each_entry_of_a_selection_in_its_place(indices, most):
+    selection, shape = tuple(np.array(sorted(axis), int) for axis in indices), (9,) * len(indices)
+    whole = np.arange(1, 1 + np.prod(shape)).reshape(shape)
+    part, rebuilt, expected = whole[np.ix_(*selection)], np.zeros_like(whole), np.zeros_like(whole)
+    expected[np.ix_(*selection)] = part
+    for block in pieces(shape, most):
+        region = overlap(selection, block)
+        if part[region].size:
+            rebuilt[block][index_into(block, narrowed(selection, region))] += part[region]
+    assert np.array_equal(rebuilt, expected)
 
 
 def test_bounds_are_outer_edges():
     grid = Grid.covering(plain.disk(3), 10, (-20, 20, 0, 10, 5, 30))
-    assert [list(axis) for axis in grid.axes(grid.whole)] == [[-15, -5, 5, 15], [5], [10, 20, 30]]
+    assert [list(axis) for axis in grid.axes] == [[-15, -5, 5, 15], [5], [10, 20, 30]]
 
 
 def test_work_is_dealt_by_cost():

@@ -5,7 +5,7 @@ import pytest
 
 from dustmpi import DustError, Prior, validate
 from dustmpi.mocks import make_mock
-from dustmpi.model.observations import distance_noise
+from dustmpi.model.noise import distance_noise
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.9])

@@ -30,7 +30,7 @@ def test_the_compiled_kernel_equals_the_formula(alpha, count, spread):
     expected, tiles, dense = plain.kernel(prior, xyz, xyz), Tiles.pack(prior, xyz), np.empty((count, count))
     with using_threads(2):
         tiles.covariance(xyz, csr_array(np.eye(count)), dense)
-        starts, columns, values = tiles.sparse_covariance(xyz)
+        values, columns, starts = tiles.sparse_covariance(xyz)
         convolved = tiles.convolve(weights, xyz)
     close = {"rtol": 0, "atol": 1e-11 * prior.variance}
     np.testing.assert_allclose(dense, expected, **close)

@@ -11,16 +11,17 @@ from scipy.spatial import cKDTree
 
 from dustmpi import DustError, Prior
 from dustmpi.cells.convolution import Convolution
-from dustmpi.domain.targets import Targets
+from dustmpi.cells.kinds import CELL_KINDS
+from dustmpi.domain.targets import Points, Targets
 from dustmpi.model.observations import Observations
-from dustmpi.planning.costs import ProblemSize
-from dustmpi.planning.options import Method, OutputOptions
-from dustmpi.planning.plan import make_plan
+from dustmpi.planning.options import Method
+from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning.plan import Planner
 from dustmpi.planning.schedule import balance, make_schedule
 from dustmpi.runtime.machine import Machine, Resources
-from dustmpi.solvers.protocol import CELLS
 from dustmpi.units import to_cartesian
 
+KERNEL = plain.PRIOR.kernel
 FIELDS = {
     "disk": plain.disk(5000),
     "oblique pencil": to_cartesian(
@@ -32,8 +33,10 @@ FIELDS = {
 @cache
 def plan(stars, scale_length=150, **method):
     observed = Observations(plain.disk(stars), np.zeros(stars), np.full(stars, 0.05**2), np.arange(stars))
-    targets = Targets(plain.disk(20_000, seed=1))
-    return make_plan(Prior(scale_length, 4e-6), observed, targets, Method(**method), OutputOptions())
+    targets = Targets((Points(plain.disk(20_000, seed=1)),))
+    return Planner(Prior(scale_length, 4e-6).kernel, observed, Method(**method), OutputOptions()).plan(
+        targets
+    )
 
 
 def schedule(plan, ranks, memory, per_node=None):
@@ -52,22 +55,21 @@ def test_it_splits_only_where_padded_cores_are_small():
     assert len(plan(30_000, 2000, solver="direct").subdomains) == 1
 
 
-@pytest.mark.parametrize("cells", CELLS)
+@pytest.mark.parametrize("cells", ["sightline", "grid"])
 @pytest.mark.parametrize("field", FIELDS)
-def test_the_census_of_a_sample_counts_the_whole(field, cells):
-    xyz, size = FIELDS[field], 30
-    problem = ProblemSize(plain.PRIOR, cells, size, len(xyz), xyz[:1000], 400, 0, xyz[:0])
-    real = CELLS[cells](plain.PRIOR, xyz, size)
+def test_the_cost_of_a_sample_counts_the_whole(field, cells):
+    xyz, kind = FIELDS[field], CELL_KINDS[cells](30)
+    cost, real = kind.cost(KERNEL, xyz[:1000], len(xyz)), kind.sightlines(KERNEL, xyz)
     some = real.xyz[:: len(real.xyz) // 500]
     pairs = len(real.xyz) * cKDTree(real.xyz).query_ball_point(some, 150, return_length=True).mean()
-    assert problem.entries == pytest.approx(real.matrix.nnz, rel=0.1)
-    assert problem.count == pytest.approx(len(real.xyz), rel=0.25)
-    assert 0.6 < problem.pairs / pairs < 3  # too many is the safe side
+    assert cost.entries == pytest.approx(real.matrix.nnz, rel=0.1)
+    assert cost.cells == pytest.approx(len(real.xyz), rel=0.25)
+    assert 0.6 < cost.pairs / pairs < 3  # too many is the safe side
 
 
 def test_a_narrow_field_does_not_pay_for_its_bounding_box():
-    nodes = CELLS["grid"](plain.PRIOR, FIELDS["oblique pencil"], 10).nodes.indices
-    assert Convolution(plain.PRIOR, 10, nodes, nodes).volume < np.prod(np.ptp(nodes, axis=0)) / 5
+    nodes = CELL_KINDS["grid"](10).sightlines(KERNEL, FIELDS["oblique pencil"]).nodes.indices
+    assert Convolution(KERNEL, 10, nodes, nodes).volume < np.prod(np.ptp(nodes, axis=0)) / 5
 
 
 def test_a_k_that_no_node_holds_is_spread_and_then_refused():
@@ -75,7 +77,7 @@ def test_a_k_that_no_node_holds_is_spread_and_then_refused():
 
     def layout(*machine):
         (group,) = schedule(whole, *machine).groups
-        return group.assignments[0].layout
+        return group.assignments[0].layout.name
 
     assert [layout(1, 9e9), layout(4, 3e9), layout(4, 3e9, 1)] == ["private", "shared", "scalapack"]
     with pytest.raises(DustError, match=r"needs about .* GB .* has 3.0 GB. Use --solver iterative"):
@@ -85,7 +87,7 @@ def test_a_k_that_no_node_holds_is_spread_and_then_refused():
 def test_g_is_traced_afresh_where_it_does_not_fit():
     roomy = schedule(plan(300_000), 1, 1e10)
     tight = schedule(plan(300_000), 1, 0.9 * roomy.memory)
-    assert [found.groups[0].assignments[0].store_rays for found in (roomy, tight)] == [True, False]
+    assert [found.groups[0].assignments[0].layout.name for found in (roomy, tight)] == ["stored", "traced"]
     assert tight.seconds > roomy.seconds
 
 

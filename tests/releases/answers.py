@@ -11,11 +11,11 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from dustmpi.inference.mock import Truth
+from dustmpi.inference.score import score_map
 
 from dustmpi import Catalog, DustMap, solve
 from dustmpi.cli.main import main
-from dustmpi.inference.mock import Truth
-from dustmpi.inference.score import score_map
 
 POSITIONS = np.random.default_rng(0).uniform(-1, 1, (12, 3)) * [450, 450, 150]
 TRUTHS = "disk", "prior", "wedges"

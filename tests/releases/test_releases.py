@@ -69,8 +69,9 @@ def test_every_flag_and_its_choices_remain(release):
 
 
 def test_a_task_of_an_array_runs_through_the_released_names(release, output):
-    from dustmpi import Catalog, DustMap, Prior, pipeline
     from dustmpi.parallel import ALONE, Team
+
+    from dustmpi import Catalog, DustMap, Prior, pipeline
     from dustmpi.request import Request
 
     catalog = Catalog.read(release / "disk.csv")

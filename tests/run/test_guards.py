@@ -11,9 +11,8 @@ import numpy as np
 import pytest
 from running import DUSTMPI, PRIOR, dustmpi, launcher, run, write_stars
 
-from dustmpi import pipeline
 from dustmpi.cli.main import main
-from dustmpi.run import record, work
+from dustmpi.run import record, resuming, work
 from dustmpi.runtime import ranks
 from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.runtime.ranks import ALONE
@@ -77,7 +76,7 @@ def test_too_little_disk_is_found_before_solving(solve, output, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("module", "writer"), [(record, "write_skeleton"), (work, "write_part"), (pipeline, "stitch_parts")]
+    ("module", "writer"), [(record, "write_skeleton"), (work, "write_part"), (resuming, "stitch_parts")]
 )
 def test_a_write_that_fails_leaves_no_half_map(module, writer, solve, jobs, output, monkeypatch):
     """A cap on the size of files fails a write midway, as a quota would."""
@@ -87,7 +86,7 @@ def test_a_write_that_fails_leaves_no_half_map(module, writer, solve, jobs, outp
 
     def capped(*arguments, **keywords):
         before = resource.getrlimit(resource.RLIMIT_FSIZE)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (whole - 1000 if module is pipeline else 3000, before[1]))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (whole - 1000 if module is resuming else 3000, before[1]))
         try:
             write(*arguments, **keywords)
         finally:

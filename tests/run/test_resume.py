@@ -11,9 +11,8 @@ import numpy as np
 import pytest
 from running import write_stars
 
-from dustmpi import pipeline
 from dustmpi.cli.main import main
-from dustmpi.run import work, workspace
+from dustmpi.run import resuming, work, workspace
 from dustmpi.run.workspace import Workspace
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import ALONE
@@ -180,13 +179,13 @@ def test_without_file_locks_a_rival_cannot_corrupt_the_map(solve, jobs, output, 
     def no_locks(*arguments):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    rival, folder, stitch_parts = tmp_path / "rival", Workspace(output).folder, pipeline.stitch_parts
+    rival, folder, stitch_parts = tmp_path / "rival", Workspace(output).folder, resuming.stitch_parts
     monkeypatch.setattr(fcntl, "flock", no_locks)
     solve("subdomains", "--seed", 1, "--task", 0, "--tasks", 6)
     part = next(folder.glob("0*.h5"))
     shutil.copy(part, rival)
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "stitch_parts", lambda *a, **k: (rival.replace(part), stitch_parts(*a, **k)))
+        patch.setattr(resuming, "stitch_parts", lambda *a, **k: (rival.replace(part), stitch_parts(*a, **k)))
         assert f"lacks 1 of its 6 parts: {part.name}" in solve("subdomains", "--overwrite", status=2)
     solve("subdomains")
     jobs.check(output, "subdomains")

@@ -1,6 +1,5 @@
 """The iterative solver against the direct one on the same cells."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 
 from dustmpi import DustError, Prior, solve
 from dustmpi.mocks import make_mock
-from dustmpi.planning import schedule
+from dustmpi.solvers.iterative.kind import IterativeKind
 
 PRIOR = Prior(150, 4e-6, mean=5e-4)
 CATALOG = plain.stars(plain.disk(700, radius=130))
@@ -62,10 +61,8 @@ def test_other_tolerances_and_deflation(options):
 
 
 def test_rays_traced_afresh_give_the_same(monkeypatch):
-    ways = schedule._layouts
-    monkeypatch.setattr(
-        schedule, "_layouts", lambda *arguments: [replace(ways(*arguments)[0], store_rays=False)]
-    )
+    layouts = IterativeKind.layouts
+    monkeypatch.setattr(IterativeKind, "layouts", lambda *arguments: layouts(*arguments)[1:])
     assert max(errors(solve(CATALOG, PRIOR, solver="iterative", tolerance=1e-5, **COMMON), "grid")) < 1e-5
 
 

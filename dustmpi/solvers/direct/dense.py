@@ -3,8 +3,7 @@
 The ranks on a node build, factor and read one K in shared memory. All ranks split the points to predict.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +13,19 @@ from dustmpi.model.draws import Draw
 from dustmpi.runtime import progress
 from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.direct import blocks
-from dustmpi.solvers.protocol import Problem
+from dustmpi.solvers.protocol import Predictor, Problem, Solver
 from dustmpi.units import Array
 
 _PANEL = 512  # columns factored at a time by several ranks
 _ROWS = 256  # rows of K that a rank builds at a time
 
 
-class DenseSolver:
-    """A `Solver`. Its weights are K⁻¹ data."""
-
+class DenseSolver(Solver):
     def __init__(self, problem: Problem, node: Team, matrix: Array) -> None:
-        self._problem, self._node = problem, node
+        """`node` is the team of ranks that share `matrix`, the room for K."""
+        self.problem = problem
+        self.rows = problem.team.local_slice(len(problem.stars))
+        self._node = node
         self._sightlines = problem.sightlines_to(problem.stars.xyz)
         self._lower = matrix  # K's lower triangle, then L. To Fortran, the same memory is the upper Lᵀ.
         self._build()
@@ -33,21 +33,14 @@ class DenseSolver:
             factored = _factor_alone(matrix) if node.size == 1 else _factor_together(matrix, node)
         if problem.team.any(not factored):
             raise blocks.not_positive_definite(problem)
-        self.facts: dict[str, Any] = {"log_determinant": 2 * float(np.log(matrix.diagonal()).sum())}
-
-    @classmethod
-    @contextmanager
-    def open(cls, problem: Problem, node: Team) -> Iterator["DenseSolver"]:
-        """`node` is the team of ranks that share this rank's copy of K."""
-        matrix, free = node.shared_array((len(problem.stars),) * 2)
-        yield cls(problem, node, matrix)
-        free()
 
     def _build(self) -> None:
-        count, node, noise = len(self._lower), self._node, blocks.noise_of(self._problem)
-        step, stars = min(_ROWS, -(-count // (4 * node.size))), np.arange(count)
-        offers = self._problem.team.size == node.size  # nodes of unequal size would not offer in step
-        with progress.stage("build K", count**2), blocks.signal_rows(self._problem, stars, stars) as fill:
+        count, node = len(self._lower), self._node
+        noise = self.problem.stars.noise + self._sightlines.jitter()
+        stars = np.arange(count)
+        step = min(_ROWS, -(-count // (4 * node.size)))
+        offers = self.problem.team.size == node.size  # nodes of unequal size would not offer in step
+        with progress.stage("build K", count**2), blocks.signal_rows(self.problem, stars, stars) as fill:
             for first in range(0, count, step * node.size):
                 start = first + step * node.rank
                 rows = stars[start : start + step]
@@ -55,29 +48,36 @@ class DenseSolver:
                 self._lower[rows, rows] += noise[rows]
                 progress.advance(min(first + step * node.size, count) ** 2 - first**2)
                 if offers:
-                    self._problem.checkpoints.offer()
+                    self.problem.checkpoints.offer()
             node.barrier()
 
-    def integrate_draw(self, draw: Draw) -> Array:
-        return self._sightlines.integrate_draw(draw)
+    def facts(self) -> dict[str, Any]:
+        return {"log_determinant": 2 * float(np.log(self._lower.diagonal()).sum())}
 
-    def solve(self, data: Array) -> Array:
-        return lapack.dpotrs(self._lower.T, data)[0]
+    def integrate_draw(self, draw: Draw) -> Array:
+        return self._sightlines.along(self.problem.stars.xyz[self.rows]).integrate_draw(draw)
+
+    def solve(self, block: Array, start: Array | None = None) -> Array:
+        return lapack.dpotrs(self._lower.T, self.problem.team.concatenate(block))[0][self.rows]
 
     def inverse_diagonal(self) -> Array:
-        """The diagonal of K⁻¹, which gives leave-one-out residuals in closed form."""
-        count, team = len(self._lower), self._problem.team
+        count, team = len(self._lower), self.problem.team
         diagonal = np.zeros(count)
         for start in range(_PANEL * team.rank, count, _PANEL * team.size):
             unit = np.eye(min(_PANEL, count - start), count, start)
             diagonal[start : start + len(unit)] = self._explained(unit)
         return team.sum(diagonal)
 
-    def predict(self, xyz: Array, weights: Array, *, integrated: bool, variance: bool) -> tuple[Array, Array]:
-        team, count = self._problem.team, len(self._lower)
+    def predictor(self, weights: Array) -> Predictor:
+        return partial(self._predict, self.problem.team.concatenate(weights))
+
+    def _predict(
+        self, weights: Array, xyz: Array, *, integrated: bool, variance: bool
+    ) -> tuple[Array, Array]:
+        team, count = self.problem.team, len(self._lower)
         mine = slice(team.rank, None, team.size)  # interleaved, as empty regions are cheap
         values, variances = np.zeros((len(xyz), weights.shape[1])), np.zeros(len(xyz))
-        for block in blocks.blocks(len(xyz[mine]), count):
+        for block in blocks.target_runs(len(xyz[mine]), count):
             q, prior_variance = blocks.covariances(self._sightlines, xyz[mine][block], integrated=integrated)
             # SciPy's BLAS throughout: NumPy's has threads of its own, which would spin while these work.
             values[mine][block] = blas.dgemm(1.0, q.T, weights, trans_a=True)

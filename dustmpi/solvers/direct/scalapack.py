@@ -4,6 +4,7 @@ No rank holds more than its share of K. Solves are several times slower than LAP
 that does not fit on one node.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from dustmpi.model.draws import Draw
 from dustmpi.runtime import progress
 from dustmpi.runtime.petsc import PetscScope, load_petsc
 from dustmpi.solvers.direct import blocks
-from dustmpi.solvers.protocol import Problem
+from dustmpi.solvers.protocol import Predictor, Problem, Solver
 from dustmpi.units import Array
 
 _BLOCK = 256  # ScaLAPACK's block size; PETSc's default of 64 is half as fast
@@ -28,38 +29,42 @@ def require_scalapack() -> None:
         )
 
 
-class ScalapackSolver:
-    """A `Solver`. Its weights are K⁻¹ data."""
-
+class ScalapackSolver(Solver):
     def __init__(self, problem: Problem, scope: PetscScope) -> None:
         require_scalapack()
-        self._problem, self._team, petsc = problem, problem.team, scope.petsc
+        self.problem = problem
+        self._team = problem.team
+        petsc = scope.petsc
         if not petsc.Options().hasName("mat_scalapack_block_sizes"):
             petsc.Options().setValue("mat_scalapack_block_sizes", f"{_BLOCK},{_BLOCK}")
         self._matrix = self._create(scope, len(problem.stars))
         self._build(scope)
-        self._mine = slice(*self._matrix.getOwnershipRange())  # how PETSc lays out the matching vectors
-        self._sightlines = problem.sightlines_to(problem.stars.xyz[self._mine])
+        self.rows = slice(*self._matrix.getOwnershipRange())  # how PETSc lays out the matching vectors
+        self._sightlines = problem.sightlines_to(problem.stars.xyz[self.rows])
         with progress.stage("factor"):
             try:
                 self._matrix.factorCholesky(scope.own(petsc.IS().createStride(0, comm=petsc.COMM_SELF)))
             except petsc.Error as error:
                 raise blocks.not_positive_definite(problem) from error
         diagonal = self._team.concatenate(scope.own(self._matrix.getDiagonal()).getArray().copy())
-        self.facts: dict[str, Any] = {"log_determinant": 2 * float(np.log(diagonal).sum())}
+        self._log_determinant = 2 * float(np.log(diagonal).sum())
+
+    def facts(self) -> dict[str, Any]:
+        return {"log_determinant": self._log_determinant}
 
     def _create(self, scope: PetscScope, columns: int) -> Any:
         matrix = scope.own(scope.petsc.Mat().create(scope.comm))
-        matrix.setSizes((len(self._problem.stars), columns))
+        matrix.setSizes((len(self.problem.stars), columns))
         matrix.setType("scalapack")
         matrix.setUp()
         return matrix
 
     def _build(self, scope: PetscScope) -> None:
         """Each rank fills the blocks of K that it holds, in the lower triangle, so nothing is sent."""
-        noise = blocks.noise_of(self._problem)
+        stars = self.problem.stars
+        noise = stars.noise + self.problem.sightlines_to(stars.xyz).jitter()
         rows, columns = (scope.own(indices).getIndices() for indices in self._matrix.getOwnershipIS())
-        with progress.stage("build K", len(rows)), blocks.signal_rows(self._problem, columns, rows) as fill:
+        with progress.stage("build K", len(rows)), blocks.signal_rows(self.problem, columns, rows) as fill:
             for start in range(0, len(rows), _BLOCK):
                 these = rows[start : start + _BLOCK]
                 block, left = np.zeros((len(these), len(columns))), columns[columns <= these[-1]]
@@ -71,17 +76,11 @@ class ScalapackSolver:
             self._matrix.assemble()
 
     def integrate_draw(self, draw: Draw) -> Array:
-        return self._team.concatenate(self._sightlines.integrate_draw(draw))
+        return self._sightlines.integrate_draw(draw)
 
-    def solve(self, data: Array) -> Array:
-        return self._team.concatenate(self._solve_rows(data[self._mine]))
-
-    def _solve_rows(self, rows: Array) -> Array:
-        """This rank's rows of K⁻¹B, from its rows of B."""
-        count = rows.shape[1]
-        rows = np.pad(
-            rows, ((0, 0), (0, -count % self._team.size))
-        )  # PETSc wants the ranks to split them evenly
+    def solve(self, block: Array, start: Array | None = None) -> Array:
+        count = block.shape[1]
+        rows = np.pad(block, ((0, 0), (0, -count % self._team.size)))  # PETSc splits the columns evenly
         with PetscScope(self._team) as scope:
             mat, size = scope.petsc.Mat, ((len(rows), None), (None, rows.shape[1]))
             dense = scope.own(mat().createDense(size, array=np.asfortranarray(rows), comm=scope.comm))
@@ -91,12 +90,17 @@ class ScalapackSolver:
             self._matrix.matSolve(right, solution)
             return np.array(scope.own(solution.convert("dense", mat())).getDenseArray()[:, :count], order="C")
 
-    def predict(self, xyz: Array, weights: Array, *, integrated: bool, variance: bool) -> tuple[Array, Array]:
+    def predictor(self, weights: Array) -> Predictor:
+        return partial(self._predict, weights)
+
+    def _predict(
+        self, weights: Array, xyz: Array, *, integrated: bool, variance: bool
+    ) -> tuple[Array, Array]:
         values, variances = np.zeros((len(xyz), weights.shape[1])), np.zeros(len(xyz))
-        for block in blocks.blocks(len(xyz), len(weights)):
+        for block in blocks.target_runs(len(xyz), len(self.problem.stars)):
             q, prior_variance = blocks.covariances(self._sightlines, xyz[block], integrated=integrated)
-            values[block] = q @ weights[self._mine]
+            values[block] = q @ weights
             if variance:
-                explained = np.einsum("mn,nm->m", q, self._solve_rows(q.T))
+                explained = np.einsum("mn,nm->m", q, self.solve(q.T))
                 variances[block] = prior_variance * self._team.is_root - explained
         return self._team.sum(values), self._team.sum(variances)

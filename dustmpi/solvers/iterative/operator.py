@@ -1,96 +1,118 @@
-"""K = G C_J Gᵀ + V as a distributed PETSc operator.
+"""K = G C_J Gᵀ + V as a distributed operator.
 
-A rank owns a run of the stars and a compact block of the cells. Its rows of G and of C_J each reach cells
-that others own; a PETSc scatter fetches those, and for Gᵀ adds the contributions back.
+A rank owns a run of the stars and a compact block of the cells. G depends on where the stars are and on
+nothing else, so the noise can change, or another covariance be used, without building it again.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
 
-from dustmpi.cells.convolution import Convolution
-from dustmpi.cells.grid import GridCells, Nodes
-from dustmpi.cells.tiles import Tiles, spatial_order
+from dustmpi.cells.protocol import Cells, DiscreteKind, compact_csr
+from dustmpi.cells.tiles import Tiles, within_reach
+from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.solvers.iterative.halo import Halo, Rows
+from dustmpi.runtime.ranks import Team
+from dustmpi.solvers.iterative.matrices import DistributedCsr, Halo
 from dustmpi.solvers.protocol import Problem
-from dustmpi.units import Array
+from dustmpi.units import Array, distance_of
+
+BlockFunction = Callable[[Array], Array]  # from this rank's rows of S vectors to its rows of their products
+
+_COVARIANCE_ROWS = 4096  # of C_J, found at a time
 
 
-class Operators:
-    """G, C_J and K for the stars `mine` of each rank. Vectors are PETSc's. Collective."""
+def share_stars(xyz: Array, scale_length: float, team: Team) -> slice:
+    """This rank's run of the stars. The runs take equal work, and a star costs more the longer its ray."""
+    work = np.append(0, np.cumsum(1 + distance_of(xyz) / scale_length))
+    start, stop = np.searchsorted(work, work[-1] * ((team.rank + np.arange(2)) / team.size))
+    return slice(int(start), int(stop))
 
-    def __init__(self, problem: Problem, scope: PetscScope, mine: slice, *, store_rays: bool) -> None:
-        self._problem, self._owner, team = problem, scope, problem.team
-        self.cells = problem.cells_to(problem.stars.xyz[mine])
+
+class Matrix(Protocol):
+    def times(self, block: Array) -> Array: ...
+    def transposed_times(self, block: Array) -> Array: ...
+
+
+class Integrals:
+    """G, and the cells that its columns stand for. Collective."""
+
+    def __init__(self, scope: PetscScope, cells: Cells, *, stored: bool) -> None:
+        """`cells` are those of this rank's stars."""
+        self._scope = scope
         # Every rank knows where all the cells are, which costs little beside its share of G.
-        self.indices: Array | None = None
-        if isinstance(self.cells, GridCells):
-            nodes = Nodes(team.allgather(self.cells.nodes.bricks))
-            self.indices, numbers = nodes.indices, nodes.numbers_of(self.cells.nodes)
-            self.xyz = nodes.indices * problem.cell_size
+        self.xyz, numbers = cells.unite(scope.team)
+        self.own = scope.team.local_slice(len(self.xyz))
+        shape = len(cells.ends), len(self.xyz[self.own])
+        self._matrix: Matrix
+        if stored:
+            self._matrix = DistributedCsr(scope, "G", cells.matrix_in_pieces(), shape, cells.entries, numbers)
         else:
-            listed, first = (
-                team.concatenate(self.cells.xyz),
-                sum(team.allgather(len(self.cells.xyz))[: team.rank]),
-            )
-            order = spatial_order(listed)
-            self.xyz, numbers = listed[order], np.argsort(order)[first : first + len(self.cells.xyz)]
-        self.block = team.local_slice(len(self.xyz))
-        self.weights, self.density = (scope.vector(len(self.xyz[self.block])) for _ in range(2))
+            self._matrix = _MatrixFree(cells, Halo(scope, shape[1], numbers))
 
-        self._touched = Halo(scope, self.weights, numbers)
-        self._rays = None
-        if store_rays:
-            rays = self.cells.matrix
-            self._rays = Rows(scope, self._touched, rays.indptr, rays.indices, rays.data)
-        self._covariance = self._covariance_rows()
-        self._noise = problem.stars.noise[mine]
-        self.system = scope.operator(len(self._noise), self._apply)
+    def integrate(self, density: Array) -> Array:
+        """G density: from this rank's own cells to its stars."""
+        with self._scope.event("G"):
+            return self._matrix.times(density)
 
-    def _covariance_rows(self) -> Callable[[Any], Array]:
-        """A function from distributed weights to this rank's block of C_J weights."""
-        problem, scope, own = self._problem, self._owner, self.xyz[self.block]
-        low = own.min(axis=0, initial=np.inf) - problem.prior.scale_length
-        high = own.max(axis=0, initial=-np.inf) + problem.prior.scale_length
-        near = np.flatnonzero(np.all((self.xyz > low) & (self.xyz < high), axis=1))
-        halo = Halo(scope, self.weights, near)
-        if self.indices is not None and not problem.assembled:
-            convolve = Convolution(
-                problem.prior, problem.cell_size, self.indices[near], self.indices[self.block]
-            )
-            return lambda weights: convolve(halo.fetch(weights).array_r)
-        tiles = Tiles.pack(problem.prior, self.xyz[near])
-        if not problem.assembled:
-            return lambda weights: tiles.convolve(halo.fetch(weights).array_r[:, None], own)[:, 0]
-        return Rows(scope, halo, *tiles.sparse_covariance(own)).times
+    def spread(self, weights: Array) -> Array:
+        """Gᵀ weights: from this rank's stars to its own cells."""
+        with self._scope.event("G^T"):
+            return self._matrix.transposed_times(weights)
 
-    def spread(self, at_stars: Array) -> None:
-        """weights = Gᵀ at_stars."""
-        self.weights.zeroEntries()
-        if self._rays is None:
-            self._touched.values.array[:] = self.cells.spread(at_stars.copy())
-            self._touched.add_to(self.weights)
-        else:
-            self._rays.add_transposed(at_stars, self.weights)
 
-    def correlate(self) -> None:
-        """density = C_J weights."""
-        self.density.array[:] = self._covariance(self.weights)
+class _MatrixFree:
+    def __init__(self, cells: Cells, halo: Halo) -> None:
+        self._cells = cells
+        self._halo = halo
 
-    def integrate(self) -> Array:
-        """G density, for this rank's stars."""
-        return self.integrate_touched(self._touched.fetch(self.density).array_r.copy())
+    def times(self, block: Array) -> Array:
+        return np.column_stack([self._cells.integrate(column.copy()) for column in self._halo.fetch(block).T])
 
-    def integrate_touched(self, density: Array) -> Array:
-        """G density, for a density at `cells.xyz`. Not collective."""
-        if self._rays is None:
-            return self.cells.integrate(density)
-        self._touched.values.array[:] = density
-        return self._rays.times_halo()
+    def transposed_times(self, block: Array) -> Array:
+        return self._halo.add_up(np.column_stack([self._cells.spread(column.copy()) for column in block.T]))
 
-    def _apply(self, x: Any, y: Any) -> None:
-        self.spread(x.array_r)
-        self.correlate()
-        y.array[:] = self.integrate() + self._noise * x.array_r
+
+def cell_covariance(
+    scope: PetscScope, kernel: Kernel, kind: DiscreteKind, integrals: Integrals, *, assembled: bool
+) -> BlockFunction:
+    """The product with C_J. A rank's cells correlate with those in a halo as wide as the kernel's support."""
+    own = integrals.xyz[integrals.own]
+    near = within_reach(integrals.xyz, own, kernel.support)
+    if not assembled:
+        halo, convolve = Halo(scope, len(own), near), kind.convolution(kernel, integrals.xyz[near], own)
+        return lambda weights: convolve(halo.fetch(weights))
+    tiles = Tiles.pack(kernel, integrals.xyz[near])
+    runs = (own[start : start + _COVARIANCE_ROWS] for start in range(0, len(own), _COVARIANCE_ROWS))
+    pieces = (compact_csr(*tiles.sparse_covariance(run), len(near)) for run in runs)
+    return DistributedCsr(scope, "C_J", pieces, (len(own),) * 2, int(tiles.count_near(own).sum()), near).times
+
+
+class System:
+    """K. Its `noise`, this rank's part of V's diagonal, may be replaced between solves. Collective."""
+
+    def __init__(
+        self, scope: PetscScope, integrals: Integrals, covariance: BlockFunction, noise: Array
+    ) -> None:
+        self._scope = scope
+        self.integrals = integrals
+        self.covariance = covariance
+        self.noise = noise
+
+    def density(self, weights: Array) -> Array:
+        """C_J Gᵀ weights: the field, on this rank's own cells, that the stars' weights give."""
+        on_cells = self.integrals.spread(weights)
+        with self._scope.event("C_J"):
+            return self.covariance(on_cells)
+
+    def times(self, block: Array) -> Array:
+        return self.integrals.integrate(self.density(block)) + self.noise[:, None] * block
+
+
+def build_system(scope: PetscScope, problem: Problem, rows: slice, *, store_matrix: bool) -> System:
+    """K for a problem that has cells, with these `rows` on this rank. Collective."""
+    kind, stars = cast(DiscreteKind, problem.cells), problem.stars.select(rows)
+    integrals = Integrals(scope, kind.sightlines(problem.kernel, stars.xyz), stored=store_matrix)
+    covariance = cell_covariance(scope, problem.kernel, kind, integrals, assembled=problem.assembled)
+    return System(scope, integrals, covariance, stars.noise)

@@ -1,11 +1,11 @@
-"""The factors of vecchia.py as a PETSc preconditioner, with optional deflation."""
-
-from typing import Any
+"""The factors of vecchia.py, applied as a preconditioner."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.solvers.iterative.halo import Rows
+from dustmpi.solvers.iterative.matrices import DistributedCsr
+from dustmpi.solvers.iterative.operator import BlockFunction
 from dustmpi.solvers.iterative.vecchia import Factors
 from dustmpi.units import Array
 
@@ -13,40 +13,40 @@ from dustmpi.units import Array
 class Preconditioner:
     """M ≈ K⁻¹, symmetric and positive definite. Collective."""
 
-    def __init__(self, factors: Factors, noise: Array, scope: PetscScope) -> None:
-        self._team, self._precision = scope.team, 1 / noise[factors.stars]
-        self._merged, self._input = scope.vector(factors.average.shape[0]), scope.vector(len(self._precision))
-        self._average = Rows.of(scope, factors.average, self._input)
-        self._predict = Rows.of(scope, factors.predict, self._merged)
-        self._whiten = Rows.of(scope, factors.whiten, self._merged)
-        self._deflated: tuple[Array, Array, Array] | None = None
+    def __init__(self, scope: PetscScope, factors: Factors, noise: Array) -> None:
+        """`noise` is that of this rank's stars."""
 
-    def deflate(self, vectors: Array, products: Array) -> None:
-        """Make M exact on the span of some vectors, given this rank's rows of X and KX, each (n, k)."""
-        self._deflated = (
-            vectors,
-            products,
-            np.linalg.pinv(self._team.sum(vectors.T @ products), hermitian=True),
-        )
+        def distributed(name: str, rows: csr_array, own_columns: int) -> DistributedCsr:
+            return DistributedCsr(scope, name, [rows], (rows.shape[0], own_columns), rows.nnz)
 
-    def apply(self, context: Any, x: Any, y: Any) -> None:
-        """y = M x. This is the method that a PETSc preconditioner of type "python" calls."""
-        if self._deflated is None:
-            self._apply_factors(x, y)
-            return
-        # The balancing form, which stays positive definite however rough the eigenvectors are.
-        vectors, products, inverse = self._deflated
-        coarse = inverse @ self._team.sum(x.array_r @ vectors)
-        self._input.array[:] = x.array_r - products @ coarse
-        self._apply_factors(self._input, y)
-        y.array[:] += vectors @ (coarse - inverse @ self._team.sum(y.array_r @ products))
+        pseudo_stars = factors.average.shape[0]
+        self._precision = 1 / noise[:, None]
+        self._average = distributed("A (averages stars)", factors.average, len(noise))
+        self._predict = distributed("B (predicts stars)", factors.predict, pseudo_stars)
+        self._whiten = distributed("L (whitens pseudo-stars)", factors.whiten, pseudo_stars)
 
-    def _apply_factors(self, x: Any, y: Any) -> None:
-        self._merged.array[:] = self._average.times(x)
-        white = self._whiten.times(self._merged)
-        rest = self._precision * (x.array_r - self._predict.times(self._merged))
-        self._merged.zeroEntries()
-        self._whiten.add_transposed(white, self._merged)
-        self._predict.add_transposed(-rest, self._merged)
-        y.array[:] = rest
-        self._average.add_transposed(self._merged.array_r, y)
+    def times(self, block: Array) -> Array:
+        """(LA)ᵀ LA + (I − BA)ᵀ V⁻¹ (I − BA), times a block."""
+        merged = self._average.times(block)
+        unpredicted = self._precision * (block - self._predict.times(merged))
+        back = self._whiten.transposed_times(self._whiten.times(merged))
+        back -= self._predict.transposed_times(unpredicted)
+        return unpredicted + self._average.transposed_times(back)
+
+
+def deflated(
+    scope: PetscScope, preconditioner: BlockFunction, vectors: Array, products: Array
+) -> BlockFunction:
+    """A preconditioner made exact on the span of some vectors, given this rank's rows of X and of KX.
+
+    This is the balancing form, which stays positive definite however rough the eigenvectors are.
+    """
+    total = scope.team.sum
+    inverse = np.linalg.pinv(total(vectors.T @ products), hermitian=True)
+
+    def times(block: Array) -> Array:
+        coarse = inverse @ total(vectors.T @ block)
+        fine = preconditioner(block - products @ coarse)
+        return fine + vectors @ (coarse - inverse @ total(products.T @ fine))
+
+    return times

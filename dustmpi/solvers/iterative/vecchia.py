@@ -23,7 +23,7 @@ from dustmpi.model.observations import Observations
 from dustmpi.runtime.compiled import compiled, in_threads, inlined, thread_count
 from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.merging import START, StarTree, similarity_space
-from dustmpi.units import Array, distance_of
+from dustmpi.units import Array
 
 # Tuned on the trial disk of benchmarks/ and on real catalogues.
 _MERGE_BELOW = 5.0  # the squared signal-to-noise ratio of the differences within a pseudo-star
@@ -41,32 +41,30 @@ def effort_for(solves: int) -> int:
 class Factors:
     """This rank's rows of A, L and B, with global columns. The factors are the same for any team."""
 
-    def __init__(self, tree: StarTree, stars: Observations, blur: float, effort: int, team: Team) -> None:
-        """`effort` multiplies the neighbours."""
-        prior, chosen = tree.prior, tree.cut(_MERGE_BELOW, _MOST_MEMBERS)
+    def __init__(
+        self, tree: StarTree, stars: Observations, rows: slice, blur: float, effort: int, team: Team
+    ) -> None:
+        """`rows` are this rank's stars. `effort` multiplies the neighbours."""
+        kernel = tree.kernel
+        chosen = tree.cut(_MERGE_BELOW, _MOST_MEMBERS)
         xyz, noise = tree.pseudo_stars(chosen)
-        self._unit = prior.variance * prior.scale_length**2
-        table = line_integrals.sightline_table(prior.alpha, blur / prior.scale_length)
-        self._model = table, line_integrals.as_rays(prior, xyz), noise / self._unit
-        self._space = similarity_space(prior, xyz)
+        self._kernel = kernel
+        self._noise = noise
+        self._unit = kernel.variance * kernel.scale_length**2
+        table = line_integrals.sightline_table(kernel.alpha, blur / kernel.scale_length)
+        self._model = table, line_integrals.as_rays(kernel, xyz), noise / self._unit
+        self._space = similarity_space(kernel, xyz)
         self._search = cKDTree(self._space, balanced_tree=False)
         # Pseudo-star k stands for the stars from first[k] to first[k + 1].
         self._first = first = np.append(tree.nodes[chosen, START], len(stars)).astype(np.int64)
 
-        # Ranks take whole blocks, with equal work: a star costs more the longer its ray.
-        blocks = self._blocks(np.arange(len(xyz)), _B_BLOCK)
-        edges = np.append(blocks[:, 0], len(xyz))
-        work = np.append(0, np.cumsum(1 + distance_of(stars.xyz) / prior.scale_length))[first[edges]]
-        low, high = np.searchsorted(work, work[-1] * ((team.rank + np.arange(2)) / team.size))
-        self.stars = slice(int(first[edges[low]]), int(first[edges[high]]))
-        mine, pseudo_stars = stars.select(self.stars), slice(edges[low], edges[high])
-
-        members = first[edges[low] : edges[high] + 1] - self.stars.start
-        shares = np.repeat(noise[pseudo_stars], np.diff(members)) / mine.noise
-        columns = np.arange(self.stars.start, self.stars.stop)
-        self.average = csr_array((shares, columns, members), (len(members) - 1, len(stars)))
-        rays = line_integrals.as_rays(prior, mine.xyz)
-        self.predict = self._predictions(blocks[low:high], rays, shares, effort * _B_NEIGHBOURS)
+        # A pseudo-star belongs to the rank that has its first member.
+        own = slice(*np.searchsorted(first[:-1], [rows.start, rows.stop]))
+        members = first[own.start : own.stop + 1]
+        columns = np.arange(members[0], members[-1])
+        shares = np.repeat(noise[own], np.diff(members)) / stars.noise[columns]
+        self.average = csr_array((shares, columns, members - members[0]), (len(members) - 1, len(stars)))
+        self.predict = self._predictions(stars, rows, effort * _B_NEIGHBOURS)
         # Merging leaves fewer pseudo-stars to pay for, so each can afford more neighbours.
         spared = np.clip(len(stars) / len(xyz) / 4, 1, 2)
         self.whiten = self._whitening(int(_L_NEIGHBOURS * max(effort, spared)), team)
@@ -88,15 +86,29 @@ class Factors:
         near = search.query(self._space[members], searched, eps=_SLACK, workers=thread_count())[1]
         return _gather(blocks, stride * near.reshape(len(members), searched).astype(np.int64), kept, coarser)
 
-    def _predictions(self, blocks: Array, rays: Array, shares: Array, neighbours: int) -> csr_array:
+    def _predictions(self, stars: Observations, rows: slice, neighbours: int) -> csr_array:
+        """Some rows of B. They are found for whole blocks, which may reach a little beyond them."""
+        blocks = self._blocks(np.arange(len(self._space)), _B_BLOCK)
+        edges = np.append(self._first[blocks[:, 0]], len(stars))
+        low, high = np.searchsorted(edges, rows.start, "right") - 1, np.searchsorted(edges, rows.stop)
+        blocks, covered = blocks[low:high], stars.select(slice(edges[low], edges[high]))
+        pseudo_stars = blocks[blocks >= 0]
+        sizes = np.diff(self._first)[pseudo_stars]
+        shares = np.repeat(self._noise[pseudo_stars], sizes) / covered.noise
+
         sets = self._sets(blocks, self._search, 1, neighbours, neighbours, 1)
-        sizes, widths = np.diff(self._first)[blocks[blocks >= 0]], (sets >= 0).sum(axis=1)
-        widths = np.where(sizes > 1, np.repeat(widths, (blocks >= 0).sum(axis=1)), 1)
-        starts = np.append(0, np.cumsum(np.repeat(widths, sizes)))
-        csr = np.empty(starts[-1]), np.empty(starts[-1], np.int32), starts
-        stars = self._first - self.stars.start, rays, shares
-        in_threads(lambda a, b: _krige(*self._model, sets[a:b], blocks[a:b], *stars, *csr), len(sets), 256)
-        return compact_csr(*csr, len(self._space))
+        widths = np.repeat((sets >= 0).sum(axis=1), (blocks >= 0).sum(axis=1))
+        starts = np.append(0, np.cumsum(np.repeat(np.where(sizes > 1, widths, 1), sizes)))
+        values, columns = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+        members = self._first - edges[low], line_integrals.as_rays(self._kernel, covered.xyz), shares
+
+        def krige(start: int, stop: int) -> None:
+            _krige(*self._model, sets[start:stop], blocks[start:stop], *members, values, columns, starts)
+
+        in_threads(krige, len(sets), 256)
+        starts = starts[rows.start - edges[low] : rows.stop - edges[low] + 1]
+        kept = slice(starts[0], starts[-1])
+        return compact_csr(values[kept], columns[kept], starts - starts[0], len(self._space))
 
     def _whitening(self, neighbours: int, team: Team) -> csr_array:
         """The order is coarse to fine: every 2ᵏ-th pseudo-star comes before the rest of every 2ᵏ⁻¹-th."""

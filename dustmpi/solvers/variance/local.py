@@ -32,8 +32,8 @@ class LocalVariance:
 
     def __init__(self, tree: StarTree, blur: float, team: Team) -> None:
         """`blur` is the smoothing of the cells in pc, as `line_integrals.sightline_table` takes it."""
-        self._tree, self._prior, self._team = tree, tree.prior, team
-        self._blur = blur / tree.prior.scale_length
+        self._tree, self._kernel, self._team = tree, tree.kernel, team
+        self._blur = blur / tree.kernel.scale_length
 
     def __call__(self, xyz: Array, *, integrated: bool, budget: int = PSEUDO_STARS) -> Array:
         """The posterior variance of ρ at (M, 3) positions, or of the attenuation to them."""
@@ -61,14 +61,14 @@ class LocalVariance:
         crowds = random.random((len(xyz), 2000, 3)) - random.random((len(xyz), 1, 3))  # cubes of side λ
         crowds[:, 0] = 0
         for n in range(self._team.rank, len(xyz), self._team.size):
-            crowd = xyz[n] + self._prior.scale_length * crowds[n]
+            crowd = xyz[n] + self._kernel.scale_length * crowds[n]
             patch = next(p for p in self._patches(crowd, np.arange(len(crowd)), PSEUDO_STARS) if p[0] == 0)
             variance[n] = self._solve(crowd[patch], False, PSEUDO_STARS)[0]
         return self._team.sum(variance)
 
     def _choose(self, xyz: Array, budget: int) -> tuple[Array, int]:
-        tree, prior, box = self._tree, self._prior, np.array([xyz.min(axis=0), xyz.max(axis=0)])
-        return _choose(tree.nodes, tree.bounds, box, prior.scale_length, prior.variance, budget)
+        tree, kernel, box = self._tree, self._kernel, np.array([xyz.min(axis=0), xyz.max(axis=0)])
+        return _choose(tree.nodes, tree.bounds, box, kernel.scale_length, kernel.variance, budget)
 
     def _patches(self, xyz: Array, points: Array, budget: int) -> Iterator[Array]:
         halves = self._halves(xyz, points, budget)
@@ -83,7 +83,7 @@ class LocalVariance:
         these = xyz[points]
         low, high = these.min(axis=0), these.max(axis=0)
         sides = high - low
-        side = sides.max() / self._prior.scale_length
+        side = sides.max() / self._kernel.scale_length
         plump = np.maximum(sides.max() / 2 - sides, 0) / 2  # or a flat patch would seem to hold no stars
         box = np.array([low - plump, high + plump])
         if side < _SMALLEST_PATCH or (side < 1 and self._choose(box, budget)[1] < _OWN_SHARE * budget):
@@ -92,19 +92,19 @@ class LocalVariance:
         return [points[below], points[~below]]
 
     def _solve(self, xyz: Array, integrated: bool, budget: int) -> Array:
-        prior = self._prior
+        kernel = self._kernel
         stars, noise = self._tree.pseudo_stars(self._choose(xyz, budget)[0])
-        unit = prior.variance * prior.scale_length**2
+        unit = kernel.variance * kernel.scale_length**2
         rays, table = (
-            line_integrals.as_rays(prior, stars),
-            line_integrals.sightline_table(prior.alpha, self._blur),
+            line_integrals.as_rays(kernel, stars),
+            line_integrals.sightline_table(kernel.alpha, self._blur),
         )
         # The cells blur one side of a density's q only, which halves the variance of the blur.
-        for_q = table if integrated else line_integrals.point_table(prior.alpha, self._blur / 2**0.5)
+        for_q = table if integrated else line_integrals.point_table(kernel.alpha, self._blur / 2**0.5)
         q = np.empty((len(xyz), len(stars)))
-        line_integrals.fill_rows(for_q, line_integrals.as_rays(prior, xyz), integrated, rays, len(stars), q)
+        line_integrals.fill_rows(for_q, line_integrals.as_rays(kernel, xyz), integrated, rays, len(stars), q)
         if not integrated and not q.any():  # no sightline comes near
-            return np.full(len(xyz), prior.variance)
+            return np.full(len(xyz), kernel.variance)
         system = np.zeros((len(stars), len(stars)))
         line_integrals.fill_rows(table, rays, True, rays, 0, system)
         signal, failed, jitter = system.diagonal().copy(), True, JITTER
@@ -115,8 +115,10 @@ class LocalVariance:
         whitened = blas.dtrsm(1.0, upper, q.T, trans_a=1, overwrite_b=1)
         explained = np.einsum("nm,nm->m", whitened, whitened)
         if integrated:
-            return line_integrals.attenuation_variance(prior, distance_of(xyz), self._blur) - unit * explained
-        return prior.variance * (1 - explained)
+            return (
+                line_integrals.attenuation_variance(kernel, distance_of(xyz), self._blur) - unit * explained
+            )
+        return kernel.variance * (1 - explained)
 
 
 @inlined

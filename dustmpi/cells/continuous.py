@@ -1,0 +1,82 @@
+"""No cells at all: the limit of small ones, from the tables of model/line_integrals.py."""
+
+from functools import cached_property
+from typing import Self
+
+from dustmpi.cells.cost import SightlineCost
+from dustmpi.cells.protocol import CellKind, Sightlines
+from dustmpi.model import line_integrals
+from dustmpi.model.draws import Draw
+from dustmpi.model.kernel import Kernel
+from dustmpi.runtime import rates
+from dustmpi.runtime.compiled import in_threads
+from dustmpi.units import Array, distance_of
+
+
+class ContinuousKind(CellKind):
+    name = "continuous"
+
+    def sightlines(self, kernel: Kernel, ends: Array) -> "ExactSightlines":
+        return ExactSightlines(kernel, ends, 0.0)
+
+    def cost(self, kernel: Kernel, sample: Array, stars: int) -> "ContinuousCost":
+        return ContinuousCost(kernel, 0.0, sample, stars)
+
+    def describe(self, covariance: str) -> str:
+        return "continuous sightlines"
+
+
+class ExactSightlines(Sightlines):
+    """The tables give their covariances, however long they are beside λ."""
+
+    def with_points(self, xyz: Array, out: Array) -> None:
+        self._fill(line_integrals.point_table(self.kernel.alpha), xyz, False, len(self.ends), out)
+
+    def with_sightlines(self, other: Self, out: Array, diagonal: int | None = None) -> None:
+        reach = len(self.ends) if diagonal is None else diagonal
+        self._fill(line_integrals.sightline_table(self.kernel.alpha), other.ends, True, reach, out)
+
+    def _fill(self, table: Array, xyz: Array, integrated: bool, reach: int, out: Array) -> None:
+        rays = line_integrals.as_rays(self.kernel, self.ends)
+        unit = self.kernel.variance * self.kernel.scale_length ** (1 + integrated)
+
+        def fill(start: int, stop: int) -> None:
+            targets = line_integrals.as_rays(self.kernel, xyz[start:stop])
+            line_integrals.fill_rows(table, targets, integrated, rays, start + reach, out[start:stop])
+            out[start:stop, : stop + reach] *= unit
+
+        in_threads(fill, len(xyz), 64)
+
+    def variance(self) -> Array:
+        return line_integrals.attenuation_variance(self.kernel, distance_of(self.ends))
+
+    def integrate_draw(self, draw: Draw) -> Array:
+        return draw.attenuation(self.ends)
+
+    def jitter(self) -> Array:
+        return line_integrals.JITTER * self.variance()
+
+
+class ContinuousCost(SightlineCost):
+    @cached_property
+    def cells(self) -> float:
+        return 0.0
+
+    @cached_property
+    def pairs(self) -> float:
+        return 0.0
+
+    def build_seconds(self, *, assembled: bool) -> float:
+        return self.stars**2 * rates.TABLE_LOOK_UP  # two for each entry of one triangle
+
+    def build_bytes(self, *, assembled: bool) -> float:
+        return 0.0
+
+    def density_seconds(self, targets: Array) -> float:
+        return self.stars * rates.TABLE_LOOK_UP
+
+    def extinction_seconds(self, samples: int) -> float:
+        return 2 * self.stars * rates.TABLE_LOOK_UP + samples * rates.DRAW_AT_POINT
+
+    def draw_seconds(self) -> float:
+        return 2 * self.stars * rates.DRAW_AT_POINT  # an integral takes two cosines for each wave

@@ -1,0 +1,124 @@
+"""What lets a run be stopped and resumed: its lock, its fingerprint and its finished parts."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from dustmpi.catalog import Catalog
+from dustmpi.errors import DustError
+from dustmpi.maps import DustMap
+from dustmpi.planning.job import Job
+from dustmpi.planning.schedule import balance
+from dustmpi.run import record, report
+from dustmpi.run.stitch import stitch_parts
+from dustmpi.run.workspace import Workspace, read_fingerprint
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.files import check_writable
+from dustmpi.runtime.machine import Resources
+from dustmpi.runtime.ranks import Team
+
+log = logging.getLogger(__name__)
+
+
+class ResumableRun:
+    """One run's hold on the workspace of its map. Every method is collective."""
+
+    def __init__(
+        self, output: Path, settings: dict[str, Any], resources: Resources, team: Team, overwrite: bool
+    ) -> None:
+        self.team = team
+        self.workspace = Workspace(output)
+        self.fingerprint = ""  # of all that decides the map; known once there is a job
+        self._settings = settings
+        self._resources = resources
+        self._overwrite = overwrite
+
+    @classmethod
+    @contextmanager
+    def open(
+        cls, output: Path, settings: dict[str, Any], resources: Resources, team: Team, *, overwrite: bool
+    ) -> Iterator[Self]:
+        """Lock the workspace, and refuse one that holds the work of other `settings`."""
+        run = cls(output, settings, resources, team, overwrite)
+        workspace = run.workspace
+        shared = resources.task is not None
+        with ExitStack() as stack:
+            team.on_root(lambda: workspace.check_output(overwrite=overwrite))
+            team.on_root(lambda: stack.enter_context(workspace.locked(shared=shared)))
+            team.on_root(lambda: workspace.claim(settings, overwrite=overwrite, shared=shared))
+            workspace.require_visible(team)
+            yield run
+
+    def fit_checkpoints(self) -> Checkpoints:
+        return self._checkpoints(f"fit-{record.fingerprint(self._settings)}", self.team)
+
+    def subdomain_checkpoints(self, subdomain: int, group: Team) -> Checkpoints:
+        """Collective over the group alone."""
+        return self._checkpoints(f"subdomain-{subdomain}-{self.fingerprint}", group)
+
+    def _checkpoints(self, name: str, team: Team) -> Checkpoints:
+        return Checkpoints(team, self.workspace.checkpoints(name), self._resources.checkpoint_interval)
+
+    def begin(self, job: Job, catalog: Catalog, attributes: dict[str, Any]) -> None:
+        """Check the room on the disk, and leave the map's skeleton there, with these further attributes."""
+        self.fingerprint = record.job_fingerprint(self._settings, job)
+        attributes = {"settings": self._settings, "fingerprint": self.fingerprint, **attributes}
+
+        def lay_out() -> None:
+            self.workspace.require_room(report.disk_bytes(job))
+            if not self.workspace.holds(self.workspace.skeleton, self.fingerprint):
+                record.write_skeleton(self.workspace.skeleton, catalog, job, attributes)
+
+        self.team.on_root(lay_out)
+
+    def is_finished(self) -> bool:
+        """Whether this very map is already there: a run can be killed between writing it and tidying up."""
+
+        def check() -> bool:
+            output = self.workspace.output
+            if self._overwrite or read_fingerprint(output) != self.fingerprint:
+                check_writable(output, overwrite=self._overwrite)
+                return False
+            log.info("Resuming: %s is already whole.", output)
+            self.workspace.remove()
+            return True
+
+        return self.team.on_root(check)
+
+    def unsolved(self, job: Job) -> list[int]:
+        """The subdomains that have no part yet; in a job array, those among this task's share."""
+        seconds = [subdomain.cost.seconds for subdomain in job.plan.subdomains]
+        share = balance(seconds, self._resources.tasks or 1)[self._resources.task or 0]
+        missing = self.team.on_root(lambda: self.workspace.missing(self.fingerprint, share))
+        if len(missing) < len(share) or any(self.workspace.folder.glob("checkpoints/subdomain-*")):
+            log.info("Resuming: %d of %d subdomains are done.", len(share) - len(missing), len(share))
+        return missing
+
+    def stitch(self) -> None:
+        """Write the map; but the tasks of a job array leave that to `stitch_array`."""
+        if (task := self._resources.task) is None:
+            self.team.on_root(lambda: _finish(self.workspace, self._overwrite))
+        else:
+            log.info("Task %d is done. When all are, run: dustmpi stitch %s", task, self.workspace.output)
+
+
+def stitch_array(output: Path, *, overwrite: bool) -> None:
+    workspace = Workspace(output)
+    check_writable(output, overwrite=overwrite)
+    if not workspace.folder.is_dir():
+        raise DustError(
+            f"there is no {workspace.folder} to stitch. Give the name that the solve had after -o."
+        )
+    with workspace.locked(shared=False, keep=True):
+        _finish(workspace, overwrite)
+
+
+def _finish(workspace: Workspace, overwrite: bool) -> None:
+    with progress.stage("stitch"):
+        stitch_parts(workspace, overwrite=overwrite)
+    workspace.remove()
+    with DustMap.open(workspace.output) as dust:
+        report.summarise(workspace.output, dust.attrs)

@@ -1,0 +1,41 @@
+"""The constants of the cost model: what each operation takes, on one core of the reference machine.
+
+docs/benchmarks.md describes that machine. Every solve in benchmarks/ checks the forecast that they give.
+"""
+
+# Seconds for one...
+FLOP = 1 / 32e9  # floating-point operation in LAPACK
+KERNEL_VALUE = 2.6e-9  # value of the kernel at α = 1
+GENERAL_KERNEL_VALUE = 7.8e-9  # value of the kernel at any other α
+TILE_TEST = 2.5e-9  # test of whether a tile of cells is within λ of a point
+TABLE_LOOK_UP = 30e-9  # line integral from a table: an entry of q takes one, and an entry of K two
+STORED_ENTRY = 1.2e-9  # entry of a sparse matrix, in a product with a vector
+SPARSE_PRODUCT_TERM = 9.6e-9  # term in a product of two sparse matrices
+DENSE_ENTRY = 4.8e-9  # entry of q, in its product with the weights
+ASSEMBLED_ENTRY = 25e-9  # entry of C_J, found and stored
+TRACED_ENTRY = 18e-9  # entry of G, from tracing its ray
+BUILT_ENTRY = 47e-9  # entry of G, with its node found and its value stored
+FFT_NODE = 35e-9  # node of a convolution
+FFT_TARGET = 1e-6  # voxel whose mean comes from a convolution
+PRECONDITIONER_SET_UP = 9e-6  # star, in building the preconditioner
+PRECONDITIONER_STEP = 132e-9  # star, in applying it
+LOCAL_POINT = 18e-6  # point in a local solve for standard deviations
+LOCAL_PATCH = 8e-3  # local solve, before its points
+DRAW_AT_POINT = 6e-6  # value of a prior draw
+DRAW_ON_LATTICE = 1e-6  # value of a prior draw, among many on a lattice
+START = 2.0  # start of Python, its libraries and the compiled code
+STAR_READ = 1.5e-6  # star, to read, sort and store it, which every rank waits for
+
+# Bytes for one...
+PROCESS_BYTES = 260e6  # process, with its libraries
+PETSC_BYTES = 40e6  # process, for PETSc
+FLOAT_BYTES = 8
+SPARSE_ENTRY_BYTES = 12  # entry of a sparse matrix: its value and its column
+CATALOG_STAR_BYTES = 100  # star of the catalogue
+TREE_STAR_BYTES = 200  # star of a subdomain, with its share of the tree of pseudo-stars
+PRECONDITIONER_STAR_BYTES = 900
+DIRECT_CELL_BYTES = 100  # cell in a direct solve: its position, as given and packed in tiles
+DIRECT_ENTRY_BYTES = 20  # entry of G there, with the copy that the compiled loops take
+SHARED_CELL_BYTES = 130  # cell in an iterative solve, whose position and number every rank holds
+TILED_CELL_BYTES = 60  # cell packed in tiles by the rank that owns it
+FFT_WORK_BYTES = 30  # node of the one transform that is under way

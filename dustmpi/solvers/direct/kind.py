@@ -1,0 +1,84 @@
+"""The direct solver as the planner sees it: its cost, and the ways for ranks to hold K."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from dustmpi.cells.continuous import ContinuousKind
+from dustmpi.cells.protocol import CellKind
+from dustmpi.cells.sightline import SightlineKind
+from dustmpi.runtime import petsc, rates
+from dustmpi.runtime.machine import Machine
+from dustmpi.runtime.ranks import ALONE
+from dustmpi.solvers.cost import Estimate, Layout, ProblemSize, Workload
+from dustmpi.solvers.direct.blocks import targets_at_once
+from dustmpi.solvers.direct.dense import DenseSolver
+from dustmpi.solvers.direct.scalapack import ScalapackSolver
+from dustmpi.solvers.protocol import Problem, Solver, SolverKind
+
+_SCALAPACK_SLOWDOWN = 4.0  # beside LAPACK
+_USABLE_SHARED_MEMORY = 0.9  # of what is free
+
+
+class DirectKind(SolverKind):
+    name = "direct"
+    exact = True
+    needs_petsc = False
+    default_cells = SightlineKind, ContinuousKind
+    most_stars = 31_622  # K takes 8 GB
+    threaded_share = 0.95
+
+    def accepts(self, cells: type[CellKind]) -> bool:
+        return True
+
+    def estimate(self, size: ProblemSize, workload: Workload, *, assembled: bool) -> Estimate:
+        stars = size.stars
+        cells = size.cell_cost
+        from_q = stars * rates.DENSE_ENTRY + workload.std * stars**2 * rates.FLOP
+        target = cells.density_seconds(size.target_sample) + from_q + workload.samples * rates.DRAW_AT_POINT
+        if workload.integrated:
+            target += cells.extinction_seconds(workload.samples) + from_q
+        factor = stars**3 / 3 * rates.FLOP
+        set_up = cells.build_seconds(assembled=assembled) + factor + workload.samples * cells.draw_seconds()
+        block_of_q = rates.FLOAT_BYTES * stars * min(size.targets, targets_at_once(stars))
+        return Estimate(
+            cells=cells.cells,
+            pairs=cells.pairs if assembled else 0.0,
+            seconds=set_up + size.targets * target,
+            target_seconds=target,
+            private_bytes=cells.build_bytes(assembled=assembled) + block_of_q,
+            divided_bytes=rates.FLOAT_BYTES * stars**2,
+        )
+
+    def least_seconds_when_split(self, stars: int, neighbours: float) -> float:
+        """However space is cut, each star is factored with its neighbours, and with several times more."""
+        return 2 * stars * neighbours**2 * rates.FLOP
+
+    def layouts(self, cost: Estimate, ranks: int, machine: Machine, factorization: str) -> list[Layout]:
+        def bytes_among(holders: int) -> float:
+            return cost.private_bytes + cost.divided_bytes / holders
+
+        slow = _SCALAPACK_SLOWDOWN * cost.seconds
+        spread = Layout("scalapack", slow, bytes_among(ranks), "K is spread by ScaLAPACK")
+        if factorization == "scalapack":
+            petsc.require()
+            return [spread]
+        layouts = []
+        if ranks > 1 and cost.divided_bytes < _USABLE_SHARED_MEMORY * machine.shared_memory:
+            layouts.append(Layout("shared", cost.seconds, bytes_among(min(ranks, machine.ranks_per_node))))
+        # With a K each, the ranks all build and factor it, and share only the predictions.
+        layouts.append(Layout("private", cost.seconds * math.sqrt(ranks), bytes_among(1)))
+        if ranks > 1 and factorization == "auto" and petsc.installed():
+            layouts.append(spread)
+        return layouts
+
+    @contextmanager
+    def open(self, problem: Problem, layout: Layout) -> Iterator[Solver]:
+        if layout.name == "scalapack":
+            with petsc.PetscScope(problem.team) as scope:
+                yield ScalapackSolver(problem, scope)
+            return
+        with problem.team.node() if layout.name == "shared" else nullcontext(ALONE) as node:
+            matrix, free = node.shared_array((len(problem.stars),) * 2)
+            yield DenseSolver(problem, node, matrix)
+            free()

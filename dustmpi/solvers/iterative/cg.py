@@ -1,0 +1,125 @@
+"""PETSc's conjugate gradients, with our own stopping test and with checkpoints."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dustmpi.errors import DustError
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.petsc import PetscScope, Shell
+from dustmpi.solvers.iterative.monitor import ConvergenceMonitor
+from dustmpi.solvers.iterative.operator import BlockFunction
+from dustmpi.units import Array
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where an iteration ended."""
+
+    solution: Array  # this rank's rows
+    iterations: int
+    error: float  # as the monitor estimates it
+    converged: bool
+
+
+class ConjugateGradients:
+    """Solves K x = b for a block of columns. Collective.
+
+    The columns are stacked into one vector, so each iteration applies K and the preconditioner once.
+    """
+
+    def __init__(
+        self, scope: PetscScope, shape: tuple[int, ...], system: BlockFunction, preconditioner: BlockFunction
+    ) -> None:
+        """`shape` is that of this rank's rows of a block."""
+        self._scope = scope
+        self._shape = shape
+        size = math.prod(shape)
+        self._right = scope.vector(size, "b")
+        self._solution = scope.vector(size, "x")
+        self._current = scope.vector(size, "x so far")
+        self._ksp = ksp = scope.own(scope.petsc.KSP().create(scope.comm))
+        ksp.setName("solver of K")
+        ksp.setOperators(scope.operator("K", size, self._flattened(system)))
+        ksp.setType("cg")
+        ksp.getPC().setType("python")
+        ksp.getPC().setName("Vecchia")
+        ksp.getPC().setPythonContext(Shell(self._flattened(preconditioner)))
+
+    def _flattened(self, function: BlockFunction) -> Callable[[Array], Array]:
+        return lambda vector: function(vector.reshape(self._shape)).ravel()
+
+    def solve(
+        self,
+        block: Array,
+        start: Array | None,
+        monitor: ConvergenceMonitor,
+        limit: int,
+        checkpoints: Checkpoints,
+        name: str,
+    ) -> Outcome:
+        """Iterate from `start`, or from the checkpoint `name`, for at most `limit` iterations."""
+        team, before = self._scope.team, 0
+        if (saved := checkpoints.load(name)) is not None:
+            first = sum(team.allgather(len(block))[: team.rank])
+            start, before = saved["solution"][first : first + len(block)], int(saved["iterations"])
+            if saved["done"]:
+                return Outcome(start, before, float(saved["error"]), converged=True)
+            log.info("  resuming an iterative solve after %s", progress.counted(before, "iteration"))
+
+        def state(solution: Array, *, done: bool) -> dict[str, Any]:
+            iterations = before + self._ksp.getIterationNumber()
+            whole = team.concatenate(solution)
+            return {"solution": whole, "iterations": iterations, "error": monitor.error, "done": done}
+
+        self._configure(block, start, limit)
+        self._iterate(monitor, lambda: checkpoints.offer(name, lambda: state(self._so_far(), done=False)))
+        solution = np.array(self._solution.array_r).reshape(self._shape)
+        if monitor.satisfied:
+            checkpoints.save(name, state(solution, done=True))
+        return Outcome(solution, before + self._ksp.getIterationNumber(), monitor.error, monitor.satisfied)
+
+    def _configure(self, block: Array, start: Array | None, limit: int) -> None:
+        self._right.array[:] = block.ravel()
+        self._solution.array[:] = 0 if start is None else start.ravel()
+        self._ksp.setInitialGuessNonzero(start is not None)
+        self._ksp.setTolerances(max_it=limit)
+        self._ksp.setFromOptions()
+        if self._ksp.getType() == "cg":
+            self._ksp.setNormType(self._scope.petsc.KSP.NormType.NATURAL)
+
+    def _iterate(self, monitor: ConvergenceMonitor, offer_checkpoint: Callable[[], None]) -> None:
+        reasons = self._scope.petsc.KSP.ConvergedReason
+        interruption: DustError | None = None
+        shown = 0.0  # the share of the work that the progress bar shows as done
+
+        def test(ksp: Any, iteration: int, norm: float) -> int:
+            nonlocal interruption, shown
+            try:
+                offer_checkpoint()
+            except DustError as error:  # carried round PETSc, which would print a traceback
+                interruption = error
+                return int(reasons.DIVERGED_BREAKDOWN)
+            if monitor.converged(norm / math.sqrt(self._right.getSize()), self._so_far):
+                return int(reasons.CONVERGED_RTOL)
+            gained = max(monitor.share_done - shown, 0)
+            progress.advance(gained * self._shape[1])
+            shown += gained
+            return int(reasons.ITERATING)
+
+        self._ksp.setConvergenceTest(test)
+        self._ksp.solve(self._right, self._solution)
+        progress.advance((1 - shown) * self._shape[1])
+        if interruption is not None:
+            raise interruption
+
+    def _so_far(self) -> Array:
+        self._ksp.buildSolution(self._current)
+        return self._current.array_r.reshape(self._shape)
