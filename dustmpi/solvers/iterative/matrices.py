@@ -11,7 +11,6 @@ from scipy.sparse import csr_array
 
 from dustmpi.runtime.compiled import compiled
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.runtime.ranks import load_mpi
 from dustmpi.units import Array
 
 
@@ -61,39 +60,70 @@ class DistributedCsr:
 
 
 class Halo:
-    """The rows of a distributed block that this rank needs, its own or others': a PETSc star forest."""
+    """The rows of a distributed block that this rank needs: some of its own, and ghosts of other ranks'."""
 
     def __init__(self, scope: PetscScope, own_rows: int, needed: Array) -> None:
         """`needed` are distinct global row numbers. Collective."""
+        self._scope = scope
         self._own_rows = own_rows
         self._count = len(needed)
         firsts = np.cumsum([0, *scope.team.allgather(own_rows)])
         owners = np.searchsorted(firsts, needed, side="right") - 1
-        remote = np.column_stack([owners, needed - firsts[owners]])
-        self._forest = scope.own(scope.petsc.SF().create(scope.comm))
-        self._forest.setGraph(own_rows, None, scope.indices(remote))
-        self._forest.setUp()
+        self._here = np.flatnonzero(owners == scope.team.rank)  # places among the needed rows
+        self._own = needed[self._here] - firsts[scope.team.rank]  # and among this rank's
+        self._whole = scope.team.size == 1 and np.array_equal(needed, np.arange(own_rows))
+        self._ghosts = np.flatnonzero(owners != scope.team.rank)
+        # Each rank sends only its boundary, the rows that others need, which it learns here.
+        wanted = np.unique(scope.team.concatenate(needed[self._ghosts]))
+        self._boundary = wanted[(wanted >= firsts[scope.team.rank]) & (wanted < firsts[scope.team.rank + 1])]
+        self._boundary -= firsts[scope.team.rank]
+        self._sources = np.searchsorted(wanted, needed[self._ghosts])  # among all the boundaries
+        self._scatters: dict[int, tuple[Any, Any, Any]] = {}
 
     def fetch(self, block: Array) -> Array:
         """The needed rows of a distributed block."""
-        fetched = np.empty((self._count, block.shape[1]))
-        _exchange(self._forest.bcastBegin, self._forest.bcastEnd, block, fetched, "REPLACE")
+        if self._whole:
+            return block
+        fetched = np.empty((self._count, block.shape[1]), block.dtype)
+        _copy_rows(block, self._own, fetched, self._here)
+        scatter, boundary, ghosts = self._scatter(block.shape[1])
+        boundary.array[:] = block.take(self._boundary, axis=0).ravel()
+        scatter.scatter(boundary, ghosts)
+        fetched[self._ghosts] = ghosts.array_r.reshape(-1, block.shape[1])
         return fetched
 
     def add_up(self, rows: Array) -> Array:
         """The distributed block that sums every rank's values for the rows that it needs."""
-        total = np.zeros((self._own_rows, rows.shape[1]))
-        _exchange(self._forest.reduceBegin, self._forest.reduceEnd, rows, total, "SUM")
+        if self._whole:
+            return rows
+        total = np.zeros((self._own_rows, rows.shape[1]), rows.dtype)
+        _copy_rows(rows, self._here, total, self._own)
+        scatter, boundary, ghosts = self._scatter(rows.shape[1])
+        ghosts.array[:] = rows.take(self._ghosts, axis=0).ravel()
+        boundary.zeroEntries()
+        scatter.scatter(ghosts, boundary, addv=True, mode=True)
+        total[self._boundary] += boundary.array_r.reshape(-1, rows.shape[1])
         return total
 
+    def _scatter(self, columns: int) -> tuple[Any, Any, Any]:
+        """PETSc's scatter from the boundaries to the ghosts, and its two vectors."""
+        if columns not in self._scatters:
+            scope, petsc = self._scope, self._scope.petsc
+            boundary = scope.vector(len(self._boundary) * columns, "boundary")
+            ghosts = scope.own(petsc.Vec().createSeq(len(self._ghosts) * columns, comm=petsc.COMM_SELF))
+            rows = scope.own(
+                petsc.IS().createBlock(columns, scope.indices(self._sources), comm=petsc.COMM_SELF)
+            )
+            scatter = scope.own(petsc.Scatter().create(boundary, rows, ghosts, None))
+            self._scatters[columns] = scatter, boundary, ghosts
+        return self._scatters[columns]
 
-def _exchange(begin: Any, end: Any, source: Array, target: Array, operation: str) -> None:
-    mpi = load_mpi()
-    row = mpi.DOUBLE.Create_contiguous(target.shape[1]).Commit()
-    arguments = row, np.ascontiguousarray(source, target.dtype), target, getattr(mpi, operation)
-    begin(*arguments)
-    end(*arguments)
-    row.Free()
+
+@compiled
+def _copy_rows(source: Array, source_rows: Array, target: Array, target_rows: Array) -> None:
+    for n in range(len(source_rows)):
+        for column in range(source.shape[1]):
+            target[target_rows[n], column] = source[source_rows[n], column]
 
 
 def _by_columns(multiply: Any, block: Array, vector: Any, product: Any) -> Array:
