@@ -3,13 +3,22 @@
 import itertools
 
 import h5py
+import healpy
 import numpy as np
 import pytest
 
 from dustmpi.maps import DustMap
 from dustmpi.maps.writer import MapWriter
+from dustmpi.units import to_cartesian
 
 MAG = 2.5 / np.log(10)
+EXTINCTIONS = {"extinction": "mean", "extinction_std": "std", "extinction_samples": "samples"}
+LOGNORMAL = {"density_model": "lognormal", "held": "mean std median log_std std_ratio"}
+
+# A cone of stars, and a sky grid round it that reaches beyond the usual grid.
+CONE = to_cartesian(*np.random.default_rng(0).uniform((30, 10, 30), (45, 25, 110), (300, 3)).T)
+CONE_PIXELS = np.sort(healpy.query_disc(64, to_cartesian(37.5, 17.5, 1), np.radians(13), nest=True))
+CONE_SKY = 64, CONE_PIXELS, np.array([5.0, 20, 30, 55, 60, 100, 200])
 
 
 class Linear:
@@ -28,6 +37,8 @@ class Linear:
             "mean": self.density(xyz),
             "std": self.density(xyz) / 5,
             "std_ratio": 0.8 + xyz[..., 0] / 400,  # informed up to x = 60
+            "median": 0.9 * self.density(xyz),
+            "log_std": 0.5 + xyz[..., 1] / 400,
             "samples": np.add.outer(self.offsets, self.density(xyz)),
             "extinction": self.extinction(xyz),
             "extinction_std": self.extinction(xyz) / 5,
@@ -42,7 +53,11 @@ def truth():
 
 @pytest.fixture(scope="session")
 def make_map(tmp_path_factory, truth):
-    """Write and open a map. The usual grid has its outer edges at x -85…125, y -65…105 and z -45…65."""
+    """Write and open a map. The usual grid has its outer edges at x -85…125, y -65…105 and z -45…65.
+
+    `sky` is (nside, pixels, distances). It holds the extinctions that go with `held`, from `sky_fields`.
+    `checks` are positions, where every field is kept.
+    """
     folder, numbers = tmp_path_factory.mktemp("maps"), itertools.count()
 
     def make(
@@ -53,12 +68,18 @@ def make_map(tmp_path_factory, truth):
         points=None,
         stars=None,
         fields=truth.fields,
+        sky=None,
+        sky_fields=None,
+        checks=None,
         **attributes,
     ):
         path = folder / f"map{next(numbers)}.h5"
         with h5py.File(path, "w") as file:
             writer = MapWriter(file)
             prior = {"scale_length": 80.0, "variance": 1e-6, "alpha": 1.0, "prior_mean": 0.0, "scatter": 0.0}
+            if attributes.get("density_model") == "lognormal":
+                prior = {"scales": [80.0, 240], "log_variances": [0.7, 1.4], "scale_length": 240.0}
+                prior |= {"median_density": 1e-3, "scale_height": 150.0, "alpha": 1.5, "scatter": 0.0}
             writer.describe({**prior, "subdomains": 2, **attributes})
             if stars is None:
                 stars = np.random.default_rng(1).uniform((-70, -50, -30), (110, 90, 50), (300, 3))
@@ -79,6 +100,16 @@ def make_map(tmp_path_factory, truth):
                 writer.write(
                     group, (slice(None),) * (xyz.ndim - 1), {name: values[name] for name in held.split()}
                 )
+            if sky is not None:
+                nside, pixels, distances = sky
+                writer.add_sky(nside, pixels, distances)
+                directions = np.stack(healpy.pix2vec(nside, pixels, nest=True), axis=-1)
+                values = (sky_fields or fields)(directions[:, None] * distances[:, None])
+                names = [*held.split(), *(name for name in EXTINCTIONS if EXTINCTIONS[name] in held.split())]
+                writer.write("sky", (slice(None),) * 2, {name: values[name] for name in names})
+            if checks is not None:
+                writer.add_checks(checks)
+                writer.write("checks", (slice(None),), fields(checks))
         return DustMap.open(path)
 
     return make

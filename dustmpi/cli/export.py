@@ -1,16 +1,19 @@
-"""Write a map as FITS, in float32, with NaN outside the map.
+"""Write a map as FITS, in float32, from the best that it holds at each position.
 
 kinds:
-  cartesian  the map's own voxels: images MEAN, STD and others, indexed [z, y, x], each with a WCS in pc
-  galactic   the density resampled: images MEAN, STD and STD_RATIO, indexed [distance, b, l]
+  cartesian  voxels: images MEAN, STD and others, indexed [z, y, x], each with a WCS in pc
+  galactic   the density: images MEAN, STD and others, indexed [distance, b, l]
   healpix    extinction (mag) from the Sun: tables EXTINCTION and EXTINCTION_STD, a column for each distance
+  dustmaps   a --positive map, in mag per pc, as the dustmaps package's Edenhofer2023Query opens it
 
-Density is in attenuation per pc; multiply by 1.0857 for mag per pc.
+In the first two, density is in attenuation per pc; multiply by 1.0857 for mag per pc.
+Outside the map, images hold NaN, and tables HEALPix's mark for a missing pixel, -1.6375e30.
 
 examples:
   dustmpi export map.h5 -o cube.fits
   dustmpi export map.h5 -o lbd.fits --kind galactic --sky 345 5 10 25 --pixel 0.25
   dustmpi export map.h5 -o shells.fits.gz --kind healpix --nside 64 --distance 400 --shells 8
+  dustmpi export map.h5 -o dust.fits --kind dustmaps
 """
 
 import argparse

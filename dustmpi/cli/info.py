@@ -1,6 +1,7 @@
 """Print what a map holds and how it was made.
 
-The grid error is what the size of the voxels may cost an integrated query, in mag.
+Under Queries is what interpolation costs: in σ, as measured against the solver's own values, and for
+voxels also in mag (the grid error). Under Warnings is where the map cannot answer to within its errors.
 
 example:
   dustmpi info map.h5

@@ -13,6 +13,7 @@ from dustmpi.maps.sources import Source, Sources
 from dustmpi.units import Array, distance_of
 
 TOLERATED = 0.5  # σ rms; a map that is further off says so
+QUANTITIES = {"mean": "density", "extinction": "extinction"}  # the fields that are judged
 
 _FEWEST_CHECKS = 20  # that a source answers, for them alone to judge it
 _WIDEST_VOXEL = 0.5  # of the prior's shortest scale, in a map that has no checks
@@ -47,10 +48,13 @@ def estimate_grid_error(grid: Grid, probes: Array, attrs: Mapping[str, Any]) -> 
 class Accuracy:
     """Judges a map's sources by its group `checks`. A `field` is "mean" or "extinction"."""
 
-    def __init__(self, file: h5py.File, attrs: Mapping[str, Any], sources: Sources) -> None:
+    def __init__(
+        self, file: h5py.File, attrs: Mapping[str, Any], sources: Sources, shortest_scale: float
+    ) -> None:
         self._file = file
         self._attrs = attrs
         self._sources = sources
+        self._shortest_scale = shortest_scale
 
     def interpolation_error(self, source: Source, field: str) -> float | None:
         """The rms difference, in σ, between a source's answers and the solver's own. None if unknown."""
@@ -70,7 +74,7 @@ class Accuracy:
 
     def doubt(self, source: Source, field: str) -> str:
         """Why a source cannot answer to within the map's own errors, and the cure. Empty if it can."""
-        quantity = "extinction" if field == "extinction" else "density"
+        quantity = QUANTITIES[field]
         solve_error = self._attrs.get("total_error_extinction" if field == "extinction" else "total_error", 0)
         error = self.interpolation_error(source, field)
         if error is None and isinstance(source, Grid) and source.voxel > _WIDEST_VOXEL * self._shortest_scale:
@@ -86,10 +90,16 @@ class Accuracy:
                 f"the solve's approximations put the {quantity} about {solve_error:.2g} σ rms from the exact "
                 "posterior. Solve again with a smaller --cell-size, or --cells continuous --subdomains 1."
             )
+        elsewhere = source is self._sources.grid and self._sources.sky is not None
         return (
-            f"the {quantity} from the {source.title} is off by {math.hypot(error, solve_error):.2g} σ rms "
-            f"at the catalogue's stars. {self._cure(source)}"
+            f"{'outside the sky grid, ' if elsewhere else ''}the {quantity} from the {source.title} is off "
+            f"by about {math.hypot(error, solve_error):.2g} σ rms. {self._cure(source)}"
         )
+
+    def doubts(self, field: str) -> list[str]:
+        """The `doubt` about each source, without repeats."""
+        doubts = (self.doubt(source, field) for source in self._sources if source.gives(field))
+        return [doubt for doubt in dict.fromkeys(doubts) if doubt]
 
     def _cure(self, source: Source) -> str:
         if source is self._sources.sky:
@@ -99,10 +109,6 @@ class Accuracy:
         else:
             finer = "a smaller --voxel"
         return f"Solve again with {finer}, or with your positions alone as --points, and --integrated."
-
-    @property
-    def _shortest_scale(self) -> float:
-        return float(np.min(self._attrs.get("scales", self._attrs.get("scale_length", math.inf))))
 
     def _sigma(self, field: str) -> Array:
         """The posterior's standard deviation at the checks. Without one: a star's error, or the prior's."""

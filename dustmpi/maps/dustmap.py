@@ -88,6 +88,11 @@ class DustMap:
         return self.attrs.get("density_model") == "lognormal"
 
     @property
+    def shortest_scale(self) -> float:
+        """The prior's scale length, or the shortest of several, in pc."""
+        return float(np.min(self.attrs.get("scales", self.attrs.get("scale_length", np.inf))))
+
+    @property
     def sources(self) -> Sources:
         """The sky grid, voxels and points. Their `values` are those of a query, without its warnings."""
         self._require_open()
@@ -112,7 +117,7 @@ class DustMap:
 
     @property
     def accuracy(self) -> Accuracy:
-        return Accuracy(self._file, self.attrs, self.sources)
+        return Accuracy(self._file, self.attrs, self.sources, self.shortest_scale)
 
     @cached_property
     def grid_error(self) -> GridError:
@@ -189,20 +194,14 @@ class DustMap:
 
         This is an integrated query with a `mode` of "mean" or "std" that walks each sightline only once.
         """
+        if lacking := self.lacks(mode, integrated=True):
+            raise DustError(lacking)
+        if mode not in ("mean", "std"):
+            return self.query_xyz(directions[:, None] * distances[:, None], mode, integrated=True)
+        (field,) = fields_for(mode, integrated=True, lognormal=self.is_lognormal)
         ends = directions[:, None] * distances[:, None]
-        grid = self.sources.grid
-        field = "extinction" if mode == "mean" else "extinction_std"
-        if grid is None or grid.positive or not (grid.gives(field) and grid.walks(field)):
-            return self.query_xyz(ends, mode, integrated=True)
-        shares = self.sources.assign(field, ends.reshape(-1, 3))
-        others = [share.reshape(ends.shape[:2]) for source, share in shares.items() if source is not grid]
-        mixed = np.any([np.zeros(ends.shape[:2], bool), *others], axis=(0, 2))
-        profiles = np.empty(ends.shape[:2])
-        profiles[mixed] = self.query_xyz(ends[mixed], mode, integrated=True)
-        self._warn_of_doubts(field, {grid: shares[grid]})
-        totals = grid.integrate_in_stages("mean" if mode == "mean" else "samples", ends[~mixed])
-        profiles[~mixed] = totals if mode == "mean" else totals.std(axis=-1, ddof=1)
-        return profiles
+        self._warn_of_doubts(field, self.sources.assign(field, ends.reshape(-1, 3)))
+        return self.sources.profiles(field, directions, distances)
 
     def lacks(self, mode: str = "mean", integrated: bool = False) -> str:
         """Why this map cannot answer such a query, and the cure. Empty if it can."""

@@ -9,9 +9,13 @@ import numpy as np
 from dustmpi.errors import DustError
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.layout import INFORMED_BELOW
+from dustmpi.maps.sky import Bracket
 from dustmpi.units import Array, distance_of, to_galactic
 
 _NARROW = 0.9  # the length of the mean unit vector of a cone about 37° in radius
+_FRAME_MARGIN = 0.08  # of the longest side
+_WELL_INFORMED = 0.87  # a median std_ratio at the stars below which INFORMED_BELOW hides few of them
+_GREY_SHARE = 0.15  # of the stars' typical fall in std_ratio
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class SkyBox:
         l = np.sort(l)
         gaps = np.diff(l, append=l[0] + 360)
         west, width = l[(gaps.argmax() + 1) % len(l)], 360 - gaps.max()
-        margin = max(0.1 * max(width, np.ptp(b)), math.degrees(math.atan2(dust.grid.voxel, distance.max())))
+        margin = max(0.1 * max(width, np.ptp(b)), math.degrees(math.atan(finest_angle(dust, distance.max()))))
         if width + 2 * margin > 330:
             return cls(-180, 180, -90, 90)
         return cls(
@@ -45,9 +49,63 @@ class SkyBox:
         )
 
 
+def require_volume(dust: DustMap) -> None:
+    """Refuse a map that answers only at its points."""
+    if not dust.sources.interpolates:
+        raise DustError(f"{dust.path} holds points but no grid. Solve again with --voxel PC or --nside N.")
+
+
+def finest_angle(dust: DustMap, distance: float) -> float:
+    """The smallest angle, in radians, that the map resolves at a distance."""
+    require_volume(dust)
+    sky, grid = dust.sources.sky, dust.sources.grid
+    return min(sky.pixel_angle if sky else math.inf, grid.voxel / distance if grid else math.inf)
+
+
+def finest_step(dust: DustMap) -> float:
+    """The smallest step in distance, in pc, that the map resolves among most of its stars."""
+    require_volume(dust)
+    sky, grid = dust.sources.sky, dust.sources.grid
+    step = grid.voxel if grid else math.inf
+    if sky is not None:
+        step = min(
+            step, float(np.percentile(Bracket.around(distance_of(dust.probes), sky.distances).width, 25))
+        )
+    return step
+
+
+def is_flat(dust: DustMap) -> bool:
+    """Whether all that the map holds is a sheet, one voxel thick."""
+    return dust.sources.sky is None and 1 in dust.grid.shape
+
+
+def has_sightlines(dust: DustMap) -> bool:
+    """Whether the map reaches to the Sun."""
+    return dust.sources.sky is not None or dust.grid.holds_sun
+
+
+def frame(dust: DustMap) -> tuple[Array, Array]:
+    """The corners of the box in which the data have their say: the grid, less what only stragglers reach."""
+    require_volume(dust)
+    stars = bulk(dust)
+    lower, upper = stars.min(axis=0, initial=0), stars.max(axis=0, initial=0)
+    margin = _FRAME_MARGIN * (upper - lower).max()
+    if dust.sources.sky is not None:
+        return lower - margin, upper + margin
+    grid = dust.grid
+    margin = max(margin, 2 * grid.voxel)
+    return np.maximum(lower - margin, grid.lower), np.minimum(upper + margin, grid.upper)
+
+
 def depth(dust: DustMap) -> float:
     """The distance (pc), to two figures, within which nine tenths of the map's stars lie."""
     return float(f"{np.percentile(distance_of(dust.probes), 90):.2g}")
+
+
+def farthest(dust: DustMap) -> float:
+    """The distance (pc) of the map's farthest stars, rounded up to a whole number of its steps."""
+    step = finest_step(dust)
+    return step * math.ceil(distance_of(dust.probes).max() / step)
 
 
 def bulk(dust: DustMap) -> Array:
@@ -62,20 +120,36 @@ def cone_axis(dust: DustMap) -> Array | None:
     return mean / distance_of(mean) if distance_of(mean) > _NARROW else None
 
 
-def reach(dust: DustMap, directions: Array) -> Array:
-    """The distance at which each (..., 3) unit vector from the Sun leaves the grid for good."""
-    walls = np.where(directions > 0, dust.grid.upper, dust.grid.lower)
-    moving = np.abs(directions) > 1e-12
-    return np.divide(walls, directions, out=np.full(walls.shape, np.inf), where=moving).min(axis=-1).clip(0)
-
-
 def uninformed(dust: DustMap, mean: Array, std_ratio: Array | None) -> Array:
     """Where the data have said next to nothing. Without errors: where the mean is still the prior's."""
     if std_ratio is not None:
         return std_ratio >= INFORMED_BELOW
+    if dust.is_lognormal:  # its prior mean is not recorded, so there is nothing to go by
+        return np.zeros(np.shape(mean), bool)
     return np.abs(mean - dust.attrs["prior_mean"]) < 1e-4 * math.sqrt(dust.attrs["variance"])
 
 
 def uninformed_at(dust: DustMap, xyz: Array) -> Array:
-    std_ratio = None if dust.lacks("std_ratio") else dust.query_xyz(xyz, "std_ratio")
-    return uninformed(dust, dust.query_xyz(xyz), std_ratio)
+    std_ratio = None if dust.lacks("std_ratio") else dust.sources.values("std_ratio", xyz)
+    return uninformed(dust, dust.sources.values("mean", xyz), std_ratio)
+
+
+def grey_above(dust: DustMap) -> float:
+    """The `std_ratio` from which a figure greys a place out.
+
+    Noisy stars can fix the extinction well, and yet say little of the density at any one point. If the usual
+    limit would hide many of the stars themselves, only what is far less informed than they are is hidden.
+    """
+    if dust.lacks("std_ratio"):
+        return INFORMED_BELOW
+    at_stars = np.nanmedian(dust.sources.values("std_ratio", dust.probes))
+    if at_stars < _WELL_INFORMED or not at_stars < 1:
+        return INFORMED_BELOW
+    return float(np.round(1 - _GREY_SHARE * (1 - at_stars), 4))
+
+
+def grey_at(dust: DustMap, xyz: Array) -> Array:
+    """Which of (..., 3) positions a figure greys out."""
+    if dust.lacks("std_ratio"):
+        return uninformed_at(dust, xyz)
+    return dust.sources.values("std_ratio", xyz) >= grey_above(dust)

@@ -7,7 +7,20 @@ import math
 
 import numpy as np
 
+from dustmpi.errors import DustError
 from dustmpi.units import Array
+
+LARGEST_NSIDE = 2**20  # pixels of 0.2 arcseconds
+
+
+def check_nside(nside: int) -> None:
+    if nside.bit_count() != 1 or nside > LARGEST_NSIDE:
+        raise DustError(f"--nside must be a power of 2, such as 64, up to {LARGEST_NSIDE}; not {nside}.")
+
+
+def nside_for(angle: float) -> int:
+    """The least nside whose pixels are no wider than an angle in radians."""
+    return 2 ** max(0, math.ceil(math.log2(pixel_angle(1) / angle) - 1e-9))
 
 
 def pixel_angle(nside: int) -> float:
@@ -34,6 +47,13 @@ def bilinear_stencil(nside: int, xyz: Array) -> tuple[Array, Array]:
     from astropy_healpix import bilinear_interpolation_weights
 
     return bilinear_interpolation_weights(*_angles(xyz), nside, order="nested")
+
+
+def to_ring(nside: int, pixels: Array) -> Array:
+    """The same pixels' numbers in RING order."""
+    from astropy_healpix import HEALPix
+
+    return HEALPix(nside, order="nested").nested_to_ring(pixels)
 
 
 def at_nside(pixels: Array, nside: int, new_nside: int) -> Array:

@@ -70,6 +70,22 @@ class Sources:
         values = self.evaluate(field, flat, self.assign(field, flat), sample)
         return values.reshape(xyz.shape[:-1] + values.shape[1:])
 
+    def profiles(self, field: str, directions: Array, distances: Array) -> Array:
+        """The extinction or its std along (D, 3) unit vectors at K rising distances, as (D, K).
+
+        Where voxels alone give it, by integration, each sightline is walked only once.
+        """
+        ends = directions[:, None] * distances[:, None]
+        grid = self.grid
+        if grid is None or grid.positive or not (grid.gives(field) and grid.walks(field)):
+            return self.values(field, ends)
+        walked = np.full(len(ends), True) if self.sky is None else self.sky.reach(directions) == 0
+        profiles = np.empty(ends.shape[:2])
+        profiles[~walked] = self.values(field, ends[~walked])
+        totals = grid.integrate_in_stages("mean" if field == "extinction" else "samples", ends[walked])
+        profiles[walked] = totals if field == "extinction" else totals.std(axis=-1, ddof=1)
+        return profiles
+
     def assign(self, field: str, xyz: Array) -> dict[Source, Array]:
         """For each source of a field, the best first, a mask of the (M, 3) positions that it answers."""
         shares = {}

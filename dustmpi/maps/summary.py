@@ -1,10 +1,12 @@
 """What a map holds and how it was made, as text."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from dustmpi.maps.accuracy import QUANTITIES
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.layout import FIELD_UNITS, INFORMED_BELOW
 
@@ -13,11 +15,17 @@ Row = tuple[str, str]
 # The attributes that have a known meaning, each with the pattern of its value.
 _SECTIONS = {
     "Prior": {
+        "density_model": "{}",
+        "scales": "{} pc",
+        "log_variances": "{}",
+        "median_density": "{:.4g} attenuation per pc",
+        "scale_height": "{:g} pc",
         "scale_length": "{:g} pc",
         "variance": "{:.4g} (attenuation per pc)²",
         "alpha": "{:g}",
         "prior_mean": "{:.4g} attenuation per pc",
         "scatter": "{:.4g} mag",
+        "noise": "{}",
     },
     "Solve": {
         "band": "{}",
@@ -30,11 +38,15 @@ _SECTIONS = {
         "std_method": "{}",
     },
     "Quality": {
+        "total_error": "{:.2g} σ rms from the exact posterior's density (estimated)",
+        "total_error_extinction": "{:.2g} σ rms from its extinction",
         "informed_fraction": f"{{:.1%}} has a std below {INFORMED_BELOW} of the prior's",
         "negative_fraction": "{:.2%} is below zero by over 2 σ",
         "std_error": "{:.1%} (median)",
         "overlap_rms": "{:.2g} σ between neighbouring subdomains",
         "overlap_max": "{:.2g} σ",
+        "overlap_rms_extinction": "{:.2g} σ",
+        "overlap_max_extinction": "{:.2g} σ",
     },
 }
 
@@ -45,8 +57,9 @@ def summary(dust: DustMap) -> str:
     sections = {"Contents": list(_contents(dust)), "Queries": list(_queries(dust))}
     for title, patterns in _SECTIONS.items():
         sections[title] = [
-            (name, text.format(rest.pop(name))) for name, text in patterns.items() if name in rest
+            (name, _fill(text, rest.pop(name))) for name, text in patterns.items() if name in rest
         ]
+    sections["Warnings"] = list(_warnings(dust))
     tables = {name.capitalize(): rest.pop(name) for name in list(rest) if isinstance(rest[name], dict)}
     for title, table in {**tables, "File": rest}.items():
         sections[title] = sections.get(title, []) + list(_flatten(table))
@@ -61,6 +74,9 @@ def summary(dust: DustMap) -> str:
 def _contents(dust: DustMap) -> Iterator[Row]:
     if "stars" in dust:
         yield "stars", f"{len(dust['stars/xyz']):,}"
+    if "stars/outlier_probability" in dust:
+        outliers = np.count_nonzero(dust["stars/outlier_probability"][:] > 0.5)
+        yield "  outliers", f"{outliers:,} are more likely than not"
     if "points" in dust:
         yield "points", f"{len(dust['points/xyz']):,}"
         yield "  fields", _fields(dust, "points")
@@ -70,6 +86,15 @@ def _contents(dust: DustMap) -> Iterator[Row]:
         edges = zip("xyz", grid.lower, grid.upper, strict=True)
         yield "  outer edges", ", ".join(f"{axis} {low:g} to {high:g}" for axis, low, high in edges) + " pc"
         yield "  fields", _fields(dust, "grid")
+    if (sky := dust.sources.sky) is not None:
+        side = math.degrees(sky.pixel_angle)
+        area = len(sky.pixels) * side**2
+        yield "sky", f"{len(sky.pixels):,} pixels of {side:.2g}° (nside {sky.nside}), over {area:,.1f} deg²"
+        yield (
+            "  shells",
+            f"{len(sky.distances):,}, from {sky.distances[0]:,.4g} to {sky.distances[-1]:,.0f} pc",
+        )
+        yield "  fields", _fields(dust, "sky")
     if dust.sample_count:
         yield "samples", str(dust.sample_count)
 
@@ -79,16 +104,49 @@ def _fields(dust: DustMap, group: str) -> str:
 
 
 def _queries(dust: DustMap) -> Iterator[Row]:
-    group = "grid" if "grid" in dust else "points"
-    yield "density", "attenuation per pc, " + ("interpolated" if group == "grid" else "at the points alone")
-    for name, mode, fallback in (
-        ("extinction", "mean", "mag, integrated through the grid"),
-        ("extinction_std", "std", f"mag, the spread of {dust.sample_count} samples"),
-    ):
+    sources = dust.sources
+    yield (
+        "density",
+        "attenuation per pc, " + ("interpolated" if sources.interpolates else "at the points alone"),
+    )
+    for field, mode in (("extinction", "mean"), ("extinction_std", "std")):
         lack = dust.lacks(mode, integrated=True).replace(str(dust.path), "none: the map", 1)
-        yield name, lack or ("mag, stored" if f"{group}/{name}" in dust else fallback)
-    if group == "grid" and not dust.lacks(integrated=True):
+        yield field, lack or f"mag, {_origin(dust, field)}"
+    for source in sources:
+        errors = {
+            name: dust.accuracy.interpolation_error(source, field) for field, name in QUANTITIES.items()
+        }
+        measured = [f"{error:.2f} σ rms to the {name}" for name, error in errors.items() if error is not None]
+        if measured and source is not sources.points:
+            yield source.title, f"interpolation adds {' and '.join(measured)}"
+    if sources.sky is None and sources.grid is not None and sources.grid.gives("extinction"):
         yield "grid error", str(dust.grid_error)
+
+
+def _origin(dust: DustMap, field: str) -> str:
+    """How the map comes by a field of extinction."""
+    grid = dust.sources.grid
+    if grid is None or not grid.walks(field):
+        return "stored"
+    walked = (
+        "integrated through the grid"
+        if field == "extinction"
+        else f"the spread of {dust.sample_count} samples"
+    )
+    if dust.sources.sky is None:
+        return walked if grid.gives(field) else "stored at the points alone"
+    return f"stored in the sky grid; elsewhere, {walked if grid.gives(field) else 'none'}"
+
+
+def _warnings(dust: DustMap) -> Iterator[Row]:
+    """Where the map cannot answer to within its errors."""
+    for field, name in QUANTITIES.items():
+        for doubt in dust.accuracy.doubts(field):
+            yield name, doubt
+
+
+def _fill(pattern: str, value: Any) -> str:
+    return pattern.format(_text(value) if isinstance(value, list | np.ndarray) else value)
 
 
 def _flatten(table: Mapping[str, Any], indent: str = "") -> Iterator[Row]:

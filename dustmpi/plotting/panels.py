@@ -22,22 +22,22 @@ log = logging.getLogger(__name__)
 _SKY_PIXELS = 240
 _NEARBY_STARS = 50
 _MOST_DOTS = 20_000
+_ONE_SIGMA = (15.865525393145708, 84.1344746068543)  # percentiles
 
 
 def draw_sky(axes: Axes, dust: DustMap, box: footprint.SkyBox, distance: float, *, mask: bool) -> AxesImage:
-    """The extinction out to `distance`, or to the grid's edge where that comes first."""
+    """The extinction out to `distance`, or to the map's edge where that comes first."""
     extent = (box.east, box.west, box.south, box.north)
     directions = to_cartesian(*pixel_centres(extent, _SKY_PIXELS), 1)
-    reach = (
-        footprint.reach(dust, directions) if dust.grid.holds_sun else np.full(directions.shape[:2], np.inf)
-    )
-    ends = directions * np.minimum(reach, distance)[..., None]
-    hidden = None
-    if mask:  # grey where data inform less than half of the way
-        way = np.linspace(0.05, 0.95, 10)[:, None, None, None] * ends
-        hidden = footprint.uninformed_at(dust, way).mean(axis=0) > 0.5
-    image = draw_image(axes, extent, dust.query_xyz(ends, integrated=True), "extinction", hidden=hidden)
-    cut_short = (reach < distance) if hidden is None else (reach < distance) & ~hidden
+    if lack := dust.lacks(integrated=True):
+        raise DustError(lack)
+    reach = dust.sources.reach(directions)
+    cut_short = (reach > 0) & (reach < distance) & footprint.has_sightlines(dust)
+    ends = directions * np.where(cut_short, reach, distance)[..., None]
+    hidden = _unseen_sightlines(dust, ends) if mask else None
+    image = draw_image(axes, extent, dust.sources.values("extinction", ends), "extinction", hidden=hidden)
+    if hidden is not None:
+        cut_short &= ~hidden
     axes.set_title(f"out to {distance:g} pc" + (", or the map's edge" if cut_short.any() else ""))
     axes.set(xlabel="l (deg)", ylabel="b (deg)")
     aspect = (box.north - box.south) / (box.east - box.west)
@@ -48,10 +48,22 @@ def draw_sky(axes: Axes, dust: DustMap, box: footprint.SkyBox, distance: float, 
     return image
 
 
+def _unseen_sightlines(dust: DustMap, ends: Array) -> Array:
+    """Those outside a sky grid's footprint, which is the catalogue's; or else those mostly uninformed."""
+    sky = dust.sources.sky
+    if sky is not None:
+        return dust.sources.contains(ends) & (sky.reach(ends / distance_of(ends)[..., None]) == 0)
+    way = np.linspace(0.05, 0.95, 10)[:, None, None, None] * ends
+    return footprint.grey_at(dust, way).mean(axis=0) > 0.5
+
+
 def best_direction(dust: DustMap) -> Array:
     """A sightline worth drawing: along the middle of a cone, or else to a much dimmed star."""
+    footprint.require_volume(dust)
     axis = footprint.cone_axis(dust)
-    if axis is not None and 1 not in dust.grid.shape:
+    sky = dust.sources.sky
+    # The middle of two fields, or of a ring of them, may have no stars.
+    if axis is not None and not footprint.is_flat(dust) and (sky is None or sky.reach(axis[None])[0]):
         return axis
     distance = distance_of(dust.probes)
     stars = dust.probes[distance <= np.percentile(distance, 80)]  # the farthest have few neighbours
@@ -63,9 +75,10 @@ def draw_profile(
     axes: Axes, dust: DustMap, direction: Array, distance: float | None, *, integrated: bool, mask: bool
 ) -> None:
     """The density or the extinction against distance along a unit vector, with its error band."""
+    footprint.require_volume(dust)
     l, b, _ = to_galactic(direction)
     if distance is None:
-        distance = min(float(footprint.reach(dust, direction)), 1.3 * distance_of(footprint.bulk(dust)).max())
+        distance = min(dust.sources.reach(direction[None])[0], 1.3 * distance_of(footprint.bulk(dust)).max())
     distances = np.linspace(0, distance, 500)
     xyz = distances[:, None] * direction
     mean = dust.query_xyz(xyz, integrated=integrated)
@@ -73,15 +86,19 @@ def draw_profile(
         raise DustError(
             f"the sightline to l = {l:g}, b = {b:g} misses the map. 'dustmpi info' gives its bounds."
         )
-    axes.axhline(0, color="0.6", linewidth=0.5)
+    if dust.is_lognormal and not integrated:
+        axes.set_yscale("log")
+    else:
+        axes.axhline(0, color="0.6", linewidth=0.5)
     axes.plot(distances, mean, color=LINE, zorder=3)
-    if lack := dust.lacks("std", integrated):
+    if lack := dust.lacks("percentile", integrated):
         log.info("the sightline's %s has no error band: %s", "extinction" if integrated else "density", lack)
     else:
-        std = dust.query_xyz(xyz, "std", integrated)
-        axes.fill_between(distances, mean - std, mean + std, color=LINE, alpha=0.25, lw=0, label="map ± 1σ")
+        low, high = dust.query_xyz(xyz, "percentile", integrated, pct=_ONE_SIGMA).T
+        axes.fill_between(distances, low, high, color=LINE, alpha=0.25, lw=0, label="map ± 1σ")
     if mask:
-        hidden, whole_height = footprint.uninformed_at(dust, xyz).tolist(), axes.get_xaxis_transform()
+        hidden = footprint.grey_at(dust, xyz).tolist()
+        whole_height = axes.get_xaxis_transform()
         axes.fill_between(distances, 0, 1, hidden, transform=whole_height, color=UNINFORMED, lw=0, zorder=0)
     if integrated and "stars" in dust:
         _draw_nearby_stars(axes, dust, direction, distances[-1])
@@ -96,7 +113,7 @@ def _draw_nearby_stars(axes: Axes, dust: DustMap, direction: Array, depth: float
     xyz = dust["stars/xyz"][some]
     distance, aside = distance_of(xyz), distance_of(np.cross(xyz, direction))
     angle = np.degrees(np.arctan2(aside, xyz @ direction))
-    near = np.flatnonzero((angle < 15) & (aside < dust.attrs["scale_length"] / 2) & (distance <= depth))
+    near = np.flatnonzero((angle < 15) & (aside < dust.shortest_scale / 2) & (distance <= depth))
     near = near[np.argsort(angle[near])[:_NEARBY_STARS]]
     if len(near):
         extinction, error = (dust[f"stars/{name}"][some][near] for name in ("extinction", "extinction_error"))

@@ -5,16 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.image import AxesImage
 from numpy.typing import ArrayLike
 
+from dustmpi.errors import DustError
 from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
-from dustmpi.plotting.style import SIGNED, UNINFORMED
+from dustmpi.plotting.style import POSITIVE, SIGNED, UNINFORMED
 from dustmpi.units import Array, to_cartesian, to_galactic
 
-_PIXELS = 400  # along the longer side
+_PIXELS = 400  # along the longer side, as drawn
+_DECADES = 3  # the most that a logarithmic colour scale spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,8 @@ class Plane:
         """The plane through the Sun that holds two perpendicular unit vectors, framing `xyz`."""
         l, b, _ = to_galactic(direction)
         far, heights = (xyz @ direction).max(), np.append(xyz @ up, 0)
-        extent = (-0.04 * far, 1.08 * far, heights.min() - 0.12 * far, heights.max() + 0.12 * far)
+        margin = min(0.12 * far, 0.4 * np.ptp(heights)) or 0.12 * far
+        extent = (-0.04 * far, 1.08 * far, heights.min() - margin, heights.max() + margin)
         labels = (f"distance toward l = {l:.1f}°, b = {b:.1f}° (pc)", "offset (pc)")
         return cls(np.zeros(3), direction, up, extent, labels, f"cut along the cone; {toward} rises upward")
 
@@ -61,7 +64,8 @@ class Plane:
 def pixel_centres(extent: tuple[float, float, float, float], count: int) -> tuple[Array, Array]:
     """The two coordinates, each (rows, columns), of squarish pixels with `count` along the longer side."""
     starts, sizes = np.array(extent[::2]), np.subtract(extent[1::2], extent[::2])
-    counts = np.ceil(count * np.abs(sizes) / np.abs(sizes).max())
+    aspect = shown_aspect(abs(sizes[1] / sizes[0]))
+    counts = np.ceil(count * np.array([1, aspect]) / max(1, aspect))
     u, v = (
         start + size * (np.arange(n) + 0.5) / n for start, size, n in zip(starts, sizes, counts, strict=True)
     )
@@ -77,16 +81,20 @@ def middle(dust: DustMap) -> Array:
 
 def axis_planes(dust: DustMap, through: ArrayLike | None = None) -> list[Plane]:
     """The planes across z, y and x through a point; for a grid one voxel thick, its own plane alone."""
-    grid = dust.grid
-    point = np.where(np.equal(grid.shape, 1), grid.first, middle(dust) if through is None else through)
-    thin = [axis for axis in (2, 1, 0) if grid.shape[axis] == 1]
-    return [Plane.across("xyz"[axis], point[axis], grid.lower, grid.upper) for axis in thin[:1] or (2, 1, 0)]
+    lower, upper = footprint.frame(dust)
+    point = middle(dust) if through is None else np.asarray(through, float)
+    if footprint.is_flat(dust):
+        axis = max(axis for axis in range(3) if dust.grid.shape[axis] == 1)
+        return [Plane.across("xyz"[axis], dust.grid.first[axis], lower, upper)]
+    lower, upper = np.minimum(lower, point), np.maximum(upper, point)
+    return [Plane.across("xyz"[axis], point[axis], lower, upper) for axis in (2, 1, 0)]
 
 
 def best_planes(dust: DustMap) -> list[Plane]:
     """One or two planes that show the most of a map. Those along the axes would miss a narrow cone."""
+    footprint.require_volume(dust)
     direction = footprint.cone_axis(dust)
-    if direction is None or 1 in dust.grid.shape or not dust.grid.holds_sun:
+    if direction is None or footprint.is_flat(dust) or not footprint.has_sightlines(dust):
         return axis_planes(dust)[:2]
     east = to_cartesian(to_galactic(direction)[0] + 90, 0, 1)
     ups = {"l": east, "b": np.cross(direction, east)}
@@ -102,11 +110,20 @@ def draw_slice(
     norm: Normalize | None = None,
     mask: bool = True,
 ) -> AxesImage:
-    """Draw "mean", "std" or "std_ratio" in a plane (by default the best), grey where it is uninformed."""
+    """Draw a field of density, such as "std", in a plane (by default the best); grey where uninformed."""
     plane = plane or best_planes(dust)[0]
     xyz = plane.positions()
-    hidden = footprint.uninformed_at(dust, xyz) if mask else None
-    return draw_plane(axes, plane, dust.query_xyz(xyz, field), field, norm=norm, hidden=hidden)
+    values = density_at(dust, xyz, field)
+    hidden = footprint.grey_at(dust, xyz) & mask
+    norm = colours(field, values[~hidden], norm, log=dust.is_lognormal)["norm"]
+    return draw_plane(axes, plane, values, field, norm=norm, hidden=hidden if mask else None)
+
+
+def density_at(dust: DustMap, xyz: Array, mode: str = "mean") -> Array:
+    """A query of the density without its warnings, which would be about places that are drawn grey."""
+    if lack := dust.lacks(mode):
+        raise DustError(lack)
+    return dust.sources.values(mode, xyz) if dust.sources.gives(mode) else dust.query_xyz(xyz, mode)
 
 
 def draw_plane(
@@ -142,10 +159,18 @@ def draw_image(
     return axes.imshow(values, **colours(field, values, norm), **placing)
 
 
-def colours(field: str, values: Array, norm: Normalize | None = None) -> dict[str, Any]:
-    """The `cmap` and `norm` for a field."""
+def colours(field: str, values: Array, norm: Normalize | None = None, log: bool = False) -> dict[str, Any]:
+    """The `cmap` and `norm` for a field. With `log`, a density gets a logarithmic scale."""
     finite = values[np.isfinite(values)]
-    if field.startswith("std"):
+    if isinstance(norm, LogNorm) or (log and norm is None and field in ("mean", "median", "std")):
+        positive = finite[finite > 0]
+        low, high = np.percentile(positive, [0.5, 99.95]) if positive.size else (0.1, 1)
+        low = np.clip(low, high / 10**_DECADES, high / 10)
+        return {
+            "cmap": "viridis" if field == "std" else POSITIVE,
+            "norm": norm or LogNorm(low, high, clip=True),
+        }
+    if "std" in field:
         low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
         return {"cmap": "viridis", "norm": norm or Normalize(min(low, 0.9 * high), high)}
     # Not the maximum: one dense knot would wash out all the rest.

@@ -32,10 +32,15 @@ SIGNED = ListedColormap(
     "signed dust",
 )
 
+# For a logarithmic scale: the warm half alone.
+POSITIVE = ListedColormap(SIGNED(np.linspace(0.5, 1, 256)), name="positive dust")
+
 LABELS = {
     "mean": "density (attenuation / pc)",
+    "median": "median density (attenuation / pc)",
     "std": "std (attenuation / pc)",
     "std_ratio": "posterior / prior std",
+    "log_std": "std of ln density",
     "extinction": "extinction (mag)",
 }
 

@@ -12,8 +12,10 @@ from matplotlib.patches import Patch
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
+from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.options import Options, flag, option
 from dustmpi.plotting import panels, slices
+from dustmpi.plotting.projections import project
 from dustmpi.plotting.slices import Plane
 from dustmpi.plotting.style import LABELS, LINE, PAGE_WIDTH, UNINFORMED, add_colorbar, figure_style
 from dustmpi.units import Array, distance_of, to_cartesian
@@ -93,11 +95,11 @@ def plot(dust: DustMap, **options: Any) -> Figure:
 
 
 def _overview(dust: DustMap, options: PlotOptions) -> list[_Band]:
-    if "grid" not in dust and not any(getattr(options, name) for name in VIEWS["overview"]):
+    if not dust.sources.interpolates and not any(getattr(options, name) for name in VIEWS["overview"]):
         return _points(dust, options)
     planes = slices.axis_planes(dust, options.through)[:2] if options.through else slices.best_planes(dust)
     bands = _slices(dust, options, planes)
-    has_sky = not dust.lacks(integrated=True) and 1 not in dust.grid.shape
+    has_sky = not dust.lacks(integrated=True) and not footprint.is_flat(dust)
 
     def draw(part: FigureBase) -> None:
         if has_sky or options.sky:
@@ -109,45 +111,27 @@ def _overview(dust: DustMap, options: PlotOptions) -> list[_Band]:
 
 
 def _slices(dust: DustMap, options: PlotOptions, planes: list[Plane]) -> list[_Band]:
-    if options.through and not dust.grid.contains(np.array(options.through)):
+    if options.through and not dust.sources.contains(np.array([options.through]))[0]:
         raise DustError("the point after --through is outside the map. 'dustmpi info' gives its bounds.")
     positions = [plane.positions() for plane in planes]
-    values = {field: [dust.query_xyz(xyz, field) for xyz in positions] for field in _fields(dust, "grid")}
-    hidden = [footprint.uninformed_at(dust, xyz) & options.mask for xyz in positions]
-    return _pictures(planes, values, hidden)
+    values = {field: [slices.density_at(dust, xyz, field) for xyz in positions] for field in _fields(dust)}
+    hidden = [footprint.grey_at(dust, xyz) & options.mask for xyz in positions]
+    return _pictures(dust, planes, values, hidden)
 
 
 def _projections(dust: DustMap, options: PlotOptions) -> list[_Band]:
-    """Each field averaged along each axis, over the informed voxels alone, a slab at a time."""
-    planes, fields, shape = slices.axis_planes(dust), _fields(dust, "grid"), dust.grid.shape
-    normals = [int(np.abs(np.cross(plane.right, plane.up)).argmax()) for plane in planes]
-    sums = {name: [np.zeros(np.delete(shape, axis)) for axis in normals] for name in (*fields, "count")}
-    for start in range(0, shape[0], 16):
-        rows = slice(start, start + 16)
-        slab = {field: dust[f"grid/{field}"][rows] for field in fields}
-        ratio = dust["grid/std_ratio"][rows] if "grid/std_ratio" in dust else None
-        used = ~(footprint.uninformed(dust, slab["mean"], ratio) & options.mask)
-        for name, totals in sums.items():
-            for axis, total in zip(normals, totals, strict=True):
-                total[rows if axis else ...] += (used * slab.get(name, 1)).sum(axis)
-    counts = sums.pop("count")
-    values = {
-        field: [(total / count.clip(1)).T for total, count in zip(totals, counts, strict=True)]
-        for field, totals in sums.items()
-    }
-    planes = [
-        replace(plane, title=f"average along {'xyz'[axis]}")
-        for plane, axis in zip(planes, normals, strict=True)
-    ]
-    return _pictures(planes, values, [count.T == 0 for count in counts])
+    planes, values, hidden = project(dust, _fields(dust), mask=options.mask)
+    return _pictures(dust, planes, values, hidden)
 
 
-def _pictures(planes: list[Plane], values: dict[str, list[Array]], hidden: list[Array]) -> list[_Band]:
+def _pictures(
+    dust: DustMap, planes: list[Plane], values: dict[str, list[Array]], hidden: list[Array]
+) -> list[_Band]:
     """A picture of each field in each plane, with one colour scale for each field."""
 
     def draw(axes: Axes, number: int, field: str) -> Any:
         seen = np.concatenate([picture[~grey] for picture, grey in zip(values[field], hidden, strict=True)])
-        norm = slices.colours(field, seen)["norm"]
+        norm = slices.colours(field, seen, log=dust.is_lognormal)["norm"]
         return slices.draw_plane(
             axes, planes[number], values[field][number], field, norm=norm, hidden=hidden[number]
         )
@@ -174,6 +158,7 @@ def _table(planes: list[Plane], fields: list[str], draw: Callable[[Axes, int, st
 
 
 def _sky(axes: Axes, dust: DustMap, options: PlotOptions) -> None:
+    footprint.require_volume(dust)
     box = footprint.SkyBox.between(*options.sky) if options.sky else footprint.SkyBox.around(dust)
     image = panels.draw_sky(axes, dust, box, options.distance or footprint.depth(dust), mask=options.mask)
     add_colorbar(axes, image, LABELS["extinction"])
@@ -201,19 +186,21 @@ def _points(dust: DustMap, options: PlotOptions) -> list[_Band]:
     planes = [replace(plane, title="") for plane in _framing(xyz, np.zeros(3))[:2]]
 
     def scatter(axes: Axes, number: int, field: str) -> Any:
-        norm = slices.colours(field, held[field][~hidden])["norm"]
+        norm = slices.colours(field, held[field][~hidden], log=dust.is_lognormal)["norm"]
         return panels.draw_points(axes, planes[number], xyz, held[field], field, norm, hidden)
 
     def against_distance(part: FigureBase) -> None:
         pairs = [pair for pair in (("mean", "std"), ("extinction", "extinction_std")) if pair[0] in held]
         for axes, (field, std) in zip(part.subplots(1, len(pairs), squeeze=False)[0], pairs, strict=True):
             for some, colour in ((hidden, UNINFORMED), (~hidden, LINE)):
-                error = held[std][some] if std in held else None
+                error = _error_bars(held, field, std)[:, some] if std in held else None
                 style = {"color": colour, "ecolor": (colour, 0.25), "ms": 2.5, "lw": 0.5, "rasterized": True}
                 axes.errorbar(distance_of(xyz[some]), held[field][some], error, fmt=".", **style)
             axes.set(xlabel="distance (pc)", ylabel=LABELS[field])
+            if dust.is_lognormal and field == "mean":
+                axes.set_yscale("log")
 
-    return [_table(planes, _fields(dust, "points"), scatter), _Band(2.2, against_distance)]
+    return [_table(planes, _fields(dust), scatter), _Band(2.2, against_distance)]
 
 
 def _subdomains(dust: DustMap, options: PlotOptions) -> list[_Band]:
@@ -248,12 +235,23 @@ def _framing(xyz: Array, through: Array) -> list[Plane]:
     return [Plane.across("xyz"[axis], through[axis], lower - margin, upper + margin) for axis in (2, 1, 0)]
 
 
-def _fields(dust: DustMap, group: str) -> list[str]:
-    return [field for field in ("mean", "std") if f"{group}/{field}" in dust]
+def _error_bars(held: dict[str, Array], field: str, std: str) -> Array:
+    """How far a 1 σ interval reaches below and above the mean, as (2, M)."""
+    if field == "mean" and "log_std" in held:
+        low, high = held["median"] * np.exp([-held["log_std"], held["log_std"]])
+        return np.array([held["mean"] - low, high - held["mean"]]).clip(0)
+    return np.array([held[std], held[std]])
+
+
+def _fields(dust: DustMap) -> list[str]:
+    """The mean and its error. In a lognormal map, `std` would look just like the mean."""
+    return [field for field in ("mean", "log_std" if dust.is_lognormal else "std") if not dust.lacks(field)]
 
 
 def _key(part: FigureBase, dust: DustMap) -> None:
     label = "beyond the reach of all data" if dust.lacks("std_ratio") else "not informed by the data"
+    if dust.sources.interpolates and (limit := footprint.grey_above(dust)) != INFORMED_BELOW:
+        label += f" (std above {limit:g} of the prior's)"
     handles = [Patch(color=UNINFORMED, label=label)]
     images = [image for axes in part.figure.axes for image in axes.images]
     pairs = zip(images[::2], images[1::2], strict=True)  # each picture lies on its grey

@@ -12,6 +12,7 @@ from astropy.table import MaskedColumn
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from scipy.interpolate import RegularGridInterpolator
 from scipy.special import erf
 
@@ -172,6 +173,10 @@ def test_stored_extinction_needs_no_sun_in_the_grid(make_map, truth):
         (lambda dust: dust.query_gal([1, 2], [1, 2, 3], 1), "shapes"),
         (lambda dust: dust.query_equ(1, 2, 3, frame="j2000"), "frame must be"),
         (lambda dust: dust.query_xyz(np.zeros((3, 5))), "last axis"),
+        (lambda dust: dust.query_xyz([0, 0, 0], "percentile"), "needs pct"),
+        (lambda dust: dust.query_xyz([0, 0, 0], "percentile", pct=[50, 100]), "below 100"),
+        (lambda dust: dust.query_xyz([0, 0, 0], pct=50), "Add mode='percentile'"),
+        (lambda dust: dust.query_xyz([0, 0, 0], "log_std"), "--positive"),
         (lambda dust: dust.close() or dust.query_xyz([0, 0, 0]), "closed"),
     ],
 )
@@ -207,6 +212,46 @@ def test_a_map_as_a_python_object(make_map):
             assert copy.query_xyz([0, 0, 0]) == 1e-3
     with h5py.File(dust.path), DustMap.open(dust.path) as again:
         assert again["grid/mean"].shape == (21, 17, 11)
+
+
+def test_a_map_opens_by_its_name_and_leaves_the_file_free_for_h5py(make_map):
+    with DustMap(str(make_map().path)) as dust:
+        for locking in (None, False):
+            with h5py.File(dust.path, locking=locking) as file:
+                assert DustMap(dust.path, file).query_xyz([0, 0, 0]) == dust.query_xyz([0, 0, 0]) == 1e-3
+
+
+def test_forked_workers_share_an_open_map_that_is_never_closed(make_map):
+    script = """
+import multiprocessing, sys
+import numpy as np
+from dustmpi import DustMap
+dust = DustMap(sys.argv[1])
+kept = DustMap(sys.argv[1])["grid/mean"]
+def total(n):
+    return dust["grid/mean"][n % 100].sum()
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    assert np.allclose(pool.map(total, range(400), 1), np.tile(kept[:].sum(axis=(1, 2)), 4), rtol=1e-12)
+"""
+    path = make_map("mean", shape=(100, 100, 100), voxel=2.0).path
+    subprocess.run([sys.executable, "-c", script, path], check=True, timeout=120)
+
+
+@pytest.mark.parametrize("integrated", [False, True])
+def test_percentiles_are_those_of_a_normal_distribution(make_map, truth, inside, integrated):
+    dust, coords = make_map(STORED), sky(inside.reshape(4, 50, 3))
+    mean = (truth.extinction if integrated else truth.density)(inside).reshape(4, 50)
+    expected = stats.norm(mean[..., None], mean[..., None] / 5).ppf([0.025, 0.5, 0.84])
+    assert_allclose(dust(coords, mode="percentile", pct=[2.5, 50, 84], integrated=integrated), expected)
+    assert_allclose(dust(coords, mode="percentile", pct=84, integrated=integrated), expected[..., 2])
+    for mode in "median", "best":
+        assert_allclose(dust(coords, mode=mode, integrated=integrated), mean)
+
+
+def test_a_sample_for_each_position(make_map, truth, inside):
+    drawn = make_map(STORED).query_xyz(inside, "random_sample_per_pix", seed=1)
+    matches = np.isclose(drawn, truth.fields(inside)["samples"])
+    assert (matches.sum(axis=0) == 1).all() and (matches.sum(axis=1) > 30).all()
 
 
 def test_reading_a_map_loads_nothing_heavy(make_map, tmp_path):

@@ -1,4 +1,5 @@
 import astropy.units as u
+import healpy
 import numpy as np
 import pytest
 from astropy.coordinates import Galactic
@@ -87,12 +88,11 @@ def test_healpix_shells(make_map, truth, tmp_path, held, capsys):
     for number, distance in enumerate(distances, 1):
         xyz = to_cartesian(sky.l.deg, sky.b.deg, distance)
         shell, exact = hdus["EXTINCTION"].data[f"SHELL{number}"], within(xyz, CENTRES)
-        assert (np.isfinite(shell) == within(xyz, EDGES)).all()
+        assert ((shell != np.float32(healpy.UNSEEN)) == within(xyz, EDGES)).all()
         assert_allclose(shell[exact], truth.extinction(xyz[exact]), rtol=1e-6)
         if held != "mean":
-            assert_allclose(
-                hdus["EXTINCTION_STD"].data[f"SHELL{number}"], dust.query_xyz(xyz, "std", True), 1e-6
-            )
+            std = np.nan_to_num(dust.query_xyz(xyz, "std", True), nan=healpy.UNSEEN)
+            assert_allclose(hdus["EXTINCTION_STD"].data[f"SHELL{number}"], std, 1e-6)
     assert ("EXTINCTION_STD is left out" in capsys.readouterr().err) == (held == "mean")
 
 
@@ -104,6 +104,9 @@ def test_healpix_shells(make_map, truth, tmp_path, held, capsys):
         ({}, "--kind healpix --nside 8192", "Lower --nside"),
         ({}, "--kind galactic --pixel 1e-5", "Raise --pixel"),
         ({}, "--kind galactic --sky 0 10 30 20", "B0 < B1"),
+        ({}, "--kind dustmaps --samples", "with --samples S"),
+        ({"fields": lambda xyz: {"mean": xyz[..., 0]}, "held": "mean"}, "--kind dustmaps", "with --positive"),
+        ({}, "--voxel 1e-4", "Raise --voxel"),
         ({}, "-o cube.png", "end the name"),
         ({"first": (100, 0, 0)}, "--kind healpix", "with --integrated"),
         ({"shape": None, "points": np.ones((2, 3))}, "", "--voxel"),

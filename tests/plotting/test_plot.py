@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from linear_maps import CONE, CONE_SKY, LOGNORMAL
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
@@ -8,8 +10,6 @@ from dustmpi.cli.main import main
 from dustmpi.plotting.slices import Plane, best_planes, draw_slice
 from dustmpi.plotting.views import plot
 from dustmpi.units import to_cartesian
-
-CONE = to_cartesian(*np.random.default_rng(0).uniform((30, 10, 30), (45, 25, 110), (300, 3)).T)
 
 
 def pixels(image):
@@ -68,10 +68,41 @@ def test_a_sightline_has_its_band_and_its_stars(make_map, truth):
     )
 
 
+def test_a_figure_opens_on_the_stars_and_not_on_a_stragglers_box(make_map):
+    stars = np.vstack([np.random.default_rng(0).uniform(-20, 20, (300, 3)), [115, 95, 0]])
+    plane = best_planes(make_map(stars=stars, voxel=5.0, shape=(41, 33, 21)))[0]
+    assert_allclose(plane.extent, (-30, 30, -30, 30), atol=1)
+
+
+def test_a_weakly_informed_field_is_shown_and_the_rest_is_grey(make_map, truth):
+    def weak(xyz):
+        near_the_axis = xyz @ to_cartesian(37.5, 17.5, 1) > np.cos(np.radians(10)) * np.linalg.norm(
+            xyz, axis=-1
+        )
+        return truth.fields(xyz) | {"std_ratio": np.where(near_the_axis, 0.97, 0.9999)}
+
+    dust = make_map(stars=CONE, sky=CONE_SKY, shape=None, fields=weak)
+    along, across, values = pixels(draw_slice(Figure().subplots(), dust))
+    angle = np.degrees(np.abs(np.arctan2(across, along)))
+    assert np.isfinite(values[angle < 8]).all() and np.isnan(values[angle > 11.5]).all()
+
+
+def test_a_positive_map_has_logarithmic_scales_and_a_skewed_band(make_map, truth):
+    dust = make_map(**LOGNORMAL)
+    assert isinstance(draw_slice(Figure().subplots(), dust).norm, LogNorm)
+    density = plot(dust, view="sightline", toward=(0, 0), distance=50).axes[0]
+    band = density.collections[0].get_paths()[0].vertices[:, 1]
+    assert density.get_yscale() == "log"
+    assert_allclose([band.min(), band.max()], 0.9 * np.array([1e-3, 1.1e-3]) * np.exp([-0.5, 0.5]))
+
+
 @pytest.mark.parametrize(
     ("settings", "flags"),
     [
         ({"stars": CONE}, ""),
+        ({"stars": CONE, "sky": CONE_SKY, "shape": None, **LOGNORMAL}, ""),
+        ({"stars": CONE, "sky": CONE_SKY, "held": "mean"}, "--view projections"),
+        ({"shape": None, "points": CONE, **LOGNORMAL}, ""),
         ({"held": "mean", "shape": (21, 17, 1), "first": (-80, -60, 0)}, ""),
         ({"shape": (1, 1, 1), "first": (300, 0, 0)}, ""),
         ({"shape": None, "points": CONE, "held": "mean std std_ratio extinction"}, ""),

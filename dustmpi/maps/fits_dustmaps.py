@@ -1,0 +1,110 @@
+"""A map's density in the layout of Edenhofer et al. (2024), which the dustmaps package opens.
+
+That reader takes whole skies of HEALPix pixels, one for each shell, and interpolates their logarithm. For an
+extinction it sums the shells to the outer edge of one, and places the sum at its centre. So its extinctions
+run half a shell ahead, and the shells here are thin.
+"""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from astropy.io import fits
+
+from dustmpi.errors import DustError
+from dustmpi.maps import footprint, healpix
+from dustmpi.maps.dustmap import DustMap
+from dustmpi.maps.fits_cubes import Image
+from dustmpi.runtime import limits
+from dustmpi.units import MAG_PER_ATTENUATION, Array
+
+log = logging.getLogger(__name__)
+
+_SHELLS_A_STEP = 4  # for each step in distance that the map resolves
+_USUAL_NSIDE = 256  # at most, by default; the published map's
+_USUAL_SHELLS = 512  # likewise
+_USUAL_VALUES = 2**28  # in all, by default: 1 GB, which the reader holds in memory
+_MOST_PIXELS = 12 * 2048**2
+
+
+@dataclass(frozen=True)
+class DustmapsLayout:
+    dust: DustMap
+    nside: int
+    edges: Array  # of the shells, pc
+    samples: int
+
+    @classmethod
+    def choose(
+        cls, dust: DustMap, far: float, nside: int | None, shells: int | None, samples: bool | None
+    ) -> Self:
+        """By default, as fine as the map, within a size that the reader can hold."""
+        if samples and (lack := dust.lacks("samples")):
+            raise DustError(lack)
+        count = 0 if samples is False else dust.sample_count
+        shells = shells or min(math.ceil(_SHELLS_A_STEP * far / footprint.finest_step(dust)), _USUAL_SHELLS)
+        if nside is None:
+            wanted = healpix.nside_for(footprint.finest_angle(dust, far))
+            nside = min(wanted, _USUAL_NSIDE)
+            while nside > 1 and 12 * nside**2 * shells * (2 + count) > _USUAL_VALUES:
+                nside //= 2
+            if nside < wanted:
+                log.warning(
+                    "this layout holds the whole sky, so it gets nside %d, where the map resolves %d. For "
+                    "all the detail, raise --nside, or use --kind healpix.",
+                    nside,
+                    wanted,
+                )
+        limits.require(12 * nside**2, _MOST_PIXELS, "pixels", "Lower --nside.")
+        limits.require(
+            12 * nside**2 * shells * (2 + count), limits.VOXELS, "values", "Lower --nside or --shells."
+        )
+        if count:
+            log.info(
+                "dustmaps takes the mean and std from the %d samples. For the map's own, add --no-samples.",
+                count,
+            )
+        return cls(dust, nside, np.linspace(0, far, shells + 1), count)
+
+    @property
+    def centres(self) -> Array:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    def images(self) -> Iterator[Image]:
+        """The reader needs them in this order, and ignores the first two if there are samples."""
+        directions = healpix.pixel_directions(self.nside, np.arange(12 * self.nside**2))
+        yield self._header("MEAN"), self._shells("mean", directions)
+        if not self.dust.lacks("std"):
+            yield self._header("STD."), self._shells("std", directions)
+        if self.samples:
+            shells = (shell for n in range(self.samples) for shell in self._shells("samples", directions, n))
+            yield self._header("SAMPLES", self.samples), shells
+
+    def tables(self) -> Iterator[fits.BinTableHDU]:
+        for name, distances in (
+            ("radial pixel centers", self.centres),
+            ("radial pixel boundaries", self.edges),
+        ):
+            yield fits.BinTableHDU.from_columns([fits.Column(name, "D", "pc", array=distances)], name=name)
+
+    def _shells(self, field: str, directions: Array, sample: int | None = None) -> Iterator[Array]:
+        for distance in self.centres:
+            values = self.dust.sources.values(field, distance * directions, sample)
+            if (values < 0).any():
+                raise DustError(
+                    f"{self.dust.path} has negative densities, and dustmaps takes their logarithm. Solve "
+                    "again with --positive, or choose another --kind."
+                )
+            yield MAG_PER_ATTENUATION * np.maximum(values, 1e-30)
+
+    def _header(self, name: str, *samples: int) -> fits.Header:
+        lengths = 12 * self.nside**2, len(self.centres), *samples
+        header = fits.ImageHDU(np.empty((0,) * len(lengths), np.float32), name=name).header
+        for axis, length in enumerate(lengths, 1):
+            header[f"NAXIS{axis}"] = length
+        header.update(PIXTYPE="HEALPIX", ORDERING="NESTED", COORDSYS="G", NSIDE=self.nside)
+        header.update(BUNIT="mag pc-1", CUNIT="mag pc-1")
+        return header
