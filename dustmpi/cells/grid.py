@@ -20,6 +20,8 @@ from dustmpi.runtime.compiled import in_threads, thread_count
 from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array, distance_of
 
+SMEAR_REACH = math.sqrt(5)  # the half width of a parabolic distribution, in its standard deviations
+
 _RAYS_AT_ONCE = 1024  # for each thread; their rows of G stay in the cache
 _NODE_REACH = 1.4  # spacings: the mean radius within which a sightline touches a node
 _OUTLINE_POINTS = 50_000  # the most from which the size of the FFTs is estimated
@@ -32,8 +34,8 @@ class GridKind(DiscreteKind):
     name = "grid"
     cells_per_scale = 15
 
-    def sightlines(self, kernel: Kernel, ends: Array) -> "GridCells":
-        return GridCells(kernel, ends, self.size)
+    def sightlines(self, kernel: Kernel, ends: Array, smear: Array | None = None) -> "GridCells":
+        return GridCells(kernel, ends, self.size, smear)
 
     def cost(self, kernel: Kernel, sample: Array, stars: int) -> "GridCost":
         return GridCost(kernel, self.size, sample, stars)
@@ -73,9 +75,16 @@ class Nodes:
 class GridCells(Cells):
     """The nodes that the sightlines touch, on a lattice of spacing `size` with a node at the Sun."""
 
-    def __init__(self, kernel: Kernel, ends: Array, size: float) -> None:
+    def __init__(self, kernel: Kernel, ends: Array, size: float, smear: Array | None = None) -> None:
+        """With a `smear`, each integral is averaged over distances with that standard deviation, in pc.
+
+        They follow a parabola, which ends `SMEAR_REACH` of them away, and must not pass the Sun.
+        """
         super().__init__(kernel, ends, size)
         self._rays = self.ends / size
+        if smear is not None:
+            share = SMEAR_REACH * smear / distance_of(self.ends)
+            self._rays = np.column_stack([self._rays * (1 + share[:, None]), (1 - share) / (1 + share)])
         self._counts = np.empty(len(ends), np.int64)
         self.nodes = Nodes(in_threads(self._touched, len(ends), 16384))
 

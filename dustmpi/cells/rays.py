@@ -74,7 +74,11 @@ def _buffers(ends: Array) -> tuple[Array, Array]:
 
 @compiled
 def _trace(end: Array, keys: Array, weights: Array, weigh: bool) -> int:
-    """List the nodes around one ray, and if `weigh` the integral of each one's hat function. Count them."""
+    """List the nodes around one ray, and if `weigh` the integral of each one's hat function. Count them.
+
+    A fourth number in `end` is the share of the way beyond which the integrand fades smoothly to 0.
+    """
+    fades_from = end[3] if len(end) > 3 else 1.0
     # The ray is mirrored into the positive octant. A ray within a lattice plane has no nodes beside it.
     ex, ey, ez = abs(end[0]), abs(end[1]), abs(end[2])
     stride, offset, corner = np.empty(3, np.int64), np.empty(8, np.int64), np.zeros(8)
@@ -89,14 +93,20 @@ def _trace(end: Array, keys: Array, weights: Array, weigh: bool) -> int:
     while True:
         tx, ty, tz = (i + 1) * (1 / ex), (j + 1) * (1 / ey), (k + 1) * (1 / ez)
         left = min(tx, ty, tz, 1.0)
-        if weigh:
-            middle, span = (entered + left) / 2, left - entered
+        while weigh and entered < left:  # in two pieces, if the fading begins in this voxel
+            reached = min(left, fades_from) if entered < fades_from else left
+            middle, span = (entered + reached) / 2, reached - entered
             for t in (middle - _GAUSS * span, middle + _GAUSS * span):
-                x, y, z = half * span * (t * ex - i), t * ey - j, t * ez - k
+                length = half * span
+                if t > fades_from:
+                    faded = (t - fades_from) / (1 - fades_from)
+                    length *= 1 - faded * faded * (3 - 2 * faded)
+                x, y, z = length * (t * ex - i), t * ey - j, t * ez - k
                 for c in range(8):
                     corner[c] += (
-                        (x if c & 4 else half * span - x) * (y if c & 2 else 1 - y) * (z if c & 1 else 1 - z)
+                        (x if c & 4 else length - x) * (y if c & 2 else 1 - y) * (z if c & 1 else 1 - z)
                     )
+            entered = reached
         if left == 1:
             break
         across = np.uint64((tx != left) * (1 + (ty != left)))

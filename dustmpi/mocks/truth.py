@@ -105,7 +105,7 @@ class Waves(Draw):
 
     @classmethod
     def draw(cls, prior: Prior, seed: int, number: int = 0) -> Self:
-        return cls(**vars(Draw(prior, seed, _FIRST_DRAW + number, _WAVES)))
+        return cls(**vars(Draw(prior.kernel, seed, _FIRST_DRAW + number, _WAVES)))
 
 
 _PARTS = {part.__name__: part for part in (Disk, Sector, Clumps, Waves, Cube)}
