@@ -19,4 +19,5 @@ def test_a_smeared_integral_is_the_mean_over_a_parabola_of_distances(share):
     weights *= 0.75 * (1 - offsets**2)
     assert weights @ (SMEAR_REACH * offsets) ** 2 == pytest.approx(1)
     expected = weights @ [integrals(ends * (1 + share * SMEAR_REACH * offset)) for offset in offsets]
-    assert integrals(ends, share * np.linalg.norm(ends, axis=1)) == pytest.approx(expected, rel=1e-4)
+    # Two Gauss points are exact for a cubic, and the fading raises the integrand's degree to six.
+    assert integrals(ends, share * np.linalg.norm(ends, axis=1)) == pytest.approx(expected, rel=1e-3)
