@@ -1,25 +1,30 @@
 """Reading 1,000,000 rows of CSV and FITS, beside pyarrow's and astropy's bare read of the same columns.
 
     python benchmarks/reading.py [ROWS]
+    python benchmarks/reading.py shares [ROWS]    10,000,000 rows of FITS, Parquet and HDF5 on 1 and 2 ranks
 
 Each reader runs in a fresh process, on a cached file, and the best of several turns counts. A bare read
 ends with the columns in memory as floats. `Catalog.read` also takes the file's SHA-256, checks every value
 and converts to Cartesian positions.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pyarrow as pa
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from pyarrow import csv
+from pyarrow import csv, parquet
 
 TARGET = 1.5
 TURNS = 5
+SHARE_TURNS = 2
 ENDS = ("", "_lower", "_upper")
 NEEDED = ["l", "b"] + [f"{name}_gspphot{end}" for name in ("distance", "azero") for end in ENDS]
 OTHERS = ["source_id", "ra", "dec", "parallax", "parallax_error", "pmra", "pmdec", "ruwe", "phot_g_mean_mag"]
@@ -49,6 +54,19 @@ table = {read}
 columns = [numpy.asarray(table[name], float) for name in names]
 print(time.perf_counter() - start)
 """
+SHARE_PROGRAM = """
+import re, sys, time
+from dustmpi.catalog import read_share
+from dustmpi.runtime.ranks import launched
+team = launched()
+team.barrier()
+start = time.perf_counter()
+stars = read_share(sys.argv[1], team, checksum=sys.argv[2] == "True")
+peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+worst = max(team.allgather(time.perf_counter() - start)), max(team.allgather(peak / len(stars)))
+if team.is_root:
+    print(*worst)
+"""
 
 
 def gaia_like(rows: int) -> dict[str, np.ndarray]:
@@ -60,6 +78,11 @@ def gaia_like(rows: int) -> dict[str, np.ndarray]:
     for name, low, high in (("distance_gspphot", 50, 3000), ("azero_gspphot", 0.01, 3)):
         value = random.uniform(low, high, rows).astype(np.float32)
         columns |= {name: value, f"{name}_lower": value * 0.95, f"{name}_upper": value * 1.05}
+    # Columns that contradicted each other would stop the read.
+    icrs = SkyCoord(columns["l"], columns["b"], unit="deg", frame="galactic").icrs
+    columns["ra"], columns["dec"] = icrs.ra.deg, icrs.dec.deg
+    columns["parallax_error"] = random.uniform(0.01, 0.1, rows)
+    columns["parallax"] = random.normal(1000 / columns["distance_gspphot"], columns["parallax_error"])
     return columns
 
 
@@ -92,5 +115,28 @@ def main(rows: int = 1_000_000) -> None:
                     print(f"{kind:4} against {reader:18} {what}: {ratio}  {verdict}")
 
 
+def shares(rows: int = 10_000_000) -> None:
+    """The time of `read_share`, its imports included, and a rank's peak memory for each of its stars."""
+    columns = gaia_like(rows)
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"stars.{suffix}") for suffix in ("fits", "parquet", "h5")]
+        Table(columns).write(paths[0])
+        parquet.write_table(pa.table(columns), paths[1])
+        with h5py.File(paths[2], "w") as file:
+            file.update(columns)
+        os.sync()
+        for path in paths:
+            for ranks, checksum in ((1, True), (2, True), (2, False)):
+                launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+                command = [*launcher, sys.executable, "-c", SHARE_PROGRAM, str(path), str(checksum)]
+                turns = [subprocess.check_output(command).split() for _ in range(SHARE_TURNS)]
+                time_taken, memory = np.array(turns, float).min(axis=0)
+                what = f"{ranks} rank(s), {'with' if checksum else 'without'} the SHA-256"
+                print(f"{path.suffix[1:]:8}{what:32}{time_taken:5.2f} s {memory:4.0f} bytes a star")
+
+
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    if sys.argv[1:2] == ["shares"]:
+        shares(*map(int, sys.argv[2:]))
+    else:
+        main(*map(int, sys.argv[1:]))

@@ -1,158 +1,135 @@
-"""The columns of the roles → values in deg, pc, mas and mag, with no doubtful unit let through quietly."""
+"""The columns of the roles → values in deg, pc, mas and mag, with stand-ins for missing values taken out."""
 
-import logging
 import re
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from dustmpi.catalog import usual_names as usual
-from dustmpi.catalog.numbers import numbers
-from dustmpi.catalog.roles import SKY, Source, column_flag
-from dustmpi.catalog.unit_names import scale
+from dustmpi.catalog.numbers import NumberReader
+from dustmpi.catalog.sources import Source, Sources, column_flag, quantity_of, standard_unit
+from dustmpi.catalog.unit_names import is_other_kind, scale
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
-log = logging.getLogger(__name__)
-
 # Outside these ranges, a value or its error can only stand for a missing one.
-_POSSIBLE = {
+POSSIBLE = {
     **dict.fromkeys(["l", "ra"], (-360.0, 360.0)),
     **dict.fromkeys(["b", "dec"], (-90.0, 90.0)),
     **dict.fromkeys(["distance", "x", "y", "z"], (-1e7, 1e7)),
     "parallax": (-98.0, 998.0),
+    "distance_modulus": (-8.9, 30.0),
     "extinction": (-8.9, 98.0),
 }
 
 
-def measure(columns: Mapping[str, Any], sources: dict[str, Source], decimal: str) -> dict[str, Array]:
-    """The values of each role, NaN where missing. Limits become an `_error` of half their interval."""
-    values = {}
-    for role, source in sources.items():
-        parts = [_convert(columns[name], name, role, source, decimal) for name in source.names]
-        values[role] = parts[0] if len(parts) == 1 else (np.abs(parts[0]) + np.abs(parts[1])) / 2
+@dataclass(frozen=True)
+class Extremes:
+    """What some rows of a column show, in the file's unit. Adding joins earlier rows to later ones."""
+
+    least: float = np.inf  # of the possible values
+    most: float = -np.inf
+    highest_negative: float = -np.inf  # of longitudes only
+    impossible: int = 0  # how many values are
+    example: float = np.nan  # the first of those
+
+    def __add__(self, later: "Extremes") -> "Extremes":
+        return Extremes(
+            min(self.least, later.least),
+            max(self.most, later.most),
+            max(self.highest_negative, later.highest_negative),
+            self.impossible + later.impossible,
+            self.example if self.impossible else later.example,
+        )
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """From one column to the standard unit of its role."""
+
+    role: str
+    source: Source
+    name: str
+    factor: float
+    low: float  # the possible values, in the file's unit
+    high: float
+
+    @classmethod
+    def of(cls, role: str, source: Source, name: str) -> Self:
+        standard = standard_unit(role)
+        factor = scale(source.unit or standard, standard)
+        if factor is None:
+            raise DustError(
+                f"'{name}' is in '{source.unit}', which cannot be converted to {standard} for the {role}. "
+                + _cure_for_unit(role, source)
+            )
+        low, high = POSSIBLE[quantity_of(role)]
+        return cls(role, source, name, factor, low / factor, high / factor)
+
+    def apply(self, raw: Array) -> tuple[Array, Extremes]:
+        """The values in the standard unit, NaN where they are impossible."""
+        found = Extremes(*_range(raw))
+        if found.least < self.low or found.most > self.high:
+            impossible = (raw < self.low) | (raw > self.high)
+            example = raw[impossible.argmax()]
+            raw = np.where(impossible, np.nan, raw)
+            found = Extremes(*_range(raw), impossible=int(impossible.sum()), example=example)
+        if self.role in ("l", "ra") and found.least < 0:
+            found = replace(found, highest_negative=raw[raw < 0].max())
+        return (raw if self.factor == 1 else raw * self.factor), found
+
+    def without_nines(self, found: Extremes) -> Self:
+        """With a run of nines made impossible, if it lies beyond all the other values of the whole column."""
+        quantity = quantity_of(self.role)
+        is_far = quantity == "parallax" or (quantity == "distance" and found.most * self.factor >= 9999)
+        if is_far and is_nines(found.most):
+            return replace(self, high=np.nextafter(found.most, 0))
+        # -99.9 is a longitude if others are negative too.
+        if found.least == found.highest_negative and found.most >= 0 and is_nines(found.least):
+            return replace(self, low=0)
+        return self
+
+
+def conversions_of(sources: Sources) -> list[Conversion]:
+    return [Conversion.of(role, source, name) for role, source in sources.items() for name in source.names]
+
+
+def number_reader(role: str, source: Source, name: str, decimal: str) -> NumberReader:
+    """The reader of a column, which takes sexagesimal angles if the role is an angle."""
+    if standard_unit(role) != "deg":
+        return NumberReader(name, decimal)
+    factor = scale(source.unit or "deg", "deg") or 1
+    in_hours = role == "ra" and "d:m" not in source.unit
+    return NumberReader(name, decimal, sexagesimal=((15 if in_hours else 1) / factor, 1 / factor))
+
+
+def measure(conversions: list[Conversion], columns: list[Array]) -> tuple[dict[str, Array], list[Extremes]]:
+    """The values of each role. Offsets become their mean size, and limits an error of half their interval."""
+    values: dict[str, Array] = {}
+    extremes = []
+    for conversion, raw in zip(conversions, columns, strict=True):
+        converted, found = conversion.apply(raw)
+        extremes.append(found)
+        role = conversion.role
+        values[role] = (np.abs(values[role]) + np.abs(converted)) / 2 if role in values else converted
     for role in list(values):
         if f"{role}_lower" in values:
-            lower, upper = values.pop(f"{role}_lower"), values.pop(f"{role}_upper")
-            _check_limits(role, sources, values[role], lower, upper)
-            values[f"{role}_error"] = (upper - lower) / 2
-    for longitude, latitude in SKY:
-        if longitude in values and not sources[longitude].unit:
-            _check_angles(longitude, sources[longitude], values[longitude], values[latitude])
-    return values
+            values[f"{role}_error"] = (values.pop(f"{role}_upper") - values.pop(f"{role}_lower")) / 2
+    return values, extremes
 
 
-def _convert(column: Any, name: str, role: str, source: Source, decimal: str) -> Array:
-    kind = role.partition("_")[0]
-    standard = usual.UNITS[kind]
-    factor = scale(source.unit or standard, standard)
-    if factor is None:
-        raise DustError(
-            f"'{name}' is in '{source.unit}', which cannot be converted to {standard} for the {role}. Choose "
-            f"another column, or correct the unit, as in {column_flag(role, f'{source.name}:{standard}')}."
-        )
-    in_hours = role == "ra" and "d:m" not in source.unit
-    sexagesimal = ((15 if in_hours else 1) / factor, 1 / factor) if standard == "deg" else None
-    raw = numbers(column, name, decimal, sexagesimal)
-    if role in ("distance", "parallax", "extinction") and not source.unit_chosen:
-        _check_unit(role, source, raw, factor)
-    absent = _stand_ins(raw, kind, factor)
-    if absent.size:
-        example = f"{absent.size:,} value(s) of '{name}', such as {raw[absent[0]]:g},"
-        if standard == "deg" and absent.size > len(raw) / 2:
-            raise DustError(
-                f"{example} cannot be the {role} in {source.unit or standard}. Check it with --column."
-            )
-        log.warning("%s cannot be real and are taken as missing.", example)
-        raw = raw.copy()
-        raw[absent] = np.nan
-    return raw if factor == 1 else raw * factor
-
-
-def _is_nines(value: float) -> bool:
+def is_nines(value: float) -> bool:
     return bool(re.fullmatch(r"-?99+(\.9+)?", f"{value:.7g}"))
 
 
-def _stand_ins(raw: Array, kind: str, factor: float) -> Array:
-    """The rows that hold an impossible value, or a run of nines that lies beyond all the other values."""
-    low, high = (bound / factor for bound in _POSSIBLE[kind])
-    least, most = np.fmin.reduce(raw, initial=np.inf), np.fmax.reduce(raw, initial=-np.inf)
-    if least < low or most > high:
-        possible = raw[(raw >= low) & (raw <= high)]
-        ends = possible.min(initial=np.inf), possible.max(initial=-np.inf)
-    else:
-        ends = least, most
-    if _is_nines(ends[1]) and (kind == "parallax" or (kind == "distance" and ends[1] * factor >= 9999)):
-        high = np.nextafter(ends[1], 0)
-    # -99.9 is a longitude if others are negative too.
-    if (
-        kind in ("l", "ra")
-        and ends[0] < 0 <= ends[1]
-        and _is_nines(ends[0])
-        and raw[raw > ends[0]].min() >= 0
-    ):
-        low = 0
-    return np.flatnonzero((raw < low) | (raw > high)) if least < low or most > high else np.empty(0, int)
+def _range(values: Array) -> tuple[float, float]:
+    return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
 
 
-def _sample(values: Array) -> Array:
-    return values[:: len(values) // 2000 + 1]
-
-
-def _check_unit(role: str, source: Source, raw: Array, factor: float) -> None:
-    """Stop if a column with no unit is implausible in the standard one; warn if the file's own unit is."""
-    present = _sample(raw) if (_sample(raw) > 0).any() else _sample(raw[raw > 0])
-    present = np.sort(present[(present > 0) & (present < 1e9)])
-    while present.size and _is_nines(present[-1]):
-        present = present[present < present[-1]]
-    if not present.size:
-        return
-    median, standard = present[len(present) // 2], usual.UNITS[role]
-    size = median * factor
-    in_parsecs = source.unit or usual.key(source.name) in ("distance", *usual.IN_PARSECS)
-    suspects = {
-        "distance": {"kpc": size < (20 if in_parsecs else 100), "pc": factor > 1 and size > 1e5},
-        "parallax": {"arcsec": size < 0.05, "mas": factor > 1 and size > 200, "uas": size > 200},
-        "extinction": {"mmag": size > 30},
-    }
-    if other := next((unit for unit, suspected in suspects[role].items() if suspected), None):
-        doubt = f"its median is {median:.3g}, so it may be {other}"
-        cure = f"Say {column_flag(role, f'{source.name}:{other}')} (or :{source.unit or standard})."
-        if role == "distance" and usual.key(source.name) == "dist":  # as a cone search calls its angle
-            cure += " If it is an angle, name another column: --column parallax=NAME."
-        if not source.unit:
-            raise DustError(f"'{source.name}' has no unit; {doubt}. {cure}")
-        log.warning("'%s' is read as %s, but %s. %s", source.name, source.unit, doubt, cure)
-
-
-def _check_limits(role: str, sources: dict[str, Source], value: Array, lower: Array, upper: Array) -> None:
-    within = np.count_nonzero((lower <= value) & (value <= upper))
-    outside = np.count_nonzero((value < lower) | (upper < value))
-    if outside <= within / 3:
-        return
-    low, high = sources[f"{role}_lower"], sources[f"{role}_upper"]
-    doubt = (
-        f"'{low.name}' and '{high.name}' enclose '{sources[role].name}' in only {within:,} of "
-        f"{within + outside:,} rows, so they may be offsets and not limits. If they are offsets, say "
-        f"{column_flag(f'{role}_error', f'{low.name},{high.name}')}"
-    )
-    if not low.chosen:
-        limits = f"{column_flag(f'{role}_lower', low.name)} {column_flag(f'{role}_upper', high.name)}"
-        raise DustError(f"{doubt}; if limits, {limits}.")
-    log.warning("%s.", doubt)
-
-
-def _check_angles(role: str, source: Source, longitude: Array, latitude: Array) -> None:
-    """Warn of a field so narrow in longitude that its angles may not be degrees."""
-    wide, high = (np.fmax.reduce(np.abs(_sample(angle)), initial=0) for angle in (longitude, latitude))
-    if len(longitude) >= 10 and 0 < high <= np.pi / 2 and wide <= 2 * np.pi:
-        doubt = "both angles are small enough to be radians; if so, add :rad to both, as in"
-        log.warning(
-            "'%s' is read as deg, but %s %s.", source.name, doubt, column_flag(role, f"{source.name}:rad")
-        )
-    elif len(longitude) >= 10 and role == "ra" and wide <= 24:
-        doubt = "it never exceeds 24; if it is in hours, say"
-        log.warning(
-            "'%s' is read as deg, but %s %s.", source.name, doubt, column_flag(role, f"{source.name}:h")
-        )
+def _cure_for_unit(role: str, source: Source) -> str:
+    """To relabel a column of another kind would hide the mistake, so only an unknown unit is to be named."""
+    if not is_other_kind(source.unit, standard_unit(role)):
+        return f"Give the unit by its usual name: {column_flag(role, f'{source.name}:UNIT')}."
+    if role == "distance" and source.unit == "mas":
+        return f"If it is a parallax, say {column_flag('parallax', source.name)}."
+    return "Choose another column with --column."

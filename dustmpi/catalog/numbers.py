@@ -1,19 +1,17 @@
 """Numbers as people write them: decimal commas, thousands marks, words for nothing, sexagesimal angles."""
 
-import logging
 import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dustmpi.catalog.unpacking import decode
+from dustmpi.catalog.code_pages import decode
 from dustmpi.errors import DustError
 from dustmpi.units import Array
-
-log = logging.getLogger(__name__)
 
 MISSING = ["", "-", "--", "---", "?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "None", "NULL", "null", "\\N"]
 
@@ -40,45 +38,65 @@ def decimal_mark(cells: Iterable[str]) -> str:
     return marks.pop() if len(marks) == 1 else ""
 
 
-def numbers(
-    column: Any, name: str, decimal: str = "", sexagesimal: tuple[float, float] | None = None
-) -> Array:
-    """A column as floats, NaN where a cell is masked or has no digit.
+@dataclass
+class NumberReader:
+    """Reads one column as floats, NaN where a cell is masked or has no digit."""
 
-    `decimal` is the file's mark. `sexagesimal` allows such angles, and gives the worth of 1:00:00 and 1d00m.
-    """
-    values = np.asarray(column)
-    if values.ndim == 2 and values.shape[1] == 1:
-        values = values[:, 0]
-    if values.ndim != 1 or values.dtype.kind not in "fiuOSUT":
-        raise DustError(f"'{name}' does not hold one number a row. Choose another column with --column.")
-    if values.dtype.kind not in "fiu":
-        values = _parse(_strings(values), name, decimal, sexagesimal)
-    values = np.require(values, float, ["C", "W"])
-    if np.any(mask := getattr(column, "mask", False)):
-        values = np.where(np.ravel(mask), np.nan, values)
-    return values
+    name: str
+    decimal: str = ""  # the file's mark
+    sexagesimal: tuple[float, float] | None = None  # allows such angles: the worth of 1:00:00 and of 1d00m
+    lenient: bool = False  # a cell that is no number gives NaN, not an error
+    warning: str = ""  # set by `read` if a cell was doubtful
 
+    def read(self, column: Any, first_row: int = 0) -> Array:
+        """`first_row` is where in the table these cells begin."""
+        values = np.asarray(column)
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = values[:, 0]
+        if values.ndim != 1 or values.dtype.kind not in "fiuOSUT":
+            raise DustError(f"'{self.name}' does not hold one number a row. Choose another with --column.")
+        if values.dtype.kind not in "fiu":
+            values = self._parse(strings(values), first_row)
+        values = np.ascontiguousarray(values, float)
+        if np.any(mask := getattr(column, "mask", False)):
+            values = np.where(np.ravel(mask), np.nan, values)
+        return values
 
-def typed(column: Any, name: str, decimal: str) -> Array:
-    """A column of text as integers or floats if that loses nothing, or else as trimmed text."""
-    texts = [cell.strip() for cell in _strings(np.asarray(column))]
-    cells, missing = np.array(texts, str), np.fromiter(map(set(MISSING).__contains__, texts), bool)
-    filled = "\n".join(cells[~missing].tolist())
-    # Words, leading zeros and plus signs on whole numbers are the marks of names.
-    if re.search(r"(?m)^([^\d\n]+$|-?0\d|\+\d+$)|_", filled):
-        return cells
-    try:
-        if filled and not re.search(r"[^-\d\n]", filled):
-            values = np.where(missing, "0", cells).astype(np.int64)
+    def _parse(self, cells: list[str], first_row: int) -> Array:
+        decimal = self.decimal
+        if decimal == "," or "," in "".join(cells):
+            decimal = decimal_mark(cells[:1000]) or decimal
+        if decimal != ",":
+            with suppress(ValueError):
+                return np.fromiter((float(cell or "nan") for cell in cells), float, len(cells))
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            try:
+                values[row] = float(cell.replace(".", "?").replace(",", ".") if decimal == "," else cell)
+            except ValueError:
+                values[row] = self._unusual(_tidy(cell), first_row + row, decimal)
+        return values
+
+    def _unusual(self, cell: str, row: int, decimal: str) -> float:
+        where = f"row {row + 1} of '{self.name}' holds '{cell[:40]}'"
+        if not _AMBIGUOUS.fullmatch(cell) or cell[-4] == (decimal or "."):
+            if (value := _number(cell, self.sexagesimal)) is not None:
+                return value
+            trouble = "which is not a number. Correct it, or leave the cell empty"
+        elif decimal:
+            self.warning = (
+                self.warning or f"{where}, read as thousands because the decimal mark is '{decimal}'."
+            )
+            return float(cell[:-4] + cell[-3:])
         else:
-            values = numbers(cells, name, decimal)
-    except (DustError, OverflowError, ValueError):
-        return cells
-    return np.ma.array(values, mask=missing) if missing.any() else values
+            trouble = "where the comma may mark decimals or thousands. Use decimal points"
+        if self.lenient:
+            return math.nan
+        raise DustError(f"{where}, {trouble}.")
 
 
-def _strings(values: Array) -> list[str]:
+def strings(values: Array) -> list[str]:
+    """The cells of an array as text."""
     cells = values.tolist()
     if set(map(type, cells)) == {str}:
         return cells  # type: ignore[return-value]
@@ -87,34 +105,6 @@ def _strings(values: Array) -> list[str]:
 
 def _tidy(cell: str) -> str:
     return cell.translate(_LOOKALIKES).strip().lstrip("='\"").rstrip('°"')  # ="1.5" is a spreadsheet's text
-
-
-def _parse(cells: list[str], name: str, decimal: str, sexagesimal: tuple[float, float] | None) -> Array:
-    decimal = decimal_mark(cells[:1000]) or decimal
-    if decimal != ",":
-        with suppress(ValueError):
-            return np.fromiter(map(float, cells), float, len(cells))
-    values, warned = np.empty(len(cells)), False
-    for row, cell in enumerate(cells):
-        try:
-            values[row] = float(cell.replace(".", "?").replace(",", ".") if decimal == "," else cell)
-            continue
-        except ValueError:
-            cell = _tidy(cell)
-        where = f"row {row + 1} of '{name}' holds '{cell[:40]}'"
-        if _AMBIGUOUS.fullmatch(cell) and cell[-4] != (decimal or "."):
-            if not decimal:
-                raise DustError(
-                    f"{where}, where the comma may mark decimals or thousands. Use decimal points."
-                )
-            if not warned:
-                log.warning("%s, read as thousands because the decimal mark is '%s'.", where, decimal)
-            values[row], warned = float(cell[:-4] + cell[-3:]), True
-        elif (value := _number(cell, sexagesimal)) is not None:
-            values[row] = value
-        else:
-            raise DustError(f"{where}, which is not a number. Correct it, or leave the cell empty.")
-    return values
 
 
 def _number(cell: str, sexagesimal: tuple[float, float] | None) -> float | None:

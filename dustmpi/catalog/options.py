@@ -13,7 +13,8 @@ class CatalogOptions(Options):
     column: dict[str, str] = option(  # noqa: RUF009
         {},
         "the column that plays a role, such as distance=dist50:kpc; repeatable. Roles: l, b or ra, dec; "
-        "distance or parallax; extinction; and for the last three ROLE_error, or ROLE_lower and ROLE_upper",
+        "distance, parallax or distance_modulus; extinction; and for the last four ROLE_error, or ROLE_lower "
+        "and ROLE_upper",
         metavar="ROLE=NAME[:UNIT]",
     )
     extinction_scale: float | None = option(

@@ -1,177 +1,286 @@
-"""From files or tables to stars and positions: open, cast the roles, measure, select."""
+"""From files or tables to stars: choose the columns, scan the rows, judge the values, and keep a record.
+
+Plain FITS, HDF5 and Parquet files are *divisible*: each rank scans its own run of their pieces. Rank 0 alone
+decides and speaks, from the tallies of all, so the outcome does not depend on the number of ranks.
+"""
 
 import hashlib
 import json
 import logging
-import mmap
-import re
+import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from dustmpi.catalog.formats import locate, open_sheet
-from dustmpi.catalog.measures import measure
-from dustmpi.catalog.numbers import typed
+from dustmpi.catalog.formats import binary_format, locate, naming, open_sheet
+from dustmpi.catalog.formats.in_memory import MemorySheet
+from dustmpi.catalog.measures import conversions_of
+from dustmpi.catalog.memory import require_memory, require_room, require_rows
 from dustmpi.catalog.options import CatalogOptions
-from dustmpi.catalog.roles import Source, band_of, position_sources, star_sources
-from dustmpi.catalog.selection import positions, usable_stars
-from dustmpi.catalog.sheet import Sheet, table_sheet
-from dustmpi.catalog.unpacking import require_memory
+from dustmpi.catalog.roles import report_sources, star_sources
+from dustmpi.catalog.scanning import Recipe, Scanner, Store, Tally
+from dustmpi.catalog.selection import usable_stars
+from dustmpi.catalog.sharing import deal, on_each, together
+from dustmpi.catalog.sheet import Sheet
 from dustmpi.errors import DustError
-from dustmpi.runtime import limits
-from dustmpi.units import Array
-
-if TYPE_CHECKING:
-    from astropy.table import Table
+from dustmpi.runtime.ranks import ALONE, Team
 
 log = logging.getLogger(__name__)
 
-_WINDOW = 2**26
-_BYTES_PER_CELL = 24  # at the peak: as loaded, converted and selected
+Name = str | Path | None  # a file, or None for a table in memory
+
+_STAR_BYTES = 56
+_MOST_THREADS = 4
+_NO_STARS = {
+    "xyz": np.empty((0, 3)),
+    "extinction": np.empty(0),
+    "extinction_error": np.empty(0),
+    "distance_error": np.empty(0),
+    "row": np.empty(0, np.int64),
+}
 
 
-def read_stars(names: list[str | Path], options: CatalogOptions) -> dict[str, Any]:
-    """The fields of the `Catalog` that these files make together."""
+def read_stars(names: Sequence[str | Path], options: CatalogOptions, team: Team) -> dict[str, Any]:
+    """The fields of this rank's share of the `Catalog` that these files make together. Collective."""
+    with closing(_OpenTable()) as tables:
+        edges = _edges_of_all(names, tables, team)
+        if edges is None and team.size > 1:
+            return _read_on_root(names, options, team)
+        reading = _Reading(tables, options, team)
+        if edges is None:
+            for name in names:
+                reading.add_whole(name)
+        else:
+            reading.add_divided(names, edges)
+        return reading.fields([str(name) for name in names])
+
+
+def table_stars(table: Any, options: CatalogOptions) -> dict[str, Any]:
+    """The fields of the `Catalog` in a table in memory."""
+    reading = _Reading(_OpenTable(MemorySheet(table)), options, ALONE)
+    reading.add_whole(None)
+    fields = reading.fields([])
+    digest = hashlib.sha256()
+    for name in _NO_STARS:
+        digest.update(fields.get(name, b""))
+    fields["provenance"]["checksum"] = digest.hexdigest()
+    return fields
+
+
+class _OpenTable:
+    """Keeps the table that was last asked for open, and no other: a catalogue may be thousands of files."""
+
+    def __init__(self, in_memory: Sheet | None = None) -> None:
+        self._name: Name = None
+        self._sheet = in_memory
+        self._stack = ExitStack()
+
+    def __getitem__(self, name: Name) -> Sheet:
+        if name is not None and name != self._name:
+            self.close()
+            self._sheet = self._stack.enter_context(open_sheet(locate(name)))
+            self._name = name
+        assert self._sheet is not None
+        return self._sheet
+
+    def close(self) -> None:
+        self._name = None
+        self._stack.close()
+
+
+def _edges_of_all(names: Sequence[str | Path], tables: _OpenTable, team: Team) -> list[list[int]] | None:
+    """The edges of each file's pieces, or None unless all are divisible. Collective."""
+    if not team.on_root(lambda: _are_binary(names)):
+        return None
+
+    def edges_of(name: str | Path) -> list[int] | None:
+        with naming(name):
+            return tables[name].edges
+
+    def look() -> list[list[int] | None]:
+        edges_of(names[0])  # so that all the ranks import the format's library at the same time
+        return [edges_of(name) for name in names[team.local_slice(len(names))]]
+
+    edges = [found for share in on_each(team, look) for found in share if found]
+    return edges if len(edges) == len(names) else None
+
+
+def _are_binary(names: Sequence[str | Path]) -> bool:
+    """Whether all the files are in binary formats. Also refuses one that is absent, or is listed twice."""
     if not names:
         raise DustError("no catalogue is given. Name one file or several.")
-    gathered, digests, seen = _Gathered(options), [], set()
+    formats = {}
     for name in names:
-        with _naming(name), ThreadPoolExecutor(1) as pool:
-            path = locate(name)
-            if path.resolve() in seen:
+        with naming(name):
+            path = locate(name).resolve()
+            if path in formats:
                 raise DustError("it is listed twice, which would count each star twice. List it once.")
-            seen.add(path.resolve())
-            with open_sheet(path) as sheet:
-                sources = gathered.cast(sheet, str(name))
-                digests.append(pool.submit(_sha256, path))  # only now, so that a refusal need not wait for it
-                gathered.add(sheet, sources)
-    with _naming(names[0] if len(names) == 1 else f"{len(names)} files"):
-        sums = "".join(digest.result() for digest in digests)
-        checksum = sums if len(names) == 1 else hashlib.sha256(sums.encode()).hexdigest()
-        return gathered.fields([str(name) for name in names], checksum)
+            formats[path] = binary_format(path)
+    return all(formats.values())
 
 
-def table_stars(table: "Table", options: CatalogOptions) -> dict[str, Any]:
-    """The fields of the `Catalog` in an astropy table."""
-    gathered, sheet = _Gathered(options), table_sheet(table)
-    gathered.add(sheet, gathered.cast(sheet, "Table"))
-    digest = hashlib.sha256()
-    for array in gathered.parts[0].values():
-        digest.update(array.tobytes())
-    # The arrays must not change with the table's own.
-    gathered.parts[0] = {name: array.copy() for name, array in gathered.parts[0].items()}
-    return gathered.fields([], digest.hexdigest())
+def _read_on_root(names: Sequence[str | Path], options: CatalogOptions, team: Team) -> dict[str, Any]:
+    whole: dict[str, Any] = {}
+
+    def read() -> tuple[dict[str, Any], list[str]]:
+        whole.update(read_stars(names, options, ALONE))
+        return whole.pop("provenance"), list(whole)
+
+    provenance, arrays = team.on_root(read)
+    return {name: deal(team, whole.pop(name, None)) for name in arrays} | {"provenance": provenance}
 
 
-def read_table(path: str | Path) -> "Table":
-    """Every column of a file, as an astropy table with the file's units and UCDs."""
-    from astropy.table import Table
+class _Reading:
+    """The stars of the tables read so far. All but the columns' record and the band is kept on every rank."""
 
-    with _naming(path), open_sheet(locate(path)) as sheet:
-        _require_room(sheet.rows, len(sheet.headings))
-        if sheet.load_text:
-            texts = sheet.load_text(sheet.names)
-            columns = {name: typed(text, name, sheet.decimal) for name, text in texts.items()}
-        else:
-            columns = dict(sheet.load(sheet.names))
-        table = Table()
-        for heading in sheet.headings:
-            if heading.name.endswith(".mask") and heading.name.removesuffix(".mask") in columns:
-                continue
-            values = _masked(columns, heading.name)
-            table[heading.name] = values if np.ma.is_masked(values) else np.asarray(values)
-            table[heading.name].unit = heading.unit or None
-            table[heading.name].meta.update({"ucd": heading.ucd} if heading.ucd else {})
-        return table
-
-
-def table_positions(table: "Table", column: dict[str, str] | None = None) -> Array:
-    """The (M, 3) positions of a table's rows in pc, NaN where one is unusable. `column` gives roles."""
-    return _positions(table_sheet(table), column, "Positions")
-
-
-def read_positions(path: str | Path, column: dict[str, str] | None = None) -> Array:
-    """The (M, 3) positions in a file, in pc and in its order. Every row must have one."""
-    with _naming(path), open_sheet(locate(path)) as sheet:
-        xyz = _positions(sheet, column, str(path))
-        if not len(xyz):
-            raise DustError("it has no rows.")
-        if (unusable := np.flatnonzero(np.isnan(xyz[:, 0]))).size:
-            raise DustError(
-                f"row {unusable[0] + 1} has no usable position: a value is missing or out of range "
-                f"({unusable.size:,} such rows in all; row 1 is below the header). Correct or remove it."
-            )
-        return xyz
-
-
-class _Gathered:
-    """The stars of the tables read so far."""
-
-    def __init__(self, options: CatalogOptions) -> None:
+    def __init__(self, tables: _OpenTable, options: CatalogOptions, team: Team) -> None:
+        self.tables = tables
         self.options = options
-        self.parts: list[dict[str, Array]] = []
-        self.mappings: list[dict[str, str]] = []
-        self.band: str | None = None
+        self.team = team
+        self.store = Store()
+        threads = min(os.cpu_count() or 1, _MOST_THREADS) if team.size == 1 else 1
+        self.scanner = Scanner(partial(usable_stars, options=options), self.store, threads)
         self.rows = 0
+        self.kept = 0
         self.dropped = Counter[str]()
+        self.have_distance_errors: set[bool] = set()  # for the tables that gave stars
+        self.mappings: list[dict[str, str]] = []  # role → column, for each kind of table
+        self.band: str | None = None
 
-    def cast(self, sheet: Sheet, name: str) -> dict[str, Source]:
-        """Choose and report the columns, and refuse what can be refused before any is loaded."""
-        options = self.options
-        sources = star_sources(sheet.headings, options.column, errors=options.extinction_error is None)
-        _require_rows(self.rows + sheet.rows)
-        _require_room(sheet.rows, len(sources))
-        mapping = {role: str(source) for role, source in sources.items()}
-        if mapping not in self.mappings:
-            self.mappings.append(mapping)
-            _report(name, sources)
-        band = options.band or _band(sources["extinction"], options.extinction_scale)
-        if band and self.band and band != self.band:
-            raise DustError(
-                f"its extinction is in the band {band}, and that of the files before it in {self.band}. "
-                "Convert them to one band, or say that they agree with --band."
-            )
-        self.band = self.band or band
-        return sources
+    def add_whole(self, name: Name) -> None:
+        """Add a table that this process reads alone."""
+        with naming(name):
+            sheet = self.tables[name]
+            require_rows(self.rows + sheet.rows)
+            require_room(sheet.rows, columns=1)
+        recipe = self._choose(name)
+        with naming(name):
+            require_room(0 if sheet.edges else sheet.rows, len(recipe.conversions))
+            require_memory((self.store.count + sheet.rows) * _STAR_BYTES)
+            self.store.reserve(sheet.rows)
+        self._add([name], [recipe], [sheet.pieces], [self.rows])
 
-    def add(self, sheet: Sheet, sources: dict[str, Source]) -> None:
-        values = _measured(sheet, sources)
-        stars = usable_stars(values, self.options, self.dropped)
-        stars["row"] += self.rows
-        self.rows += len(values["extinction"])
-        _require_rows(self.rows)
-        self.parts.append(stars)
+    def add_divided(self, names: Sequence[str | Path], edges: list[list[int]]) -> None:
+        """Add divisible files. A piece goes to the rank whose even share of all the rows holds its middle."""
+        starts = np.cumsum([0] + [file[-1] for file in edges]).tolist()
+        own = self.team.local_slice(starts[-1])
+        pieces = []
+        rows = 0
+        for start, file in zip(starts, edges, strict=False):
+            middles = start + (np.array(file[:-1]) + file[1:]) // 2
+            first, last = np.searchsorted(middles, [own.start, own.stop])
+            pieces.append(range(first, last))
+            rows += file[last] - file[first]
 
-    def fields(self, files: list[str], checksum: str) -> dict[str, Any]:
-        parts = [part for part in self.parts if len(part["row"])]
-        reasons = "; ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
-        if not parts:
+        def reserve() -> None:
+            with naming(_title(names)):
+                require_rows(starts[-1])
+                require_memory(rows * _STAR_BYTES)
+            self.store.reserve(rows)
+
+        together(self.team, reserve)
+        recipes = self.team.on_root(lambda: [self._choose(name) for name in names])
+        self._add(names, recipes, pieces, starts)
+
+    def fields(self, files: list[str]) -> dict[str, Any]:
+        with naming(_title(files)):
+            provenance = self.team.on_root(lambda: self._provenance(files))
+        names = [
+            name for name in _NO_STARS if name != "distance_error" or self.have_distance_errors == {True}
+        ]
+        return {name: self.store.take(name, _NO_STARS[name]) for name in names} | {"provenance": provenance}
+
+    def _choose(self, name: Name) -> Recipe:
+        """Choose and report a table's columns, and refuse what can be refused before it is scanned."""
+        with naming(name):
+            sources, band = star_sources(self.tables[name], self.options)
+            mapping = {role: str(source) for role, source in sources.items()}
+            if mapping not in self.mappings:
+                self.mappings.append(mapping)
+                report_sources(str(name or "Table"), sources)
+            if band and self.band and band != self.band:
+                raise DustError(
+                    f"its extinction is in the band {band}, and that of the files before it in {self.band}. "
+                    "Convert them to one band, or say that they agree with --band."
+                )
+            self.band = self.band or band
+            return Recipe(conversions_of(sources))
+
+    def _add(
+        self, names: Sequence[Name], recipes: list[Recipe], pieces: list[range], starts: list[int]
+    ) -> None:
+        """Scan this rank's `pieces` of each table until the recipes stand. Rows count from `starts`."""
+        count = self.store.count
+        while True:
+            self.store.count = count
+            tallies = self._scan(names, recipes, pieces, starts)
+            revised = list(map(Recipe.revised, recipes, tallies))
+            if [recipe.conversions for recipe in revised] == [recipe.conversions for recipe in recipes]:
+                break
+            recipes = revised
+        self.team.on_root(lambda: list(map(self._judge, names, recipes, tallies)))
+        for recipe, tally in zip(recipes, tallies, strict=True):
+            self.rows += tally.rows
+            self.kept += tally.kept
+            self.dropped.update(tally.dropped)
+            if tally.kept:
+                self.have_distance_errors.add(recipe.has_distance_errors)
+
+    def _scan(
+        self, names: Sequence[Name], recipes: list[Recipe], pieces: list[range], starts: list[int]
+    ) -> list[Tally]:
+        """The tally of each whole table."""
+
+        def scan(index: int) -> Tally:
+            with naming(names[index]):
+                return self.scanner.scan(
+                    self.tables[names[index]], recipes[index], pieces[index], starts[index]
+                )
+
+        tallies = [recipe.empty_tally() for recipe in recipes]
+        own = [index for index in range(len(names)) if pieces[index]]
+        for share in on_each(self.team, lambda: {index: scan(index) for index in own}):
+            for index, tally in share.items():
+                tallies[index].add(tally)
+        return tallies
+
+    def _judge(self, name: Name, recipe: Recipe, tally: Tally) -> None:
+        with naming(name):
+            require_rows(self.rows + tally.rows)
+            recipe.judge(tally)
+            if recipe.has_distance_errors or not tally.rows:
+                return
+            if self.options.max_distance_error:
+                raise DustError(
+                    "--max-distance-error needs errors. Name them with --column distance_error=NAME."
+                )
+            if self.options.min_parallax_snr and any(one.role == "parallax" for one in recipe.conversions):
+                log.warning("the parallaxes have no errors, so --min-parallax-snr cannot be applied.")
+
+    def _provenance(self, files: list[str]) -> dict[str, Any]:
+        """Report the outcome, and give its record."""
+        dropped = {reason: count for reason, count in self.dropped.items() if count}
+        reasons = "; ".join(f"{count:,} {reason}" for reason, count in dropped.items())
+        if not self.rows:
+            raise DustError("it has no rows.")
+        if not self.kept:
             raise DustError(
                 f"none of the {self.rows:,} rows is usable: {reasons}. Check the columns and the cuts."
-                if self.rows
-                else "it has no rows."
             )
-        names = [name for name in parts[0] if all(name in part for part in parts)]
-        if any(len(part) > len(names) for part in parts):
+        if len(self.have_distance_errors) > 1:
             log.warning("only some of the files have distance errors, so none are used.")
-        stars = (
-            parts[0]
-            if len(parts) == 1
-            else {name: np.concatenate([part[name] for part in parts]) for name in names}
-        )
         band = f", band {self.band}" if self.band else ""
-        kept = f"Kept {len(stars['row']):,} of {self.rows:,} rows{band}."
+        kept = f"Kept {self.kept:,} of {self.rows:,} rows{band}."
         log.info("%s", f"{kept} Dropped: {reasons}." if reasons else kept)
         roles = dict.fromkeys(role for mapping in self.mappings for role in mapping)
-        provenance = {
+        return {
             "files": files,
-            "checksum": checksum,
             "columns": {
                 role: " or ".join(
                     dict.fromkeys(mapping[role] for mapping in self.mappings if role in mapping)
@@ -180,84 +289,10 @@ class _Gathered:
             },
             "band": self.band,
             "rows": self.rows,
-            "dropped": dict(self.dropped),
+            "dropped": dropped,
             "options": json.loads(json.dumps(asdict(self.options))),
         }
-        return {**stars, "provenance": provenance}
 
 
-def _band(source: Source, factor: float | None) -> str | None:
-    band = band_of(source)
-    if band and band.startswith("E(") and factor is None:
-        raise DustError(
-            f"'{source.name}' is a reddening, not an extinction. Give their ratio, such as "
-            "--extinction-scale 3.1 from E(B-V) to A_V, or --extinction-scale 1 to map the reddening itself."
-        )
-    return f"{factor:g} × {band}" if band and factor not in (None, 1) else band
-
-
-def _positions(sheet: Sheet, column: dict[str, str] | None, name: str) -> Array:
-    sources = position_sources(sheet.headings, CatalogOptions(column=column or {}).column)
-    _require_room(sheet.rows, len(sources))
-    _report(name, sources)
-    return positions(_measured(sheet, sources))
-
-
-def _measured(sheet: Sheet, sources: dict[str, Source]) -> dict[str, Array]:
-    names = list(dict.fromkeys(name for source in sources.values() for name in source.names))
-    columns = sheet.load(names + [f"{name}.mask" for name in names if f"{name}.mask" in sheet.names])
-    return measure({name: _masked(columns, name) for name in names}, sources, sheet.decimal)
-
-
-def _masked(columns: Mapping[str, Any], name: str) -> Any:
-    """A column, with the mask that astropy may have saved beside it."""
-    if f"{name}.mask" not in columns:
-        return columns[name]
-    mask = np.asarray(columns[f"{name}.mask"])
-    return np.ma.array(np.asarray(columns[name]), mask=mask if mask.dtype.kind in "bfiu" else mask == "True")
-
-
-def _report(name: str, sources: dict[str, Source]) -> None:
-    log.info("%s: %s", name, "  ".join(f"{role}={source}" for role, source in sources.items()))
-
-
-def _require_rows(rows: int) -> None:
-    limits.require(rows, limits.STARS, "rows", "Split the catalogue by region, or thin it.")
-
-
-def _require_room(rows: int, columns: int) -> None:
-    _require_rows(rows)
-    require_memory(rows * columns * _BYTES_PER_CELL)
-
-
-def _sha256(path: Path) -> str:
-    digest, size = hashlib.sha256(), path.stat().st_size
-    with path.open("rb") as file:
-        for start in range(0, size, _WINDOW):  # mapping spares the copy that reading makes
-            with mmap.mmap(
-                file.fileno(), min(_WINDOW, size - start), access=mmap.ACCESS_READ, offset=start
-            ) as part:
-                digest.update(part)
-    return digest.hexdigest()
-
-
-@contextmanager
-def _naming(name: str | Path) -> Iterator[None]:
-    """Turn whatever goes wrong with a file into a message that names it."""
-    try:
-        yield
-    except DustError as error:
-        raise DustError(f"{name}: {error}") from error
-    except Exception as error:  # each reader has exceptions of its own for a damaged file
-        if isinstance(error, MemoryError) or re.search("allocate memory|start new thread", str(error)):
-            raise DustError(
-                f"{name}: it does not fit in memory. Cut it down, or allow more memory."
-            ) from error
-        if isinstance(error, ImportError):
-            raise DustError(f"{name}: {error}. Install it, or save the table as CSV.") from error
-        if isinstance(error, PermissionError):
-            raise DustError(f"{name}: you may not read it. Check its permissions.") from error
-        cause = " ".join(str(error).split())[:300] or type(error).__name__
-        raise DustError(
-            f"{name}: it cannot be read ({cause}). Check that it is whole, or save it anew."
-        ) from error
+def _title(names: Sequence[str | Path]) -> Name:
+    return f"{len(names)} files" if len(names) > 1 else next(iter(names), None)

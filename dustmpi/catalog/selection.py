@@ -1,17 +1,18 @@
 """Measured values → usable stars: their positions, and the count of the rows dropped for each reason."""
 
-import logging
-import os
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+import math
+from typing import Any
 
 import numpy as np
 
 from dustmpi.catalog.options import CatalogOptions
-from dustmpi.errors import DustError
+from dustmpi.catalog.sources import DISTANCES
 from dustmpi.units import Array, to_cartesian, to_galactic
 
-log = logging.getLogger(__name__)
+Values = dict[str, Array]  # by role, in the standard units
+Selection = tuple[dict[str, Array], dict[str, int]]  # the rows kept, by field; and those dropped, by reason
+
+DISTANCE_PER_MAG = math.log(10) / 5  # the relative error of a distance, for each magnitude of its modulus'
 
 # The rows are the ICRS axes in Galactic coordinates, as astropy has them; importing its frames takes 0.3 s.
 _ICRS_AXES = np.array(
@@ -21,75 +22,74 @@ _ICRS_AXES = np.array(
         [-0.48383507361671546, 0.7469821839866676, 0.4559838136873016],
     ]
 )
-_BLOCK = 2**15  # rows whose temporary arrays stay in the cache
 
 
-def positions(values: dict[str, Array]) -> Array:
-    """(N, 3) in pc, with NaN in every row that lacks a value or has a negative distance."""
+def modulus_to_distance(modulus: Any) -> Any:
+    return 10 ** (1 + modulus / 5)
+
+
+def cartesian(values: Values, distance: Array) -> Array:
+    """(N, 3) heliocentric Galactic positions, from l and b or from ra and dec."""
+    xyz = to_cartesian(*_direction(values), distance)
+    return xyz if "l" in values else np.einsum("ni,ij->nj", xyz, _ICRS_AXES)
+
+
+def all_positions(values: Values) -> Selection:
+    """`xyz` in pc for every row, with NaN in those that lack a value or have a negative distance."""
     if "x" in values:
         xyz = np.column_stack([values[axis] for axis in "xyz"])
-        return np.where(np.isnan(xyz).any(axis=1, keepdims=True), np.nan, xyz)
+        return {"xyz": np.where(np.isnan(xyz).any(axis=1, keepdims=True), np.nan, xyz)}, {}
     distance = _distance(values, zero_point=0)
-    return _cartesian(values, np.where((distance >= 0) & ~_lacks_direction(values), distance, np.nan))
+    return {
+        "xyz": cartesian(values, np.where((distance >= 0) & ~_lacks_direction(values), distance, np.nan))
+    }, {}
 
 
-def usable_stars(
-    values: dict[str, Array], options: CatalogOptions, dropped: Counter[str]
-) -> dict[str, Array]:
-    """The array fields of a `Catalog`. Each row left out is counted in `dropped`, under its first fault."""
-    kind = "distance" if "distance" in values else "parallax"
+def usable_stars(values: Values, options: CatalogOptions) -> Selection:
+    """The array fields of a `Catalog`. Each row left out is counted under its first fault."""
+    role = next(role for role in DISTANCES if role in values)
+    kind = role.replace("_", " ")
     distance = _distance(values, options.parallax_zero_point)
-    extinction, error = values["extinction"], values.get("extinction_error")
-    if options.extinction_scale:
-        extinction = extinction * options.extinction_scale
-    if error is None:
-        error = np.full(len(extinction), options.extinction_error)
-    elif options.extinction_scale:
-        error = error * options.extinction_scale
-    stars = {"xyz": _cartesian(values, distance), "extinction": extinction, "extinction_error": error}
+    extinction, error = _extinction(values, options)
+    stars = {"xyz": cartesian(values, distance), "extinction": extinction, "extinction_error": error}
     faults = {
         "missing position": _lacks_direction(values),
-        f"missing {kind}": np.isnan(values[kind]),
+        f"missing {kind}": np.isnan(values[role]),
         f"{kind} ≤ 0": ~(distance > 0),
         "missing extinction": np.isnan(extinction),
         "missing extinction error": np.isnan(error),
         "extinction error ≤ 0": error <= 0,
     }
-    spread = values.get(f"{kind}_error")
-    if spread is not None and not (blank := np.isnan(spread)).all():
+    if (spread := values.get(f"{role}_error")) is not None:
         # An error of 0 is a distance known to better than the last digit printed.
-        faults |= {f"missing {kind} error": blank, f"{kind} error < 0": spread < 0}
-        stars["distance_error"] = spread if kind == "distance" else spread * distance**2 / 1000
+        faults |= {f"missing {kind} error": np.isnan(spread), f"{kind} error < 0": spread < 0}
+        stars["distance_error"] = _distance_error(role, spread, distance)
     keep = np.ones(len(distance), bool)
+    dropped = {}
     for reason, fails in (faults | _cuts(stars, values, distance, options)).items():
-        if count := np.count_nonzero(fails & keep):
-            dropped[reason] += int(count)
+        dropped[reason] = int(np.count_nonzero(fails & keep))
+        if dropped[reason]:
             keep &= ~fails
     row = np.flatnonzero(keep)
-    return {name: array if keep.all() else array.take(row, axis=0) for name, array in stars.items()} | {
-        "row": row
-    }
+    if len(row) < len(keep):
+        stars = {name: array.take(row, axis=0) for name, array in stars.items()}
+    return stars | {"row": row}, dropped
 
 
 def _cuts(
-    stars: dict[str, Array], values: dict[str, Array], distance: Array, options: CatalogOptions
+    stars: dict[str, Array], values: Values, distance: Array, options: CatalogOptions
 ) -> dict[str, Array]:
     """The rows that fail each optional cut."""
-    cuts, error = {}, stars.get("distance_error")
-    if "parallax" in values and (ratio := options.min_parallax_snr):
-        if error is None:
-            log.warning("the parallaxes have no errors, so --min-parallax-snr cannot be applied.")
-        else:
-            cuts[f"parallax / error < {ratio:g} (--min-parallax-snr)"] = (
-                values["parallax"] - options.parallax_zero_point < ratio * values["parallax_error"]
-            )
+    cuts = {}
+    if "parallax_error" in values and (ratio := options.min_parallax_snr):
+        cuts[f"parallax / error < {ratio:g} (--min-parallax-snr)"] = (
+            values["parallax"] - options.parallax_zero_point < ratio * values["parallax_error"]
+        )
     if options.distance_range:
         near, far = options.distance_range
         cuts["outside --distance-range"] = (distance < near) | (distance > far)
-    if options.max_distance_error:
-        if error is None:
-            raise DustError("--max-distance-error needs errors. Name them with --column distance_error=NAME.")
-        cuts["over --max-distance-error"] = error > options.max_distance_error * distance
+    if options.max_distance_error and "distance_error" in stars:
+        cuts["over --max-distance-error"] = stars["distance_error"] > options.max_distance_error * distance
     if options.sky_box:
         l, b = (values["l"], values["b"]) if "l" in values else to_galactic(stars["xyz"])[:2]
         west, east, south, north = options.sky_box
@@ -100,32 +100,34 @@ def _cuts(
     return cuts
 
 
-def _direction(values: dict[str, Array]) -> tuple[Array, Array]:
+def _direction(values: Values) -> tuple[Array, Array]:
     return (values["l"], values["b"]) if "l" in values else (values["ra"], values["dec"])
 
 
-def _lacks_direction(values: dict[str, Array]) -> Array:
+def _lacks_direction(values: Values) -> Array:
     longitude, latitude = _direction(values)
     return np.isnan(longitude) | np.isnan(latitude)
 
 
-def _distance(values: dict[str, Array], zero_point: float) -> Array:
+def _distance(values: Values, zero_point: float) -> Array:
     if "distance" in values:
         return values["distance"]
+    if "distance_modulus" in values:
+        return modulus_to_distance(values["distance_modulus"])
     parallax = values["parallax"] - zero_point
     return 1000 / np.where(parallax > 1e-9, parallax, np.nan)
 
 
-def _cartesian(values: dict[str, Array], distance: Array) -> Array:
-    longitude, latitude = _direction(values)
-    xyz = np.empty((len(distance), 3))
+def _distance_error(role: str, spread: Array, distance: Array) -> Array:
+    """In pc, to first order."""
+    if role == "parallax":
+        return spread * distance**2 / 1000
+    return spread if role == "distance" else DISTANCE_PER_MAG * spread * distance
 
-    def fill(start: int) -> None:
-        block = slice(start, start + _BLOCK)
-        part = to_cartesian(longitude[block], latitude[block], distance[block])
-        xyz[block] = part if "l" in values else np.einsum("ni,ij->nj", part, _ICRS_AXES)
 
-    # Sines and cosines cost more than reading a binary file does, and NumPy lets threads share them.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        list(pool.map(fill, range(0, len(xyz), _BLOCK)))
-    return xyz
+def _extinction(values: Values, options: CatalogOptions) -> tuple[Array, Array]:
+    factor = options.extinction_scale
+    extinction = values["extinction"] * factor if factor else values["extinction"]
+    if (error := values.get("extinction_error")) is None:
+        return extinction, np.full(len(extinction), options.extinction_error)
+    return extinction, error * factor if factor else error

@@ -1,14 +1,19 @@
-"""What every format is reduced to: the headings of a table, and a way to load some of its columns."""
+"""What every format is reduced to: the headings of a table, and ways to load some of its columns."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from astropy.table import Table
+Cells = dict[str, Any]  # for each name, an array of numbers or of text, perhaps masked
+
+BLOCK_ROWS = 2**16  # rows that are converted at once; their temporary arrays stay near the cache
+SAMPLE_ROWS = 1024  # rows by which the candidates for a role are compared
+SAMPLE_RUNS = 8  # a large file's sample is this many runs of rows, spread evenly over it
+_FEWEST_PIECES = 32  # so that the ranks' shares of a small file are still even
+_SMALLEST_PIECE = 1024  # rows
 
 
 @dataclass(frozen=True)
@@ -18,55 +23,99 @@ class Heading:
     name: str
     unit: str = ""
     ucd: str = ""  # the IVOA's Unified Content Descriptor, such as pos.eq.ra
+    description: str = ""
+    foreign_frame: str = ""  # a frame other than Galactic or ICRS, such as fk4, if the file declares one
+    datatype: str = ""  # as ECSV declares it, such as string or float64
 
 
-@dataclass(frozen=True)
 class Sheet:
-    """An open table with no column loaded yet."""
+    """An open table. A format gives `load`, and may give cheaper ways to a sample and to a piece.
+
+    A *piece* is a run of rows that can be read without the others. The pieces depend on the file alone, so
+    that what is learnt from them does not depend on the number of ranks.
+    """
 
     headings: list[Heading]
-    rows: int  # for text, an estimate
-    load: Callable[[list[str]], Mapping[str, Any]]  # names → columns of numbers or of text, perhaps masked
-    load_text: Callable[[list[str]], Mapping[str, Any]] | None = None  # if the format has no types
-    decimal: str = ""  # the decimal mark of numbers held as text, if the file shows it
+    rows: int  # an estimate, unless there are `edges`
+    edges: list[int] | None = None  # where each piece starts and the last ends; None if there is only one
+    decimal = ""  # the decimal mark of numbers held as text, if the file shows it
+    is_text = False  # whether `load` gives the cells as they were typed
+    has_assumed_encoding = False  # some text was not UTF-8; known once it has been loaded
+    has_more_tables = False
 
     @property
     def names(self) -> list[str]:
         return [heading.name for heading in self.headings]
 
+    @property
+    def pieces(self) -> range:
+        return range(len(self.edges) - 1 if self.edges else 1)
 
-def table_sheet(table: "Table") -> Sheet:
-    """An astropy table that is already in memory."""
-    headings = [
-        Heading(column.info.name, str(getattr(column, "unit", None) or ""), _ucd(column.info.meta))
-        for column in table.itercols()
-    ]
-    return Sheet(headings, len(table), lambda names: {name: _plain(table[name]) for name in names})
+    def load(self, names: list[str]) -> Cells:
+        """Whole columns."""
+        raise NotImplementedError
+
+    def sample(self, names: list[str]) -> Cells:
+        """About `SAMPLE_ROWS` rows, from all over the table."""
+        columns = self.load(names)
+        return {name: column[:: len(column) // SAMPLE_ROWS + 1] for name, column in columns.items()}
+
+    def blocks(self, names: list[str], piece: int) -> Iterator[Cells]:
+        """The rows of a piece, in order, a few at a time."""
+        yield self.load(names)
+
+    def with_masks(self, names: Iterable[str]) -> list[str]:
+        """The names, and those of the masks that astropy may have saved beside their columns."""
+        names = list(dict.fromkeys(names))
+        present = set(self.names)
+        return names + [f"{name}.mask" for name in names if f"{name}.mask" in present]
+
+
+class SeekableSheet(Sheet):
+    """A table from which any run of rows can be read."""
+
+    def __init__(self, headings: list[Heading], rows: int) -> None:
+        self.headings = headings
+        self.rows = rows
+        step = min(max(rows // _FEWEST_PIECES, _SMALLEST_PIECE), BLOCK_ROWS)
+        self.edges = [*range(0, max(rows, 1), step), rows]
+
+    def read(self, names: list[str], start: int, stop: int) -> Cells:
+        raise NotImplementedError
+
+    def load(self, names: list[str]) -> Cells:
+        return self.read(names, 0, self.rows)
+
+    def sample(self, names: list[str]) -> Cells:
+        if self.rows <= SAMPLE_ROWS:
+            return self.read(names, 0, self.rows)
+        starts = [self.rows * run // SAMPLE_RUNS for run in range(SAMPLE_RUNS)]
+        return joined([self.read(names, start, start + SAMPLE_ROWS // SAMPLE_RUNS) for start in starts])
+
+    def blocks(self, names: list[str], piece: int) -> Iterator[Cells]:
+        assert self.edges is not None
+        yield self.read(names, self.edges[piece], self.edges[piece + 1])
+
+
+def joined(blocks: list[Cells]) -> Cells:
+    """The rows of several blocks, as one."""
+    return {name: np.ma.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def masked_column(cells: Cells, name: str) -> Any:
+    """A column, with the mask that `Sheet.with_masks` may have found for it."""
+    if f"{name}.mask" not in cells:
+        return cells[name]
+    mask = np.asarray(cells[f"{name}.mask"])
+    return np.ma.array(np.asarray(cells[name]), mask=mask if mask.dtype.kind in "bfiu" else mask == "True")
 
 
 def distinct(headings: Iterable[Heading]) -> list[Heading]:
     """The headings with a name each: a blank one becomes colN, and a repeated one NAME#2, NAME#3, …"""
-    named, seen = [], Counter[str]()
+    named = []
+    seen = Counter[str]()
     for number, heading in enumerate(headings, start=1):
         name = heading.name or f"col{number}"
         seen[name] += 1
         named.append(replace(heading, name=name if seen[name] == 1 else f"{name}#{seen[name]}"))
     return named
-
-
-def yaml_headings(lines: list[str]) -> dict[str, Heading]:
-    """The headings in the YAML that astropy keeps in ECSV, HDF5 and Parquet files."""
-    from astropy.table.meta import get_header_from_yaml
-
-    return {
-        str(column["name"]): Heading(str(column["name"]), column.get("unit") or "", _ucd(column.get("meta")))
-        for column in get_header_from_yaml(lines)["datatype"]
-    }
-
-
-def _ucd(meta: Any) -> str:
-    return str((meta or {}).get("ucd", ""))
-
-
-def _plain(column: Any) -> Any:
-    return np.ma.array(np.asarray(column), mask=getattr(column, "mask", False))

@@ -10,15 +10,22 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import numpy as np
 
 from dustmpi.catalog import reading
+from dustmpi.catalog.arrays import as_floats
+from dustmpi.catalog.checksum import Checksum
 from dustmpi.catalog.options import CatalogOptions
+from dustmpi.catalog.sharing import together
+from dustmpi.catalog.subsampling import drawn_stars
 from dustmpi.catalog.writing import write_table
 from dustmpi.errors import DustError
+from dustmpi.runtime.ranks import ALONE, Team
 from dustmpi.units import Array, distance_of, to_galactic
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 log = logging.getLogger(__name__)
+
+Paths = str | Path | Iterable[str | Path]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +61,7 @@ class Catalog:
         """Make a field a plain array of finite floats."""
         values = getattr(self, name)
         try:
-            if getattr(values, "unit", None):
-                values = values.to(unit).value
-            if hasattr(values, "mask"):
-                values = np.where(values.mask, np.nan, values)
-            values = np.ascontiguousarray(values, dtype=float)
+            values = np.ascontiguousarray(as_floats(values, unit))
         except (TypeError, ValueError) as error:
             raise DustError(f"{name} must be an array of numbers in {unit}: {error}") from None
         if not np.isfinite(values).all():
@@ -68,22 +71,29 @@ class Catalog:
         return values
 
     @classmethod
-    def read(cls, paths: str | Path | Iterable[str | Path], **options: Any) -> Self:
+    def read(cls, paths: Paths, **options: Any) -> Self:
         """The usable stars of one file or several. `options` are the fields of `CatalogOptions`."""
-        names = [paths] if isinstance(paths, str | os.PathLike) else paths
-        chosen = CatalogOptions.create(**options)
-        return cls(**reading.read_stars(list(names), chosen))._thinned(chosen)
+        return cls._read_share(paths, ALONE, options, checksum=True)
 
     @classmethod
-    def from_table(cls, table: "Table", **options: Any) -> Self:
-        """Like `read`, for an astropy table in memory."""
+    def from_table(cls, table: Any, **options: Any) -> Self:
+        """Like `read`, for a table in memory: an astropy table, a pandas frame, or a dict of columns."""
         chosen = CatalogOptions.create(**options)
-        return cls(**reading.table_stars(table, chosen))._thinned(chosen)
+        return _thinned(cls(**reading.table_stars(table, chosen)), chosen, ALONE)
 
-    def _thinned(self, options: CatalogOptions) -> Self:
-        if options.subsample is None:
-            return self
-        return subsample(self, options.subsample, by=options.subsample_by, seed=options.subsample_seed)
+    @classmethod
+    def _read_share(cls, paths: Paths, team: Team, options: dict[str, Any], *, checksum: bool) -> Self:
+        names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+        chosen = CatalogOptions.create(**options)
+        digest = Checksum(names if checksum else [], team)
+        try:
+            fields = reading.read_stars(names, chosen, team)
+            catalog = _thinned(together(team, lambda: cls(**fields)), chosen, team)
+            if checksum:
+                catalog.provenance["checksum"] = digest.result()
+        finally:
+            digest.cancel()
+        return catalog
 
     def to_table(self) -> "Table":
         """An astropy table whose columns are named for their roles."""
@@ -123,23 +133,37 @@ class Catalog:
 Stars = TypeVar("Stars", bound=Catalog)
 
 
+def read_share(paths: Paths, team: Team, *, checksum: bool = True, **options: Any) -> Catalog:
+    """This rank's share of `Catalog.read(paths, **options)`, which may be empty. Collective.
+
+    The shares, joined in rank order, are that catalogue, and each has its provenance. With `checksum=False`
+    that lacks "checksum", for a caller who lets a `Checksum` run beside later work.
+    """
+    return Catalog._read_share(paths, team, options, checksum=checksum)
+
+
 def subsample(catalog: Stars, count: int, *, by: str = "uniform", seed: int = 0) -> Stars:
     """`count` stars in their order, drawn without replacement as in the paper.
 
     With `by="rank"`, each draw picks a star with a probability proportional to the rank of its attenuation.
     """
-    CatalogOptions(subsample=count, subsample_by=by, subsample_seed=seed)  # checks them
-    if count >= len(catalog):
-        log.info("The subsample of %s takes all %s stars.", f"{count:,}", f"{len(catalog):,}")
+    return _thinned(catalog, CatalogOptions(subsample=count, subsample_by=by, subsample_seed=seed), ALONE)
+
+
+def _thinned(catalog: Stars, options: CatalogOptions, team: Team) -> Stars:
+    """This rank's share of the subsample, if one is asked for. Collective."""
+    count = options.subsample
+    if count is None:
         return catalog
-    random = np.random.default_rng(seed)
-    # Each star's turn comes after an exponential wait, at a rate that is its weight.
-    wait = random.exponential(size=len(catalog))
-    if by == "rank":
-        _, group, ties = np.unique(catalog.extinction, return_inverse=True, return_counts=True)
-        wait /= (np.cumsum(ties) - (ties - 1) / 2)[group]  # ties share their mean rank
-    drawn = catalog.select(np.sort(np.argpartition(wait, int(count))[: int(count)]))
-    log.info("Drew %s of %s stars (%s, seed %d).", f"{len(drawn):,}", f"{len(catalog):,}", by, seed)
+    total = sum(team.allgather(len(catalog)))
+    if count >= total:
+        if team.is_root:
+            log.info("The subsample of %s takes all %s stars.", f"{count:,}", f"{total:,}")
+        return catalog
+    by = options.subsample_by
+    drawn = catalog.select(drawn_stars(catalog.extinction, count, by, options.subsample_seed, team))
+    if team.is_root:
+        log.info("Drew %s of %s stars (%s, seed %d).", f"{count:,}", f"{total:,}", by, options.subsample_seed)
     dropped = dict(catalog.provenance.get("dropped", {}))
-    dropped["not in the subsample"] = dropped.get("not in the subsample", 0) + len(catalog) - len(drawn)
+    dropped["not in the subsample"] = dropped.get("not in the subsample", 0) + total - count
     return replace(drawn, provenance={**catalog.provenance, "dropped": dropped})

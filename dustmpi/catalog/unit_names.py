@@ -4,8 +4,6 @@ import math
 import re
 from contextlib import suppress
 
-from dustmpi.catalog.sheet import Heading
-
 _ANGLES = {
     **dict.fromkeys(["deg", "degree", "degrees", "°", "d:m:s", "dms"], 1.0),
     **dict.fromkeys(["h", "hr", "hour", "hours", "hourangle", "h:m:s", "hms"], 15.0),
@@ -30,6 +28,11 @@ def scale(unit: str, standard: str) -> float | None:
         return _SCALES[standard][name]
     if archive := re.fullmatch(r"\w+\[(\w+)\]", unit):  # Angle[deg], in early Gaia files
         return scale(archive[1], standard)
+    if name in _KNOWN and not {standard, *(kind for kind in _SCALES if name in _SCALES[kind])} <= {
+        "deg",
+        "mas",
+    }:
+        return None
     from astropy import units
 
     with suppress(ValueError, TypeError):
@@ -39,14 +42,27 @@ def scale(unit: str, standard: str) -> float | None:
     return None
 
 
-def split_unit(heading: Heading) -> tuple[str, str]:
-    """A column's name less any unit written into it, as in `Dist [kpc]` or `dist_kpc`; and its unit."""
+def is_other_kind(unit: str, standard: str) -> bool:
+    """Whether `unit` is understood, and measures something else than `standard` does."""
+    if not unit or scale(unit, standard) is not None:
+        return False
+    if is_unit(unit):
+        return True
+    from astropy import units
+
+    formats = ("generic", "cds")
+    parsed = (units.Unit(unit, format=name, parse_strict="silent") for name in formats)
+    return not all(isinstance(one, units.UnrecognizedUnit) for one in parsed)
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A column's name less any unit written into it, as in `Dist [kpc]` or `dist_kpc`; and that unit."""
     for form, must_be_known in (
         (r"(.*\S)\s*\[(.+)\]", False),
         (r"(.*\S)\s*\((.+)\)", True),
-        (r"(.*\S)\s+\((.+)\)", False),
+        (r"(.*\S)\s+\(((?![JB]\d{4}|ICRS).+)\)", False),
         (r"(.*?[^\s_/,.])(?:\s+in\s+|[\s_/,.]+)([^\W_]{2,})", True),
     ):
-        if (parts := re.fullmatch(form, heading.name)) and (is_unit(parts[2]) or not must_be_known):
-            return parts[1], heading.unit or parts[2].strip()
-    return heading.name, heading.unit
+        if (parts := re.fullmatch(form, name)) and (is_unit(parts[2]) or not must_be_known):
+            return parts[1], parts[2].strip()
+    return name, ""

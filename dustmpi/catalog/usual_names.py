@@ -1,4 +1,4 @@
-"""What archives and authors call their columns."""
+"""What archives and authors call their columns, and what shows that a name is a coincidence."""
 
 import re
 
@@ -23,6 +23,11 @@ _BAND_NAMES = {
 }
 BANDS = {name: band for band, names in _BAND_NAMES.items() for name in names.split()}
 
+# The extinction for each magnitude of a reddening, where one ratio is usual.
+XP_REDDENING = "E(XP)"  # the E of Zhang, Green & Rix (2023), from Gaia's XP spectra
+RATIOS = {"E(B-V)": "3.1 from E(B-V) to A_V", XP_REDDENING: "2.8 from the E of Zhang, Green & Rix to A_V"}
+XP_COLUMNS = {"modparallax", "errmodparallax", "errext", "chi2opt", "teffconfidence"}  # beside it, as `ext`
+
 # Their authors document these as pc.
 IN_PARSECS = ["distancegspphot", "rmedgeo", "rmedphotogeo", "rgeo", "rpgeo", "rest"]
 
@@ -30,7 +35,7 @@ UNITS = {
     **dict.fromkeys(["l", "b", "ra", "dec"], "deg"),
     **dict.fromkeys(["distance", "x", "y", "z"], "pc"),
     "parallax": "mas",
-    "extinction": "mag",
+    **dict.fromkeys(["distance_modulus", "extinction"], "mag"),
 }
 
 NAMES = {
@@ -42,17 +47,31 @@ NAMES = {
         *["deltaj2000", "declination", "decl", "de"],
     ],
     "distance": ["distance", "dist", "dist50", "distance50", "d", *IN_PARSECS],
-    "parallax": ["parallax", "plx"],
+    "parallax": ["parallax", "plx", "modparallax"],
+    "distance_modulus": ["distancemodulus", "distmod", "dmod", "distmodulus", "modulus", "mu0", "dm0", "mm0"],
     "extinction": ["extinction", "ext", *BANDS],
     **{axis: [axis] for axis in "xyz"},
 }
+
+# A distance modulus only if the unit or the user says so: also a star's number, a dispersion or a motion.
+PERHAPS_MODULUS = ["dm", "mu", "mod"]
+
+# What may be a distance under a name that is not recognised, or too short to trust.
+DISTANCE_HINT = re.compile(r"[dr](phot|spec|sun|helio|geo|med|50)?|dm|mu|mod|mm|.*dist.*")
+
+# What joins and archives add to a name: gaia_source.ra, gaia_ra, ra_1, b_A0_x.
+PREFIX = re.compile(
+    r"(?i)(?!(e|err|error|sigma|pm|log)\.)([a-z_]\w*[./])+(?=[a-z_])|(gaia_?|g)?e?dr\d_|gaia_"
+)
+SUFFIX = re.compile(r"_(\d|x[a-z]?|y|lc)$")
 
 # Where a table has both, the first is taken. Any other pair of candidates is for the user to settle.
 PREFERRED_TO = {
     "distance": NAMES["distance"][1:],
     "distancegspphot": ["dist", "dist50", "d", *IN_PARSECS[1:]],
     "dist": ["d"],
-    "parallax": ["plx"],
+    "parallax": ["plx", "modparallax"],
+    "plx": ["modparallax"],
     "extinction": NAMES["extinction"][1:],
     "azerogspphot": ["aggspphot", "ebpminrpgspphot", "agval", "ebpminrpval"],
     "aggspphot": ["ebpminrpgspphot"],
@@ -72,9 +91,30 @@ UCDS = {
         "dec": r"pos\.eq\.dec",
         "distance": r"pos\.distance",
         "parallax": r"pos\.parallax(\.trig)?",
+        "distance_modulus": r"phot\.mag\.distMod",
         "extinction": r"phys\.absorption(\.gal)?",
     }.items()
 }
+
+# UCDs that rule a column out, whatever its name. Archives assign some carelessly, so only clear ones count.
+_NO_POSITION = r"^(phot|spect|time|stat\.error)"
+CONTRARY_UCDS = {
+    **dict.fromkeys(["l", "b"], _NO_POSITION + r"|^(phys|src|em)|^pos\.(ecliptic|supergalactic|eq|posang)"),
+    **dict.fromkeys(["ra", "dec"], _NO_POSITION + r"|^phys|^pos\.(pm|galactic|ecliptic)"),
+    "distance": _NO_POSITION + r"|ang.?dist|angsize|galactocentric",
+    "parallax": _NO_POSITION,
+    "distance_modulus": r"^(meta\.id|pos\.pm|spect|time|stat\.error)",
+    "extinction": r"^(phys\.abund|pos|spect|time|meta\.(id|code)|stat\.error)",
+    **dict.fromkeys("xyz", r"galactocentric|pos\.(eq|det|ecliptic)|^instr|redshift|^phot"),
+}
+# Descriptions that do.
+CONTRARY_DESCRIPTIONS = {
+    **dict.fromkeys(["ra", "dec"], r"^(?!.*(2000|icrs)).*\b[bj]?(1875|1900|1950)\b"),
+    "distance": r"^[^,;(]*(galactocentric|angular|separation|(from|to) (the )?(\w+ )?cent(er|re))",
+    "distance_modulus": r"^[^,;(]*apparent",
+    **dict.fromkeys("xyz", r"galactocentric|equatorial|pixel"),
+}
+REDDENING_DESCRIPTION = re.compile(r"(?i)[^a-z]*(reddening|colou?r excess|E\(\w+-\w+\))")
 
 
 def errors(name: str) -> list[str]:
@@ -86,7 +126,7 @@ def errors(name: str) -> list[str]:
 def offsets(name: str) -> list[tuple[str, str]]:
     """What its errors below and above may be called."""
     ends = [("lower", "upper"), ("lo", "hi"), ("low", "high"), ("minus", "plus"), ("m", "p"), ("2", "1")]
-    return [(f"e_{name}", f"E_{name}"), (f"e_{name}", f"e_{name}_lc")] + [
+    return [(f"e_{name}", f"E_{name}")] + [
         (f"{name}_{word}_{low}", f"{name}_{word}_{high}") for word in ("error", "err") for low, high in ends
     ]
 
@@ -95,7 +135,7 @@ def limits(name: str) -> list[tuple[str, str]]:
     """What its 16th and 84th percentiles may be called."""
     ends = [("lower", "upper"), ("lo", "hi"), ("low", "high"), ("low", "up"), ("16", "84"), ("p16", "p84")]
     pairs = [(f"{name}_{low}", f"{name}_{high}") for low, high in ends]
-    pairs += [(f"b_{name}", f"B_{name}"), (f"b_{name}", f"b_{name}_lc")]  # VizieR; in FITS, case cannot tell
+    pairs += [(f"b_{name}", f"B_{name}")]
     for middle, low, high in (
         ("50$", "16", "84"),
         ("val$", "percentile_lower", "percentile_upper"),

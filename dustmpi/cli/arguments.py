@@ -7,6 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
+from dustmpi.catalog.code_pages import decode, wide_encoding
 from dustmpi.errors import DustError
 from dustmpi.options import Options, flag, refuse_unknown, value_type
 
@@ -49,13 +50,7 @@ def collect(args: argparse.Namespace, options: type[SomeOptions]) -> SomeOptions
 
 def apply_config(args: argparse.Namespace, path: Path, known: Iterable[str]) -> None:
     """Fill in, from a TOML file, the options that no flag set."""
-    try:
-        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise DustError(f"cannot read {path}: {error.strerror}. Check the name after --config.") from error
-    except ValueError as error:
-        raise DustError(f"{path} is not TOML in UTF-8: {error}. A line reads: scale_length = 150") from error
-    values = {key.replace("-", "_"): value for key, value in table.items()}
+    values = {key.replace("-", "_"): value for key, value in _read_toml(path).items()}
     refuse_unknown(values, known, where=f"{path}: ")
     for name, value in values.items():
         if not hasattr(args, name):
@@ -64,3 +59,19 @@ def apply_config(args: argparse.Namespace, path: Path, known: Iterable[str]) -> 
             flags = getattr(args, name)
             taken = {text.partition("=")[0] for text in flags}
             flags += [f"{key}={item}" for key, item in value.items() if key not in taken]
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(_as_text(path.read_bytes()))
+    except OSError as error:
+        raise DustError(f"cannot read {path}: {error.strerror}. Check the name after --config.") from error
+    except ValueError as error:
+        raise DustError(f"{path} is not TOML: {error}. A line reads: scale_length = 150") from error
+
+
+def _as_text(data: bytes) -> str:
+    """TOML is UTF-8 by its standard, but editors and PowerShell save other encodings and line ends."""
+    encoding = wide_encoding(data)
+    text = data.decode(encoding) if encoding else decode(data)
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,6 +1,7 @@
 """Add a map's values to a table of positions, keeping its rows and columns.
 
-The table gives x, y, z in pc, or a sky position with a distance or a parallax, as a catalogue does.
+The table gives x, y, z in pc, or a sky position with a distance, a parallax or a distance modulus, as a
+catalogue does.
 
 new columns, NaN outside the map:
   dust_density, dust_density_std        attenuation per pc
@@ -9,6 +10,7 @@ new columns, NaN outside the map:
 
 examples:
   dustmpi query map.h5 targets.csv -o dereddened.csv
+  dustmpi query map.h5 targets.vot -o ranges.ecsv --mode percentile --pct 16 50 84
   dustmpi query map.h5 targets.fits -o draws.fits --mode samples --integrated --column distance=dist:kpc
 """
 
@@ -16,12 +18,11 @@ import argparse
 import logging
 from pathlib import Path
 
-from dustmpi.catalog import CatalogOptions, read_table, table_positions, write_table
-from dustmpi.catalog.writing import writer_for
-from dustmpi.cli.arguments import add_options, add_output, given
+from dustmpi.catalog.user_table import UserTable
+from dustmpi.cli.arguments import add_options, add_output, collect
 from dustmpi.errors import DustError
 from dustmpi.maps import DustMap
-from dustmpi.maps.columns import ColumnOptions, add_columns, defuse_formulas
+from dustmpi.maps.columns import ColumnOptions, new_columns
 from dustmpi.runtime import files
 from dustmpi.runtime.ranks import Team
 
@@ -46,12 +47,9 @@ def run(args: argparse.Namespace, team: Team) -> None:
     if args.output.resolve() == args.map.resolve():
         raise DustError(f"{args.output} is the map itself. Give the table another name after -o.")
     files.check_writable(args.output, overwrite=args.overwrite)
-    for_spreadsheets = writer_for(args.output)["format"] in ("ascii.csv", "ascii.tab")
-    roles = CatalogOptions.create(column=args.column).column
+    options = collect(args, ColumnOptions)
     with DustMap.open(args.map) as dust:
-        table = read_table(args.table)
-        add_columns(dust, table, table_positions(table, roles), **given(args, ColumnOptions))
-    if for_spreadsheets:
-        defuse_formulas(table)
-    write_table(table, args.output, overwrite=args.overwrite)
+        table = UserTable(args.table, args.output, args.column)
+        new = new_columns(dust, table.xyz, options, taken=table.names)
+    table.write(new, overwrite=args.overwrite)
     log.info("wrote %s", args.output)

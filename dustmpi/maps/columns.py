@@ -2,98 +2,117 @@
 
 import logging
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dustmpi.errors import DustError
-from dustmpi.maps.dustmap import MODES, DustMap
+from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.footprint import uninformed_at
+from dustmpi.maps.modes import MODES
 from dustmpi.options import Options, option
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
-_HARMLESS = re.compile(r"[+-]([\d.,]+([eE][+-]?\d+)?)?")  # a signed number, or a sign alone
+_DENSITY_ONLY = ("std_ratio", "log_std")  # these have no unit, and no counterpart for the extinction
+_USUAL_PERCENTILES = (16.0, 50.0, 84.0)
+_DESCRIPTIONS = {
+    "mean": "mean of",
+    "std": "standard deviation of",
+    "std_ratio": "posterior over prior standard deviation of",
+    "log_std": "standard deviation of the logarithm of",
+    "median": "median of",
+    "best": "median of",
+    "percentile": "percentile of",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class ColumnOptions(Options):
     mode: tuple[str, ...] | None = option(
         None,
-        "what to add (default: mean, std and std_ratio, as far as the map has them)",
+        "what to add (default: mean, std and std_ratio, as far as the map has them; for a positive map, "
+        "median and log_std too)",
         choices=tuple(MODES),
+    )
+    pct: tuple[float, ...] | None = option(
+        None, "the percentiles of --mode percentile (default: 16 50 84)", metavar="P", at_least=0, at_most=100
     )
     integrated: bool | None = option(None, "add the extinction too (default: if the map can give it)")
     seed: int = option(0, "chooses the sample of --mode random_sample", metavar="N", at_least=0)
     prefix: str = option("dust_", "the start of the new columns' names", metavar="TEXT")
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.pct and "percentile" not in (self.mode or ()):
+            raise DustError("--pct belongs to --mode percentile. Add that.")
 
-def add_columns(dust: DustMap, table: Any, xyz: Array, **options: Any) -> None:
-    """Add to an astropy table the map's values at its rows' (M, 3) positions in pc.
 
-    The keywords are the fields of `ColumnOptions`.
-    """
-    chosen = ColumnOptions.create(**options)
-    wanted = _wanted(dust, chosen)
-    new = {name.lower() for name in wanted}  # FITS ignores case
-    if taken := [name for name in table.colnames if re.sub(r"(?<=samples)_\d+$", "", name.lower()) in new]:
-        raise DustError(f"the table already has a column '{taken[0]}'. Name the new ones with --prefix.")
+def new_columns(dust: DustMap, xyz: Array, options: ColumnOptions, taken: Iterable[str] = ()) -> Any:
+    """An astropy table of the map's values at (M, 3) positions in pc. `taken` are names not to be used."""
+    from astropy.table import Column, Table
+
+    wanted = _wanted(dust, options)
+    _refuse_clashes(wanted, taken)
     _report_coverage(dust, xyz)
+    table = Table()
     for name, (mode, integrated) in wanted.items():
-        values = dust.query_xyz(xyz, mode, integrated, seed=chosen.seed)
-        unit = None if mode == "std_ratio" else "mag" if integrated else "1/pc"
-        # A column for each sample, as text formats hold no vectors.
-        columns = (
-            {f"{name}_{n}": one for n, one in enumerate(values.T)} if mode == "samples" else {name: values}
-        )
-        for title, column in columns.items():
-            table[title] = column
-            table[title].unit = unit
-    log.info("added %s", ", ".join(wanted))
-    if "grid" in dust and any(integrated for _, integrated in wanted.values()):
-        log.info("the size of the voxels adds to the extinction an error of %s", dust.grid_error)
+        unit = None if mode in _DENSITY_ONLY else "mag" if integrated else "1/pc"
+        quantity = "the extinction from the Sun" if integrated else "the dust density, as attenuation per pc"
+        description = f"{_DESCRIPTIONS.get(mode, 'a sample of')} {quantity}"
+        for ending, values in _values(dust, xyz, mode, integrated, options):
+            table[name + ending] = Column(values, unit=unit, description=description)
+    log.info(
+        "added %s",
+        ", ".join(name + "…" * (mode in ("samples", "percentile")) for name, (mode, _) in wanted.items()),
+    )
+    return table
 
 
-def defuse_formulas(table: Any) -> None:
-    """Put an apostrophe before each cell and heading that a spreadsheet would run as a formula."""
-    for name in table.colnames:
-        if table[name].dtype.kind in "SUO":
-            cells = ["" if cell is np.ma.masked else str(cell) for cell in table[name]]
-            if count := sum(map(_is_formula, cells)):
-                table[name] = [f"'{cell}" if _is_formula(cell) else cell for cell in cells]
-                log.warning(
-                    "an apostrophe now keeps a spreadsheet from running cells as formulas: %s in '%s'. "
-                    "To leave them as they were, write .ecsv or .fits.",
-                    f"{count:,}",
-                    name,
-                )
-        if _is_formula(name):
-            table.rename_column(name, f"'{name}")
-
-
-def _is_formula(text: str) -> bool:
-    text = text.strip()
-    return text.startswith(("=", "+", "-", "@")) and not _HARMLESS.fullmatch(text)
+def _values(
+    dust: DustMap, xyz: Array, mode: str, integrated: bool, options: ColumnOptions
+) -> Iterator[tuple[str, Array]]:
+    """The end of each column's name, and its values. Text formats hold no vectors, so each sample has one."""
+    if mode == "percentile":
+        percentiles = options.pct or _USUAL_PERCENTILES
+        values = dust.query_xyz(xyz, mode, integrated, pct=list(percentiles))
+        yield from zip((f"{pct:g}".replace(".", "_") for pct in percentiles), values.T, strict=True)
+    elif mode == "samples":
+        yield from ((f"_{n}", one) for n, one in enumerate(dust.query_xyz(xyz, mode, integrated).T))
+    else:
+        yield "", dust.query_xyz(xyz, mode, integrated, seed=options.seed)
 
 
 def _wanted(dust: DustMap, options: ColumnOptions) -> dict[str, tuple[str, bool]]:
     """The mode and `integrated` of each new column. What was asked for by name must be there."""
     wanted = {}
     for integrated in (False,) if options.integrated is False else (False, True):
-        for mode in options.mode or ("mean", "std", "std_ratio"):
+        for mode in options.mode or _usual_modes(dust, integrated):
             name = options.prefix + ("extinction" if integrated else "density")
-            name += "" if mode == "mean" else f"_{mode}"
+            name += {"mean": "", "percentile": "_p"}.get(mode, f"_{mode}")
             if not (lack := dust.lacks(mode, integrated)):
                 wanted[name] = mode, integrated
-            elif integrated and mode == "std_ratio":
+            elif integrated and mode in _DENSITY_ONLY:
                 continue
             elif (options.mode or mode == "mean") and (options.integrated or not integrated):
                 raise DustError(lack)
-            elif mode != "std_ratio":
+            elif mode not in _DENSITY_ONLY:
                 log.warning("%s is left out: %s", name, lack)
     return wanted
+
+
+def _usual_modes(dust: DustMap, integrated: bool) -> tuple[str, ...]:
+    return ("mean", "std", "std_ratio") + ("median", "log_std") * (dust.is_lognormal and not integrated)
+
+
+def _refuse_clashes(wanted: Iterable[str], taken: Iterable[str]) -> None:
+    new = {name.lower() for name in wanted}  # FITS ignores case
+    for name in taken:
+        if re.sub(r"(?<=samples)_\d+$|(?<=_p)[\d_]+$", "", name.lower()) in new:
+            raise DustError(f"the table already has a column '{name}'. Name the new ones with --prefix.")
 
 
 def _report_coverage(dust: DustMap, xyz: Array) -> None:

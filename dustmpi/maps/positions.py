@@ -4,28 +4,32 @@ from typing import Any
 
 import numpy as np
 
+from dustmpi.catalog.arrays import as_floats
 from dustmpi.errors import DustError
 from dustmpi.units import Array, to_cartesian
 
 
 def from_skycoord(coords: Any) -> Array:
-    """From a SkyCoord, or an astropy frame with data."""
-    from astropy.coordinates import Galactic
+    """From a SkyCoord, or an astropy frame with data. A distance below zero gives NaN."""
+    from dustmpi.catalog.coordinates import galactic_xyz
 
     if not hasattr(coords, "transform_to"):
         raise DustError(
             f"query takes a SkyCoord, not {type(coords).__name__}. For numbers, use query_gal, query_equ "
             "or query_xyz."
         )
-    cartesian = coords.transform_to(Galactic()).cartesian
-    if not cartesian.x.unit.is_equivalent("pc"):
+    if not coords.has_data:
+        raise DustError("this frame holds no positions. Give a SkyCoord.")
+    xyz, has_distances = galactic_xyz(coords)
+    if not has_distances:
         raise DustError("a 3D map needs distances. Give them as in SkyCoord(..., distance=300 * u.pc).")
-    return np.moveaxis(cartesian.xyz.to_value("pc"), 0, -1)
+    return xyz
 
 
 def from_angles(longitude: Any, latitude: Any, distance: Any, frame: str) -> Array:
     """From Quantities, or plain degrees and kpc. A distance below zero gives NaN."""
-    longitude, latitude = _plain(longitude, "deg", "longitude"), _plain(latitude, "deg", "latitude")
+    longitude = _plain(longitude, "deg", "longitude")
+    latitude = _plain(latitude, "deg", "latitude")
     distance = 1000 * _plain(distance, "kpc", "distance")
     if (np.abs(latitude) > 90).any():
         raise DustError("a latitude is beyond ±90°. Give the longitude first.")
@@ -45,7 +49,11 @@ def from_angles(longitude: Any, latitude: Any, distance: Any, frame: str) -> Arr
 
 
 def from_xyz(xyz: Any) -> Array:
-    """From a Quantity, or plain pc."""
+    """From plain pc, a Quantity, a representation such as `coords.galactic.cartesian`, or a SkyCoord."""
+    if hasattr(xyz, "transform_to"):
+        return from_skycoord(xyz)
+    if hasattr(xyz, "to_cartesian"):
+        xyz = xyz.to_cartesian().get_xyz(xyz_axis=-1)
     positions = _plain(xyz, "pc", "xyz")
     if positions.shape[-1:] != (3,):
         raise DustError(f"xyz must have x, y and z along its last axis, but its shape is {positions.shape}.")
@@ -53,14 +61,7 @@ def from_xyz(xyz: Any) -> Array:
 
 
 def _plain(values: Any, unit: str, name: str) -> Array:
-    """Floats in `unit`, with NaN where `values` is masked."""
     try:
-        if hasattr(values, "filled"):
-            values = values.astype(float).filled(np.nan)
-        if getattr(values, "unit", None) is not None:
-            values = values.to(unit).value
-        if values is not None:
-            return np.asarray(values, float)
+        return as_floats(values, unit)
     except (TypeError, ValueError):
-        pass
-    raise DustError(f"{name} must be numbers in {unit}, or a Quantity that converts to it.")
+        raise DustError(f"{name} must be numbers in {unit}, or a Quantity that converts to it.") from None

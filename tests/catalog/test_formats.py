@@ -209,11 +209,22 @@ def test_a_cut_file_is_refused(writer, kept, tmp_path_factory):
         Catalog.read(path)
 
 
-@pytest.mark.parametrize(("name", "unwanted"), [("stars.csv", "astropy"), ("stars.fits", "astropy.table")])
+@pytest.mark.parametrize(
+    ("name", "unwanted"),
+    [("stars.csv", "astropy"), ("stars.ecsv", "astropy"), ("stars.fits", "astropy.table")],
+)
 def test_a_plain_read_imports_little(name, unwanted, stars, tmp_path):
+    stars["l"].description = "which astropy saves as YAML"
     stars.write(tmp_path / name)
     code = "import sys; from dustmpi import Catalog; Catalog.read(sys.argv[1]); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code, tmp_path / name], text=True).split()
-    assert not {unwanted, "astropy.coordinates", "numba", "mpi4py", "petsc4py", "scipy", "h5py"} & set(
-        modules
-    )
+    assert not {
+        unwanted,
+        "astropy.coordinates",
+        "pandas",
+        "numba",
+        "mpi4py",
+        "petsc4py",
+        "scipy",
+        "h5py",
+    } & set(modules)

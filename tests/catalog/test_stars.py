@@ -83,9 +83,9 @@ def test_round_trip(suffix, stars, tmp_path, assert_stars):
         catalog.write(path)
 
 
-def test_a_format_that_cannot_hold_the_table(tmp_path):
+def test_a_failed_write_leaves_nothing(tmp_path):
     with pytest.raises(DustError, match="cannot hold this table"):
-        write_table(Table({"B-V": [1.0]}), tmp_path / "stars.tbl.gz")
+        write_table(Table(np.zeros((1, 1000))), tmp_path / "stars.fits.gz")  # FITS ends at 999 columns
     with pytest.raises(DustError, match="which format"):
         write_table(Table({"B-V": [1.0]}), tmp_path / "stars.xlsx")
     assert not list(tmp_path.iterdir())

@@ -64,7 +64,7 @@ def test_text_stays_text_in_a_spreadsheet(query, make_map):
     assert "4 in '=name'" in query(make_map(), text)
     heading, *rows = csv.reader(Path("out.csv").read_text().splitlines())
     assert heading[3] == "'=name" and float(rows[0][0]) == -1
-    assert [row[3] for row in rows] == ["'=1+1", "'@SUM(A1)", "'+41 16 09", "'-x", "Vega", "-3.5"]
+    assert [row[3] for row in rows] == ["'=1+1", "'@SUM(A1)", "+41 16 09", "'-x", "Vega", "-3.5"]
     query(make_map(), text, "-o out.ecsv")
     assert Table.read("out.ecsv")["=name"].tolist() == names
 

@@ -4,18 +4,19 @@ import bz2
 import codecs
 import gzip
 import lzma
-import os
 import re
-import resource
 import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dustmpi.catalog.code_pages import wide_encoding
+from dustmpi.catalog.memory import CUT_DOWN
 from dustmpi.errors import DustError
 from dustmpi.runtime import limits
 
@@ -23,47 +24,13 @@ _BLOCK = 2**20
 # Catalogues compress by less than 20. The ratio is judged once enough is unpacked to matter.
 _MAX_EXPANSION = 100
 _JUDGED_AFTER = 128 * 2**20
-_CUT_DOWN = "Cut it down to the stars and columns that you need."
 
 
-def _address_cap() -> int | None:
-    """The bytes that `ulimit -v` allows, if it is set."""
-    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return None if cap == resource.RLIM_INFINITY else cap
-
-
-def prepare_arrow() -> bool:
-    """Fit Arrow to `ulimit -v`, and say whether it may use threads.
-
-    Its threads and its allocator reserve gigabytes of addresses, and it aborts the process if they run out.
-    """
-    import pyarrow
-
-    if _address_cap():
-        pyarrow.set_memory_pool(pyarrow.system_memory_pool())
-    return not _address_cap()
-
-
-def require_memory(size: float) -> None:
-    """Refuse work that needs `size` bytes, if the machine or `ulimit -v` has fewer."""
-    page, usage = os.sysconf("SC_PAGE_SIZE"), Path("/proc/self/statm")
-    memory = os.sysconf("SC_PHYS_PAGES") * page
-    if cap := _address_cap():
-        free = cap - (int(usage.read_text().split()[0]) * page if usage.exists() else 0)
-        memory = min(memory, free // 2)  # threads and allocators reserve addresses that they never fill
-    if size > memory:
-        raise DustError(
-            f"reading it needs about {size / 1e9:,.2f} GB of memory, and there is room for "
-            f"{memory / 1e9:,.2f} GB. {_CUT_DOWN}"
-        )
-
-
-def decode(text: bytes) -> str:
-    """UTF-8, or else Windows-1252. A wrong code page can change a name but never a number."""
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace")
+@dataclass(frozen=True)
+class PlainFile:
+    path: Path
+    encoding: str = ""  # that of the file as it was saved, if this copy has been converted to UTF-8
+    had_mark: bool = False  # whether that file began with a byte-order mark
 
 
 def plain_name(path: Path) -> str:
@@ -72,9 +39,9 @@ def plain_name(path: Path) -> str:
 
 
 @contextmanager
-def unpacked(path: Path) -> Iterator[Path]:
+def unpacked(path: Path) -> Iterator[PlainFile]:
     """`path` itself if it is plain, or else a temporary plain copy, which costs no memory."""
-    limits.require(path.stat().st_size, limits.INPUT_BYTES, "bytes", _CUT_DOWN)
+    limits.require(path.stat().st_size, limits.INPUT_BYTES, "bytes", CUT_DOWN)
     with ExitStack() as stack:
         blocks = _decompressed(path, stack)
         start = next(blocks, b"")
@@ -83,7 +50,7 @@ def unpacked(path: Path) -> Iterator[Path]:
         encoding = _encoding_to_convert(start)
         with path.open("rb") as stored:
             if not encoding and stored.read(len(start)) == start:
-                yield path
+                yield PlainFile(path)
                 return
         blocks = (block for part in ([start], blocks) for block in part)
         try:
@@ -93,18 +60,20 @@ def unpacked(path: Path) -> Iterator[Path]:
         except OSError as error:
             cure = "Set TMPDIR to a folder with room."
             raise DustError(f"cannot unpack it into a temporary file: {error}. {cure}") from error
-        yield plain
+        had_mark = bool(encoding) and start[:4].decode(encoding, errors="replace").startswith("\ufeff")
+        yield PlainFile(plain, encoding, had_mark)
 
 
 def _decompressed(path: Path, stack: ExitStack) -> Iterator[bytes]:
     stored = stack.enter_context(path.open("rb"))
-    size, done = path.stat().st_size, 0
+    size = path.stat().st_size
+    done = 0
     try:
         for block in iter(partial(stack.enter_context(_decompressor(stored)).read, _BLOCK), b""):
             done += len(block)
             if done > min(_JUDGED_AFTER, limits.INPUT_BYTES):
                 expansion = done / stored.tell()
-                limits.require(expansion * size, limits.INPUT_BYTES, "bytes, once unpacked,", _CUT_DOWN)
+                limits.require(expansion * size, limits.INPUT_BYTES, "bytes, once unpacked,", CUT_DOWN)
                 if expansion > _MAX_EXPANSION:
                     raise DustError(
                         f"it unpacks to {expansion:,.0f} times its size; the limit is {_MAX_EXPANSION} "
@@ -136,18 +105,16 @@ def _decompressor(stored: Any) -> Any:
     return archive.open(names[0])
 
 
-def _encoding_to_convert(start: bytes) -> str | None:
-    # These are known by a byte-order mark, or by the zeros in the first few characters.
-    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        if re.match("\ufeff|[\t\r\n -ÿ]{4}", start[:16].decode(encoding, errors="replace")):
-            return encoding
+def _encoding_to_convert(start: bytes) -> str:
+    if encoding := wide_encoding(start):
+        return encoding
     # An XML parser is strict: it takes UTF-8, with nothing before the declaration.
     if re.match(rb"\s*<(\?xml|VOTABLE)", start):
         if "\ufffd" in start.decode(errors="replace")[:-1]:
             return "cp1252"
         if re.match(rb"""(?i)\s|<\?xml[^>]*encoding=["'](?!utf-8)""", start):
             return "utf-8"
-    return None
+    return ""
 
 
 def _in_utf8(blocks: Iterable[bytes], encoding: str) -> Iterator[bytes]:

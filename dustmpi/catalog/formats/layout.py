@@ -4,10 +4,11 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from dustmpi.catalog.formats.metadata import yaml_headings
 from dustmpi.catalog.numbers import decimal_mark, is_number
-from dustmpi.catalog.sheet import Heading, distinct, yaml_headings
+from dustmpi.catalog.sheet import Heading, distinct
 from dustmpi.catalog.unit_names import is_unit
 from dustmpi.errors import DustError
 
@@ -17,7 +18,7 @@ _WORD = re.compile(r""""((?:[^"]|"")*)"(?!\S)|'([^']*)'(?!\S)|(\S+(?: [\[(][^\s\
 _GROUPING = re.compile("[\"'[(]")
 _RULE = re.compile(r"(?=.*?[-=]{3})[-=+|;,:\s]*+")
 _COMMENT = re.compile(r'\s*"?#(?![A-Z/0]{3,}[!?]|N/A)')  # but not a spreadsheet's #N/A or #VALUE!
-_VIZIER_UCD = re.compile(r"#Column\t([^\t]+)\t.*\[ucd=(.*)\]")
+_VIZIER_COLUMN = re.compile(r"#Column\t(?P<name>[^\t]+)\t(\(\S*\)\t)?(?P<description>.*)\[ucd=(?P<ucd>.*)\]")
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,21 @@ class Layout:
     first: int  # the line after the header, from 0
     header: list[str]  # the cells of the line of names
     decimal: str
+    header_line: int | None = None  # from 0
+    unit_line: int | None = None
+
+
+def is_rule(line: str) -> bool:
+    return bool(_RULE.fullmatch(line))
+
+
+def is_ecsv(first_line: str) -> bool:
+    return first_line.startswith("# %ECSV")
 
 
 def is_remark(line: str) -> bool:
     """Whether a line is a comment or a rule."""
-    return bool(_COMMENT.match(line) or _RULE.fullmatch(line))
+    return bool(_COMMENT.match(line)) or is_rule(line)
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -62,13 +73,13 @@ def find_layout(lines: list[str]) -> Layout:
         start = next(index for index, row in numeric.items() if len(row) == width)
         decimal = decimal_mark(cell for index, row in numeric.items() if index >= start for cell in row)
         headers = [index for index in range(start) if _may_be_header(above[index], width, delimiter)]
-        headers = [index for index in headers if not _RULE.fullmatch(lines[index])]
+        headers = [index for index in headers if not is_rule(lines[index])]
         if headers:
             # Names rather than units, then the fullest line, then the nearest.
             at = max(headers, key=lambda i: (len({c for c in above[i] if c and not is_unit(c)}), i))
             units = next((i for i in range(at + 1, min(at + 3, start)) if _is_unit_row(above[i])), None)
             headings = _headings(above[at], above[units] if units else [], lines[:at])
-            return Layout(delimiter, headings, (units or at) + 1, above[at], decimal)
+            return Layout(delimiter, headings, (units or at) + 1, above[at], decimal, at, units)
         if bare is None or width > len(bare.headings):
             bare = Layout(delimiter, _headings([""] * width, [], []), start, [], decimal)
     if bare is None:
@@ -102,14 +113,18 @@ def _is_unit_row(row: list[str]) -> bool:
 
 
 def _headings(names: list[str], units: list[str], comments: list[str]) -> list[Heading]:
-    known = {found[1]: Heading(found[1], ucd=found[2]) for found in map(_VIZIER_UCD.match, comments) if found}
+    known = {
+        found["name"]: Heading(found["name"], ucd=found["ucd"], description=found["description"].strip())
+        for found in map(_VIZIER_COLUMN.match, comments)
+        if found
+    }
     if not known:  # to VizieR, brackets mean a logarithm
         units = [unit.strip("[]()") for unit in units]
-    if comments and comments[0].startswith("# %ECSV"):
+    if comments and is_ecsv(comments[0]):
         known = yaml_headings([line[2:].rstrip("\r\n") for line in comments[1:] if line.startswith("# ")])
     headings = []
     for index, name in enumerate(names):
         described = known.get(name, Heading(name))
         unit = units[index].strip('"') if index < len(units) and units[index].strip("-") else described.unit
-        headings.append(Heading(name, unit, described.ucd))
+        headings.append(replace(described, unit=unit))
     return distinct(headings)

@@ -1,0 +1,37 @@
+"""astropy's coordinates → heliocentric Galactic ones. Importing this module takes 0.3 s."""
+
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import CartesianRepresentation, Galactic, SkyCoord, UnitSphericalRepresentation
+
+from dustmpi.units import Array, to_galactic
+
+
+def galactic_xyz(coordinates: Any) -> tuple[Array, bool]:
+    """The (..., 3) positions of a SkyCoord, or of a frame with data, and whether it has distances.
+
+    With distances they are in pc, and without they are unit vectors. They are NaN where a value is masked
+    or a distance is negative. Velocities are ignored.
+    """
+    frame = coordinates.frame if isinstance(coordinates, SkyCoord) else coordinates
+    data = frame.data.without_differentials()
+    cartesian = data.to_cartesian()
+    has_distances = cartesian.x.unit.is_equivalent("pc")
+    xyz = cartesian.get_xyz(xyz_axis=-1)
+    if hasattr(xyz, "filled"):
+        xyz = xyz.filled(np.nan * xyz.unit)
+    if hasattr(data, "distance"):
+        xyz = np.where(np.asarray(data.distance)[..., None] < 0, np.nan, xyz)
+    data = CartesianRepresentation(xyz, xyz_axis=-1)
+    if not has_distances:
+        data = data.represent_as(UnitSphericalRepresentation)
+    xyz = SkyCoord(frame.realize_frame(data)).transform_to(Galactic()).cartesian.get_xyz(xyz_axis=-1)
+    return xyz.to_value("pc" if has_distances else ""), has_distances
+
+
+def galactic_spherical(coordinates: Any) -> tuple[Array, Array, Array | None]:
+    """Like `galactic_xyz`, as l and b in deg, and the distances in pc if there are any."""
+    xyz, has_distances = galactic_xyz(coordinates)
+    l, b, distance = to_galactic(xyz)
+    return l, b, distance if has_distances else None

@@ -1,0 +1,44 @@
+"""What the two readers that use Arrow share."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dustmpi.catalog.memory import address_cap
+
+
+def prepare_arrow() -> bool:
+    """Fit Arrow to `ulimit -v`, and say whether it may use threads.
+
+    Its threads and its allocator reserve gigabytes of addresses, and it aborts the process if they run out.
+    """
+    if address_cap():
+        pa.set_memory_pool(pa.system_memory_pool())
+    return not address_cap()
+
+
+def to_numpy(column: Any) -> Any:
+    """An Arrow column as an array. A null is NaN if a float, masked if an integer or a boolean, or None.
+
+    Arrow's own `to_numpy` imports pandas wherever that is installed, which takes longer than most reads.
+    """
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if not len(column):
+        return np.empty(0)
+    if pa.types.is_boolean(column.type):
+        return to_numpy(column.cast(pa.uint8())).astype(bool)
+    if pa.types.is_floating(column.type):
+        kind = "f"
+    elif pa.types.is_integer(column.type):
+        kind = "i" if pa.types.is_signed_integer(column.type) else "u"
+    else:
+        return np.fromiter(column.to_pylist(), object, len(column))
+    validity, data = column.buffers()
+    rows = slice(column.offset, column.offset + len(column))
+    values = np.frombuffer(data, f"{kind}{column.type.byte_width}", rows.stop)[rows]
+    if not column.null_count:
+        return values
+    null = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[rows] == 0
+    return np.where(null, np.nan, values) if kind == "f" else np.ma.array(values, mask=null)

@@ -1,0 +1,168 @@
+"""FITS tables: binary ones, stored by row or by column, and ASCII ones."""
+
+import os
+import re
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from dustmpi.catalog.formats.metadata import yaml_headings
+from dustmpi.catalog.sheet import Cells, Heading, SeekableSheet, Sheet
+from dustmpi.errors import DustError
+from dustmpi.units import Array
+
+_READ_BYTES = 2**19  # rows are read this many bytes at a time, which stay in the cache while they are split
+_YAML_START = "--BEGIN-ASTROPY-SERIALIZED-COLUMNS--"
+_YAML_END = "--END-ASTROPY-SERIALIZED-COLUMNS--"
+_YAML_WIDTH = 70  # astropy breaks a longer line there, with a backslash
+
+
+def open_table(path: Path, stack: ExitStack) -> Sheet:
+    file = stack.enter_context(path.open("rb"))
+    # Only the file is closed: closing astropy's list would first copy every column into memory.
+    extensions = fits.open(file, character_as_bytes=True)
+    tables = [table for table in extensions if isinstance(table, fits.BinTableHDU | fits.TableHDU)]
+    if not tables:
+        raise DustError("it holds no table. Give a file with a row for each star.")
+    table = tables[0]
+    rows = table.header["NAXIS2"]
+    if table.fileinfo()["datLoc"] + table.header["NAXIS1"] * rows > path.stat().st_size:
+        raise DustError(f"it ends before its {rows:,} rows do. Copy or download it again.")
+    sheet = _AsciiSheet(table) if isinstance(table, fits.TableHDU) else _BinarySheet(table, file.fileno())
+    sheet.has_more_tables = len(tables) > 1
+    return sheet
+
+
+class _AsciiSheet(Sheet):
+    def __init__(self, table: Any) -> None:
+        self.headings = _headings(table)
+        self.rows = table.header["NAXIS2"]
+        self._table = table
+
+    def load(self, names: list[str]) -> Cells:
+        return {name: self._column(name) for name in names}
+
+    def _column(self, name: str) -> Any:
+        values = self._table.data[name]
+        null = self._table.columns[name].null
+        if values.dtype.kind not in "iu" or null is None:
+            return values
+        stored = np.char.strip(np.asarray(self._table.data)[name])  # astropy has put 0 for the null
+        return np.ma.array(values, mask=stored == null.strip().encode())
+
+
+class _BinarySheet(SeekableSheet):
+    """Runs of rows are read into a buffer, since the pages of astropy's memory map would stay resident."""
+
+    def __init__(self, table: Any, descriptor: int) -> None:
+        self._table = table
+        self._descriptor = descriptor
+        self._start = table.fileinfo()["datLoc"]
+        self._record = table.columns.dtype.newbyteorder(">")
+        self._formats = {column.name: column for column in table.columns}
+        # A column-oriented table has one row, whose cells are the columns.
+        lengths = {self._record[name].shape[:1] for name in self._formats}
+        varying = any(column.format.p_format for column in table.columns)
+        self._by_column = (
+            table.header["NAXIS2"] == 1 and len(lengths) == 1 and lengths != {()} and not varying
+        )
+        super().__init__(_headings(table), lengths.pop()[0] if self._by_column else table.header["NAXIS2"])
+
+    def load(self, names: list[str]) -> Cells:
+        """Through astropy, which knows every type of cell."""
+        cells = {}
+        for name in names:
+            values = np.asarray(self._table.data[name])
+            if values.dtype.kind == "S":
+                values = np.char.rstrip(values)  # FITS pads text with spaces
+            values = np.ma.array(values, mask=self._nulls(name, np.asarray(self._table.data)[name]))
+            cells[name] = values[0] if self._by_column else values
+        return cells
+
+    def read(self, names: list[str], start: int, stop: int) -> Cells:
+        if self._by_column:
+            stored = {name: self._read_column(name, start, stop) for name in names}
+        else:
+            stored = self._read_rows(names, start, stop)
+        return {name: self._physical(name, values) for name, values in stored.items()}
+
+    def _read_rows(self, names: list[str], start: int, stop: int) -> dict[str, Array]:
+        width = self._record.itemsize
+        columns = {name: np.empty(stop - start, self._record[name].newbyteorder("=")) for name in names}
+        buffer = np.empty(max(1, _READ_BYTES // width), self._record)
+        for first in range(0, stop - start, len(buffer)):
+            records = buffer[: stop - start - first]
+            self._fill(records, (start + first) * width)
+            for name, column in columns.items():
+                column[first : first + len(records)] = records[name]
+        return columns
+
+    def _read_column(self, name: str, start: int, stop: int) -> Array:
+        kind, offset = self._record.fields[name]
+        values = np.empty((stop - start, *kind.shape[1:]), kind.base)
+        self._fill(values, offset + start * kind.itemsize // self.rows)
+        return values
+
+    def _fill(self, array: Array, offset: int) -> None:
+        if (
+            array.size
+            and os.preadv(self._descriptor, [array.view(np.uint8).data], self._start + offset) < array.nbytes
+        ):
+            raise DustError("it ends before its rows do. Copy or download it again.")
+
+    def _physical(self, name: str, stored: Array) -> Any:
+        column = self._formats[name]
+        if column.format.format == "L":
+            return stored == ord("T")
+        if column.format.format in "XPQ":  # bits and arrays of varying length, which can play no role
+            return np.zeros((len(stored), 0))
+        values = stored
+        if column.bscale not in (None, 1) or column.bzero not in (None, 0):
+            values = stored.astype(float) * (column.bscale or 1) + (column.bzero or 0)
+        return values if column.null is None else np.ma.array(values, mask=self._nulls(name, stored))
+
+    def _nulls(self, name: str, stored: Array) -> Any:
+        column = self._formats[name]
+        if column.format.format == "L":
+            return stored == 0
+        return column.null is not None and column.format.format in "BIJK" and stored == column.null
+
+
+def _headings(table: Any) -> list[Heading]:
+    header = table.header
+    known = _astropy_headings([str(line) for line in header.get("COMMENT", [])])
+    equinox = str(header.get("EQUINOX", "2000"))
+    old_equinox = f"of the equinox {equinox}" if re.match(r"[BJ]?1[89]\d\d", equinox) else ""
+    headings = []
+    for number, column in enumerate(table.columns, start=1):
+        heading = known.get(column.name, Heading(column.name))
+        # VizieR gives the UCD and the description in the comments of cards.
+        remarks = [header.comments[key] for key in (f"TBCOL{number}", f"TFORM{number}") if key in header]
+        remarked = re.search(r"UCD=(\S+)", " ".join(remarks))
+        remark = re.sub(r"^label for (field|column)\s+\d+$", "", header.comments[f"TTYPE{number}"])
+        is_equatorial = re.fullmatch(r"(?i)(ra|dec?)(_?deg)?", column.name)
+        headings.append(
+            replace(
+                heading,
+                unit=column.unit or heading.unit,
+                ucd=header.get(f"TUCD{number}") or (remarked[1] if remarked else heading.ucd),
+                description=heading.description or str(header.get(f"TCOMM{number}") or remark),
+                foreign_frame=heading.foreign_frame or (old_equinox if is_equatorial else ""),
+            )
+        )
+    return headings
+
+
+def _astropy_headings(comments: list[str]) -> dict[str, Heading]:
+    if _YAML_START not in comments or _YAML_END not in comments:
+        return {}
+    lines = [""]
+    for comment in comments[comments.index(_YAML_START) + 1 : comments.index(_YAML_END)]:
+        lines[-1] += comment[:_YAML_WIDTH]
+        if len(comment) <= _YAML_WIDTH:
+            lines.append("")
+    return yaml_headings(lines)

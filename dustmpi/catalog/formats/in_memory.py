@@ -1,0 +1,70 @@
+"""Tables that are already in memory: astropy's, pandas', and whatever astropy can make a table of."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dustmpi.catalog.arrays import is_pandas
+from dustmpi.catalog.sheet import Cells, Heading, Sheet, distinct
+from dustmpi.errors import DustError
+
+
+class MemorySheet(Sheet):
+    def __init__(self, table: Any) -> None:
+        is_frame = is_pandas(table) and hasattr(table, "columns")
+        columns = list(_frame_columns(table) if is_frame else _table_columns(_as_table(table)))
+        self.headings = distinct(heading for heading, _ in columns)
+        self.rows = len(columns[0][1]) if columns else 0
+        self._columns = dict(zip(self.names, (values for _, values in columns), strict=True))
+
+    def load(self, names: list[str]) -> Cells:
+        return {name: _plain(self._columns[name]) for name in names}
+
+
+def _as_table(table: Any) -> Any:
+    from astropy.table import Table
+
+    if isinstance(table, Table):
+        return table
+    try:
+        return Table({"coord": table} if hasattr(table, "transform_to") else table, copy=False)
+    except (TypeError, ValueError) as error:
+        raise DustError(
+            f"a {type(table).__name__} cannot be taken as a table. Give an astropy table, a pandas frame or "
+            "a dict of columns; Catalog.read takes the name of a file."
+        ) from error
+
+
+def _frame_columns(frame: Any) -> Iterator[tuple[Heading, Any]]:
+    for name, series in frame.items():
+        yield Heading(".".join(map(str, name)) if isinstance(name, tuple) else str(name)), series
+
+
+def _table_columns(table: Any) -> Iterator[tuple[Heading, Any]]:
+    for name, column in table.columns.items():
+        if hasattr(column, "transform_to"):
+            yield from _coordinate_columns(name, column)
+        else:
+            unit = str(getattr(column, "unit", None) or "")
+            ucd = str((column.info.meta or {}).get("ucd", ""))
+            yield Heading(name, unit, ucd, column.info.description or ""), column
+
+
+def _coordinate_columns(name: str, coordinates: Any) -> Iterator[tuple[Heading, Any]]:
+    """A SkyCoord of any frame as Galactic columns, named as astropy names them in a file."""
+    from dustmpi.catalog.coordinates import galactic_spherical
+
+    l, b, distance = galactic_spherical(coordinates)
+    yield Heading(f"{name}.l", "deg", "pos.galactic.lon"), l
+    yield Heading(f"{name}.b", "deg", "pos.galactic.lat"), b
+    if distance is not None:
+        yield Heading(f"{name}.distance", "pc", "pos.distance"), distance
+
+
+def _plain(column: Any) -> Any:
+    if not is_pandas(column):
+        return np.ma.array(np.asarray(column), mask=getattr(column, "mask", False))
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(float, na_value=np.nan)
+    return column.to_numpy(object, na_value=None)

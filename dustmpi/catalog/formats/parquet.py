@@ -1,0 +1,62 @@
+"""Parquet tables. Each row group is a piece."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+from pyarrow import OSFile, parquet
+
+from dustmpi.catalog.code_pages import decode
+from dustmpi.catalog.formats.arrow import prepare_arrow, to_numpy
+from dustmpi.catalog.formats.metadata import yaml_headings
+from dustmpi.catalog.sheet import BLOCK_ROWS, SAMPLE_ROWS, Cells, Heading, Sheet, joined
+
+_BUFFER_BYTES = 2**18  # for each column; without one, Arrow reads all of a row group at once
+_SAMPLED_GROUPS = 2  # each costs a page of every column
+
+
+def open_table(path: Path, stack: ExitStack) -> Sheet:
+
+    prepare_arrow()
+    file = stack.enter_context(OSFile(str(path)))
+    return _ParquetSheet(parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False))
+
+
+class _ParquetSheet(Sheet):
+    def __init__(self, file: Any) -> None:
+        schema = file.schema_arrow
+        meta = (schema.metadata or {}).get(b"table_meta_yaml")
+        known = yaml_headings(decode(meta).splitlines()) if meta else {}
+        self.headings = [known.get(field.name) or _heading(field) for field in schema]
+        self.rows = file.metadata.num_rows
+        sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+        self.edges = [0, *accumulate(sizes or [0])]
+        self._file = file
+
+    def load(self, names: list[str]) -> Cells:
+        return _cells(self._file.read(names, use_threads=prepare_arrow()), names)
+
+    def sample(self, names: list[str]) -> Cells:
+        groups = self._file.num_row_groups
+        chosen = sorted({groups * part // _SAMPLED_GROUPS for part in range(_SAMPLED_GROUPS)})
+        starts = [next(self._batches(names, group, SAMPLE_ROWS // len(chosen)), None) for group in chosen]
+        return joined([start for start in starts if start] or [self.load(names)])
+
+    def blocks(self, names: list[str], piece: int) -> Iterator[Cells]:
+        return self._batches(names, piece, BLOCK_ROWS)
+
+    def _batches(self, names: list[str], group: int, rows: int) -> Iterator[Cells]:
+        if self.rows:
+            for batch in self._file.iter_batches(rows, [group], names, use_threads=prepare_arrow()):
+                yield _cells(batch, names)
+
+
+def _cells(table: Any, names: list[str]) -> Cells:
+    return {name: to_numpy(table[name]) for name in names}
+
+
+def _heading(field: Any) -> Heading:
+    meta = field.metadata or {}
+    return Heading(field.name, *(decode(meta.get(key, b"")) for key in (b"unit", b"ucd", b"description")))

@@ -1,0 +1,115 @@
+"""Which column plays which role.
+
+A name is only a hint. `candidates` weighs the headings: names, units, UCDs and descriptions. Then a sample
+of the rows is read, in which the columns that claim to give the same thing must agree.
+"""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from dustmpi.catalog.options import CatalogOptions
+from dustmpi.catalog.roles.candidates import Candidates
+from dustmpi.catalog.roles.cartesian import check_axes, find_axes
+from dustmpi.catalog.roles.directions import choose_direction, find_directions, no_direction
+from dustmpi.catalog.roles.distances import DistanceChoice
+from dustmpi.catalog.roles.extinctions import band_of, choose_extinction, find_extinctions
+from dustmpi.catalog.roles.sample import Sample
+from dustmpi.catalog.sheet import Sheet
+from dustmpi.catalog.sources import MEASURED, Sources
+from dustmpi.errors import DustError
+
+log = logging.getLogger(__name__)
+
+
+def star_sources(sheet: Sheet, options: CatalogOptions) -> tuple[Sources, str | None]:
+    """The columns of the directions, the distances and the extinctions; and the band, if it is known."""
+    if set(options.column) & set("xyz"):
+        raise DustError("x, y and z are roles of points only. Stars take l, b or ra, dec, and distance.")
+    candidates = Candidates(sheet.headings, options.column)
+    if not (directions := find_directions(candidates)):
+        raise no_direction(candidates)
+    if not (distances := DistanceChoice(candidates)):
+        raise distances.refusal()
+    needs_errors = options.extinction_error is None
+    extinctions = find_extinctions(candidates, errors=needs_errors)
+
+    sample = Sample(
+        sheet, [*_names(one.sources for one in directions), *distances.names, *_names(extinctions)]
+    )
+    sources = (
+        choose_direction(directions, candidates, sample).sources
+        | distances.choose(sample, sample.values("extinction", extinctions[0]["extinction"])).sources
+        | choose_extinction(extinctions, candidates, sample, errors=needs_errors)
+    )
+    _report_unused(sheet, candidates, sources)
+    band = band_of(candidates.labels[sources["extinction"].name], candidates, options)
+    return _with_limits_in_order(sources, sample), band
+
+
+def position_sources(sheet: Sheet, column: dict[str, str]) -> Sources:
+    """The columns of x, y and z, or else of a direction and a distance."""
+    candidates = Candidates(sheet.headings, column)
+    directions = find_directions(candidates)
+    distances = DistanceChoice(candidates)
+    axes = find_axes(candidates)
+    sample = Sample(sheet, [*_names(one.sources for one in directions), *distances.names, *_names([axes])])
+
+    if _prefers_axes(candidates, axes, has_direction=bool(directions)):
+        for axis in sorted(set("xyz") - set(axes)):
+            raise DustError(
+                f"no {axis} column is recognised. Name it with --column {axis}=NAME. {candidates.listing}"
+            )
+        witness = next((one for one in directions if not one.is_doubtful), None)
+        check_axes(axes, witness, distances.first, sample)
+        sources = axes
+    elif not directions:
+        raise no_direction(candidates)
+    elif not distances:
+        raise distances.refusal()
+    else:
+        sources = choose_direction(directions, candidates, sample).sources
+        distance = distances.choose(sample)
+        sources = sources | {distance.role: distance.source}
+        if str(distance.source) == "distance" == distance.role:  # points may well lie near the Sun
+            sources["distance"] = replace(distance.source, unit="pc")
+    _report_unused(sheet, candidates, sources)
+    return sources
+
+
+def report_sources(title: str, sources: Sources) -> None:
+    log.info("%s: %s", title, "  ".join(f"{role}={source}" for role, source in sources.items()))
+
+
+def _prefers_axes(candidates: Candidates, axes: Sources, *, has_direction: bool) -> bool:
+    if candidates.given:
+        return not candidates.given.keys().isdisjoint("xyz")
+    # Beside a direction, capital X, Y and Z are as likely to be Galactocentric.
+    is_plain = [candidates.labels[source.name].stem for source in axes.values()] == ["x", "y", "z"]
+    return is_plain or ("z" in axes and not has_direction)
+
+
+def _names(groups: Iterable[Sources]) -> list[str]:
+    return [name for sources in groups for source in sources.values() for name in source.names]
+
+
+def _report_unused(sheet: Sheet, candidates: Candidates, sources: Sources) -> None:
+    if sheet.has_more_tables:
+        log.warning("the file holds several tables; only the first is read.")
+    used = _names([sources])
+    for name, reason in candidates.passed_over.items():
+        if name not in used:
+            log.info("Not used: '%s', which %s.", name, reason)
+
+
+def _with_limits_in_order(sources: Sources, sample: Sample) -> Sources:
+    """Where names cannot tell the lower limit from the upper, as b_Av from b_av_lc, the values do."""
+    for role in MEASURED:
+        lower, upper = sources.get(f"{role}_lower"), sources.get(f"{role}_upper")
+        if lower and upper and not lower.chosen:
+            first, value, second = (sample.values(role, source) for source in (lower, sources[role], upper))
+            if np.sum((first > value) & (value > second)) > np.sum((first <= value) & (value <= second)):
+                sources = sources | {f"{role}_lower": upper, f"{role}_upper": lower}
+    return sources

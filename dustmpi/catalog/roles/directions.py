@@ -1,0 +1,184 @@
+"""Which two columns give the direction. Where a table gives it several times, they must agree."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dustmpi.catalog.roles.candidates import Candidates, Label
+from dustmpi.catalog.roles.sample import Sample
+from dustmpi.catalog.selection import cartesian
+from dustmpi.catalog.sources import SKY, Sources, column_flag, column_flags
+from dustmpi.errors import DustError
+from dustmpi.units import Array
+
+log = logging.getLogger(__name__)
+
+_TOLERANCE = 0.1  # deg, besides rounding: more than stars move between epochs, less than an equinox shifts
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A longitude and a latitude."""
+
+    sources: Sources
+    is_doubtful: bool = False  # only a name speaks for it, and one that a luminosity or a magnitude may have
+
+    def __str__(self) -> str:
+        return " and ".join(f"'{source.name}'" for source in self.sources.values())
+
+    @property
+    def is_chosen(self) -> bool:
+        return any(source.chosen for source in self.sources.values())
+
+    def unit_vectors(self, sample: Sample) -> Array:
+        values = {role: sample.values(role, source) for role, source in self.sources.items()}
+        return cartesian(values, np.ones(1))
+
+    def rounding(self, sample: Sample) -> float:
+        """The step, in deg, to which the latitudes are rounded, if it is a coarse one."""
+        role, source = list(self.sources.items())[1]
+        latitudes = sample.values(role, source)
+        latitudes = latitudes[np.isfinite(latitudes)]
+        return next(
+            (step for step in (1, 0.1) if np.allclose(latitudes / step, np.round(latitudes / step))), 0
+        )
+
+
+def find_directions(candidates: Candidates) -> list[Direction]:
+    """Each pair of columns that may be a direction, the most trustworthy first."""
+    asked = [frame for frame in SKY if candidates.given.keys() & frame]
+    if len(asked) > 1:
+        raise DustError("--column gives both Galactic and equatorial roles. Keep l and b, or ra and dec.")
+    found = [direction for frame in SKY for direction in _pairs(candidates, frame)]
+    found.sort(key=lambda direction: direction.is_doubtful)
+    if not asked:
+        return found
+    sources = {}
+    for role in asked[0]:
+        if role in candidates.given:
+            sources[role] = candidates.given[role]
+        elif labels := _ranked(candidates, role):
+            sources[role] = labels[0].source
+        else:
+            return []
+    return [Direction(sources), *found]
+
+
+def no_direction(candidates: Candidates) -> DustError:
+    return DustError(
+        "no sky positions are recognised. Name them with --column l=NAME --column b=NAME, or with "
+        f"--column ra=NAME --column dec=NAME. {candidates.listing}"
+    )
+
+
+def choose_direction(directions: list[Direction], candidates: Candidates, sample: Sample) -> Direction:
+    """The first direction, once the others have been compared with it."""
+    if not directions[0].is_chosen:
+        directions = [one for one in directions if _is_possible(one, sample)] or directions
+    first, *others = directions
+    if not first.is_chosen:
+        for role, source in first.sources.items():
+            candidates.only(role, [candidates.labels[source.name]])  # stops if the name is repeated
+    names = {source.name for source in first.sources.values()}
+    for other in others:
+        if names.isdisjoint(source.name for source in other.sources.values()):
+            _compare(first, other, candidates, sample)
+    return first
+
+
+def _pairs(candidates: Candidates, frame: tuple[str, str]) -> list[Direction]:
+    longitude_role, latitude_role = frame
+    latitudes = _ranked(candidates, latitude_role)
+    pairs = []
+    for longitude in _ranked(candidates, longitude_role):
+        if latitude := next((label for label in latitudes if label.affixes == longitude.affixes), None):
+            latitudes.remove(latitude)
+            is_doubtful = _is_doubtful(longitude, longitude_role) or _is_doubtful(latitude, latitude_role)
+            pairs.append(
+                Direction({longitude_role: longitude.source, latitude_role: latitude.source}, is_doubtful)
+            )
+    return pairs
+
+
+def _ranked(candidates: Candidates, role: str) -> list[Label]:
+    named = candidates.named(role)
+    labels = named + [label for label in candidates.by_ucd(role) if label not in named]
+    # VizieR's own copies of the position start with _.
+    return sorted(
+        labels,
+        key=lambda label: (
+            _is_doubtful(label, role),
+            label not in named,
+            label.core != role,
+            label.name[0] == "_",
+        ),
+    )
+
+
+def _is_doubtful(label: Label, role: str) -> bool:
+    is_lookalike = label.core in ("L", "B") or (label.key in ("l", "b") and label.affixes[1] != "")  # b_y
+    return is_lookalike and not label.is_confirmed(role)
+
+
+def _is_possible(direction: Direction, sample: Sample) -> bool:
+    """Whether the columns hold numbers, most of which are in the range of their angle."""
+    for role, source in direction.sources.items():
+        numbers = np.isfinite(sample.raw(role, source)).sum()
+        if sample.holds_words(role, source) or np.isfinite(sample.values(role, source)).sum() < numbers / 2:
+            return False
+    return True
+
+
+def _compare(first: Direction, other: Direction, candidates: Candidates, sample: Sample) -> None:
+    gap = _gap(first, other, sample)
+    if gap is None:
+        if np.isnan(first.unit_vectors(sample)).all() and np.isfinite(other.unit_vectors(sample)).any():
+            log.warning("%s seem to be empty. To use %s, say %s.", first, other, column_flags(other.sources))
+        return
+    if gap == 0:
+        return
+    for reading in _other_units(other):
+        if _gap(first, reading, sample) == 0:
+            return
+    doubt = f"{first} point {gap:.2g}° away from {other} (the median)"
+    cure = f"Say which are right: {column_flags(other.sources)}, or {column_flags(first.sources)}."
+    for reading in _other_units(first):
+        if _gap(reading, other, sample) == 0:
+            flags = " ".join(column_flag(role, str(source)) for role, source in reading.sources.items())
+            cure = f"They agree in other units: say {flags}."
+            break
+    else:
+        if other.is_doubtful and not first.is_doubtful:
+            for source in other.sources.values():
+                candidates.passed_over[source.name] = f"disagrees with {first}"
+            return
+    if not first.is_chosen:
+        raise DustError(f"{doubt}. {cure}")
+    log.warning("%s. The former are used, as you chose.", doubt)
+
+
+def _other_units(direction: Direction) -> list[Direction]:
+    """The readings in radians and in hours, if the file gives no unit."""
+    sources = direction.sources
+    if any(source.unit for source in sources.values()):
+        return []
+    readings = [{role: replace(source, unit="rad") for role, source in sources.items()}]
+    if "ra" in sources:
+        readings.append(sources | {"ra": replace(sources["ra"], unit="h")})
+    return [Direction(reading) for reading in readings]
+
+
+def _gap(first: Direction, other: Direction, sample: Sample) -> float | None:
+    """The median angle between two directions, in deg: 0 if they agree, None if no row has both."""
+    gap = median_angle(first.unit_vectors(sample), other.unit_vectors(sample))
+    if gap is None or gap > _TOLERANCE + max(first.rounding(sample), other.rounding(sample)):
+        return gap
+    return 0
+
+
+def median_angle(first: Array, other: Array) -> float | None:
+    """Between two sets of unit vectors, in deg. None if no row has both."""
+    chords = np.linalg.norm(first - other, axis=1)
+    chords = chords[np.isfinite(chords)]
+    return float(np.degrees(2 * np.arcsin(min(np.median(chords) / 2, 1)))) if chords.size else None

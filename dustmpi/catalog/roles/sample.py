@@ -1,0 +1,59 @@
+"""Some rows of the candidate columns, by which they are compared before the table is read."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from dustmpi.catalog.measures import POSSIBLE, number_reader
+from dustmpi.catalog.numbers import MISSING, strings
+from dustmpi.catalog.sheet import Cells, Sheet, masked_column
+from dustmpi.catalog.sources import Source, Sources, quantity_of, standard_unit
+from dustmpi.catalog.unit_names import scale
+from dustmpi.errors import DustError
+from dustmpi.units import Array
+
+
+class Sample:
+    def __init__(self, sheet: Sheet, names: Iterable[str]) -> None:
+        self._sheet = sheet
+        self._names = sheet.with_masks(names)
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return self._sheet.sample(self._names)
+
+    def raw(self, role: str, source: Source, part: int = 0) -> Array:
+        """The numbers as they stand in the file; NaN for whatever is none."""
+        name = source.names[part]
+        reader = number_reader(role, source, name, self._sheet.decimal)
+        reader.lenient = True
+        try:
+            return reader.read(masked_column(self._cells, name))
+        except DustError:
+            return np.full(len(self._cells[name]), np.nan)
+
+    def values(self, role: str, source: Source, part: int = 0) -> Array:
+        """The numbers in the role's standard unit; NaN also for those that the role cannot have."""
+        unit = standard_unit(role)
+        values = self.raw(role, source, part) * (scale(source.unit or unit, unit) or np.nan)
+        low, high = POSSIBLE[quantity_of(role)]
+        return np.where((low <= values) & (values <= high), values, np.nan)
+
+    def error(self, role: str, sources: Sources) -> Array | None:
+        """The error of a role, in its standard unit, if `sources` have one."""
+        if error := sources.get(f"{role}_error"):
+            return np.abs([self.values(role, error, part) for part in range(len(error.names))]).mean(axis=0)
+        if f"{role}_lower" in sources:
+            lower, upper = (self.values(role, sources[role + end]) for end in ("_lower", "_upper"))
+            return np.abs(upper - lower) / 2
+        return None
+
+    def holds_words(self, role: str, source: Source) -> bool:
+        """Whether a column is filled with something other than numbers, such as flags or names."""
+        if np.isfinite(self.raw(role, source)).any():
+            return False
+        cells = np.asarray(self._cells[source.name])
+        return cells.dtype.kind not in "fiu" and bool(
+            {cell.strip() for cell in strings(cells)} - set(MISSING)
+        )

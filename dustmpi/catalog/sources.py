@@ -1,0 +1,50 @@
+"""The roles that a column can play, and the record of which column plays one."""
+
+import shlex
+from dataclasses import dataclass
+
+from dustmpi.catalog import usual_names as usual
+
+SKY = (("l", "b"), ("ra", "dec"))
+DISTANCES = ("distance", "parallax", "distance_modulus")  # in order of preference
+MEASURED = (*DISTANCES, "extinction")  # the roles that have errors
+ERROR_PARTS = ("_error", "_lower", "_upper")
+ROLES = (*SKY[0], *SKY[1], *(role + part for role in MEASURED for part in ("", *ERROR_PARTS)), "x", "y", "z")
+
+
+@dataclass(frozen=True)
+class Source:
+    """The column that plays a role. An error may have two: the offsets below and above the value."""
+
+    names: tuple[str, ...]
+    unit: str  # "" if neither the file nor the user gives one
+    chosen: bool = False  # the user named the column
+    unit_chosen: bool = False
+
+    @property
+    def name(self) -> str:
+        return ",".join(self.names)
+
+    def __str__(self) -> str:
+        return f"{self.name}:{self.unit}" if self.unit else self.name
+
+
+Sources = dict[str, Source]  # by role
+
+
+def quantity_of(role: str) -> str:
+    """The role that an error or a limit belongs to: "distance" for "distance_lower", and for "distance"."""
+    return role.rpartition("_")[0] if role.endswith(ERROR_PARTS) else role
+
+
+def standard_unit(role: str) -> str:
+    return usual.UNITS[quantity_of(role)]
+
+
+def column_flag(role: str, name: str) -> str:
+    """The flag that gives a role to a column, ready for a shell."""
+    return "--column " + shlex.quote(f"{role}={name}")
+
+
+def column_flags(sources: Sources) -> str:
+    return " ".join(column_flag(role, source.name) for role, source in sources.items())
