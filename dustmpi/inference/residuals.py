@@ -1,8 +1,9 @@
 """Predict each star's extinction from the other stars, with the solver that would make the map."""
 
 import logging
+import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dustmpi.catalog import Catalog
 from dustmpi.domain.targets import Points, Targets
 from dustmpi.errors import DustError
 from dustmpi.model.observations import Model
+from dustmpi.model.outliers import NO_OUTLIERS, Outliers
 from dustmpi.planning.job import Job
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
@@ -33,10 +35,35 @@ class Residuals:
     method: str
     residual: Array  # measured less predicted, mag
     std: Array  # of the residual, mag: the prediction's and the measurement's together
+    outliers: Outliers = field(default=NO_OUTLIERS, kw_only=True)  # `std` is that of the other stars
 
     @property
     def z(self) -> Array:
         return self.residual / self.std
+
+    @property
+    def rms(self) -> float:
+        return math.sqrt(np.mean(self.residual**2))
+
+    @property
+    def log_densities(self) -> Array:
+        """For each star, the ln of the density per mag with which its extinction was predicted."""
+        return self.outliers.log_density(self.residual, self.std**2)
+
+    @property
+    def log_predictive_density(self) -> float:
+        """The mean of `log_densities`."""
+        return float(np.mean(self.log_densities))
+
+    def gain_over(self, other: "Residuals") -> tuple[float, float]:
+        """How much higher the mean ln predictive density is than another model's, and the error of that."""
+        gains = self.log_densities - other.log_densities
+        return float(gains.mean()), float(gains.std() / math.sqrt(len(gains)))
+
+    def spread_by_thirds(self) -> list[float]:
+        """The rms of z among the stars of least, middling and greatest predicted variance."""
+        thirds = np.array_split(self.z[np.argsort(self.std, kind="stable")], 3)
+        return [math.sqrt(np.mean(z**2)) if len(z) else math.nan for z in thirds]
 
 
 def left_out(

@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
+from dustmpi.inference.baseline import distance_alone
 from dustmpi.inference.calling import called_with
 from dustmpi.inference.fitting import FitOptions
 from dustmpi.inference.residuals import DEFAULT_FOLDS, Residuals, left_out
@@ -57,14 +59,15 @@ class Validation(Residuals):
     def outlier(self) -> Array:
         return np.abs(self.z) > self.outlier_threshold
 
-    @property
-    def rms(self) -> float:
-        return math.sqrt(np.mean(self.residual**2))
+    @cached_property
+    def baseline(self) -> Residuals:
+        """Those of a model of distance alone."""
+        return distance_alone(self.catalog, robust=self.outliers.fraction > 0)
 
     @property
-    def log_predictive_density(self) -> float:
-        """The mean over the stars of the ln of a density per mag."""
-        return float(np.mean(-(self.z**2 + math.log(2 * math.pi)) / 2 - np.log(self.std)))
+    def rms_gain(self) -> float:
+        """The share of the baseline's rms residual that the map removes."""
+        return 1 - self.rms / self.baseline.rms if self.baseline.rms else 0.0
 
     def coverage(self, level: float) -> float:
         """The share of the stars within the central interval of this probability."""
@@ -86,17 +89,26 @@ class Validation(Residuals):
 
     def __str__(self) -> str:
         outliers, chance = self.outlier.sum(), 2 * ndtr(-self.outlier_threshold) * len(self.catalog)
-        rows = {
-            "stars": f"{len(self.catalog):,}, {self.method}",
-            "rms residual": f"{self.rms:.4f} mag",
-            "mean of z": f"{self.z.mean():+.3f}  (ideal: 0)",
-            "spread of z": f"{self.z.std():.3f}  (ideal: 1)",
-            "within the 68 % interval": f"{100 * self.coverage(0.68):.1f} %",
-            "within the 95 % interval": f"{100 * self.coverage(0.95):.1f} %",
-            "mean ln predictive density": f"{self.log_predictive_density:.3f}  (per mag; higher is better)",
-            f"outliers beyond {self.outlier_threshold:g} σ": f"{outliers:,}  (by chance: {chance:.1f})",
-        }
-        return "\n".join(f"{name:<28}{value}" for name, value in rows.items())
+        gain, gain_error = self.gain_over(self.baseline)
+        baseline_density = self.baseline.log_predictive_density
+        thirds = ", ".join(f"{spread:.2f}" for spread in self.spread_by_thirds())
+        rows = [
+            ("stars", f"{len(self.catalog):,}, {self.method}"),
+            ("rms residual", f"{self.rms:.4f} mag"),
+            (
+                "  by distance alone",
+                f"{self.baseline.rms:.4f} mag  (the map gains {100 * self.rms_gain:.1f} %)",
+            ),
+            ("mean of z", f"{self.z.mean():+.3f}  (ideal: 0)"),
+            ("spread of z", f"{self.z.std():.3f}  (ideal: 1)"),
+            ("  by thirds of variance", f"{thirds}  (from the least predicted variance to the greatest)"),
+            ("within the 68 % interval", f"{100 * self.coverage(0.68):.1f} %"),
+            ("within the 95 % interval", f"{100 * self.coverage(0.95):.1f} %"),
+            ("mean ln predictive density", f"{self.log_predictive_density:.3f}  (per mag; higher is better)"),
+            ("  by distance alone", f"{baseline_density:.3f}  (the map gains {gain:.3f} ± {gain_error:.3f})"),
+            (f"outliers beyond {self.outlier_threshold:g} σ", f"{outliers:,}  (by chance: {chance:.1f})"),
+        ]
+        return "\n".join(f"{name:<28}{value}" for name, value in rows)
 
 
 def validate(catalog: Catalog, prior: Prior | None = None, *, comm: Any = None, **options: Any) -> Validation:
@@ -128,6 +140,12 @@ def _warn(result: Validation) -> None:
             "--scale-length, --variance and --scatter; or check the catalogue's errors and outliers.",
             spread,
             "narrow" if spread > 1 else "wide",
+        )
+    gain, gain_error = result.gain_over(result.baseline)
+    if gain < 2 * gain_error:
+        log.warning(
+            "the map predicts these stars no better than their distances alone do. They may be too few or "
+            "too noisy to show any structure; or check that positions and extinctions belong together."
         )
     if result.method == "leave-one-out" and (repeats := count - len(np.unique(result.catalog.xyz, axis=0))):
         log.warning(

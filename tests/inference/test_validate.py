@@ -1,5 +1,7 @@
 """Residuals of stars left out, against solves that really leave them out."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -7,6 +9,7 @@ from running import dustmpi, shared_file
 
 from dustmpi import Catalog, DustError, Prior, solve, validate
 from dustmpi.cli.main import main
+from dustmpi.inference.baseline import distance_alone
 from dustmpi.mocks import make_mock
 
 PRIOR = Prior(150, 4e-6, mean=1e-3)
@@ -50,6 +53,28 @@ def test_the_true_prior_is_calibrated(result):
     assert result.z.std() == pytest.approx(1, abs=0.1)
     assert result.coverage(0.68) == pytest.approx(0.68, abs=0.05)
     assert result.coverage(0.95) == pytest.approx(0.95, abs=0.03)
+
+
+def test_the_map_beats_distance_alone_unless_the_extinctions_are_shuffled(stars, result, caplog):
+    gain, error = result.gain_over(result.baseline)
+    assert result.rms_gain > 0.3 and gain > 10 * error
+    assert result.spread_by_thirds() == pytest.approx([1, 1, 1], abs=0.15)
+
+    order = np.random.default_rng(0).permutation(len(stars))
+    shuffled = validate(replace(stars, extinction=stars.extinction[order]))
+    gain, error = shuffled.gain_over(shuffled.baseline)
+    assert shuffled.z.std() == pytest.approx(1, abs=0.05)  # which is why that alone shows little
+    assert shuffled.rms_gain < 0.01 and gain < 2 * error
+    assert "no better than their distances alone" in caplog.text
+
+
+def test_the_baseline_finds_a_curve_and_a_scatter_in_distance():
+    stars = make_mock("cloud", stars=3000).catalog
+    std = np.hypot(stars.extinction_error, stars.distance / 5000)
+    noise = std * np.random.default_rng(0).normal(size=len(stars))
+    found = distance_alone(replace(stars, extinction=(stars.distance / 1000) ** 2 + noise), robust=False)
+    assert np.std(found.residual - noise) < 0.02
+    assert np.median(abs(found.std / std - 1)) < 0.05
 
 
 def test_the_iterative_solver_gets_folds(stars):

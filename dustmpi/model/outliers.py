@@ -1,0 +1,69 @@
+"""Robust noise: each star has a small chance of being an outlier, with a much wider error."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dustmpi.units import Array
+
+MOST_OUTLIERS = 0.2  # of the stars. With more, the two kinds of star could swap roles
+_LEAST_WIDTH = 3.0  # in typical errors, for the same reason
+_IMAGINED_OUTLIERS = 1.0  # of the usual kind, which keep a fit sane where there are no real ones
+_EM_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """A `fraction` of the stars have a further Gaussian error, `width`. Residuals are in mag, as that is."""
+
+    fraction: float = 0.0
+    width: float = 1.0
+
+    def log_density(self, residual: Array, variance: Array) -> Array:
+        """The ln density of residuals whose `variance` is that of sound stars."""
+        return np.logaddexp(*self._log_parts(residual, variance))
+
+    def probability(self, residual: Array, variance: Array) -> Array:
+        """That each star is an outlier, given its residual from a prediction made without it."""
+        sound, outlying = self._log_parts(residual, variance)
+        return np.exp(outlying - np.logaddexp(sound, outlying))
+
+    def effective_variance(self, variance: Array, probability: Array) -> Array:
+        """The variance with which a star counts: the inverse of its expected precision."""
+        return 1 / ((1 - probability) / variance + probability / (variance + self.width**2))
+
+    def refitted(
+        self, residual: Array, variance: Array, *, fraction: bool = True, width: bool = True
+    ) -> Self:
+        """With the values that suit these residuals best, by expectation maximisation."""
+        fitted = self
+        least_width = _LEAST_WIDTH * math.sqrt(np.median(variance))
+        for _ in range(_EM_STEPS):
+            probability = fitted.probability(residual, variance)
+            count = probability.sum() + _IMAGINED_OUTLIERS
+            share = fitted.width**2 / (
+                fitted.width**2 + variance
+            )  # of an outlier's residual, that is its own
+            squares = probability @ ((share * residual) ** 2 + share * variance)
+            squares += _IMAGINED_OUTLIERS * USUAL_OUTLIERS.width**2
+            stars = len(residual) + _IMAGINED_OUTLIERS / USUAL_OUTLIERS.fraction
+            fitted = type(self)(
+                min(float(count / stars), MOST_OUTLIERS) if fraction else self.fraction,
+                max(math.sqrt(squares / count), least_width) if width else self.width,
+            )
+        return fitted
+
+    def _log_parts(self, residual: Array, variance: Array) -> tuple[Array, Array]:
+        sound = math.log1p(-self.fraction) + _log_gaussian(residual, variance)
+        log_fraction = math.log(self.fraction) if self.fraction else -math.inf
+        return sound, log_fraction + _log_gaussian(residual, variance + self.width**2)
+
+
+NO_OUTLIERS = Outliers()
+USUAL_OUTLIERS = Outliers(fraction=0.03, width=1.0)  # where a fit starts
+
+
+def _log_gaussian(residual: Array, variance: Array) -> Array:
+    return -(residual**2 / variance + np.log(2 * np.pi * variance)) / 2
