@@ -1,4 +1,4 @@
-"""The prior covariance applied to weights on lattice nodes, by FFT.
+"""The prior covariance applied to weights on lattice nodes, by Fourier transform.
 
 The kernel ends at λ, so the result in a box needs only the nodes within λ of it. The targets are cut into
 boxes that hug them, and a thin or oblique field does not pay for the empty space in its bounding box.
@@ -7,28 +7,37 @@ boxes that hug them, and a thin or oblique field does not pay for the empty spac
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from dustmpi.cells.tiles import Tiles, within_reach
+from dustmpi.cells.transforms import FastTransform, FoldedTransform, Shape, Stencil
 from dustmpi.model.kernel import Kernel
-from dustmpi.runtime.compiled import thread_count
+from dustmpi.runtime.compiled import compiled
 from dustmpi.units import Array
 
 _LARGEST_BOX = 2**25  # nodes; bounds the memory of one transform
 _BOX_OVERHEAD = 4000  # the fixed cost of a transform, in nodes
+_LONGEST_FOLDED = 700  # nodes, summed over the three periods; beyond it the FFT is quicker than matrices
+_VALUES_AT_ONCE = 2**22  # in the fields of a block's columns
+_RUN = 256  # rows
 _FEWEST_FOR_FFT = 1000  # points
 _PAIRS_PER_NODE = 10  # kernel values that cost as much as one node of a transform
-
-Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class _Box:
-    shape: Shape  # of the periodic transform
+    periods: Shape  # the shortest that the transform may have
     sources: Array
     targets: Array
+
+    @property
+    def shape(self) -> Shape:
+        """Of an FFT."""
+        return tuple(scipy.fft.next_fast_len(period, real=True) for period in self.periods)
 
     @property
     def volume(self) -> int:
@@ -41,20 +50,11 @@ class Convolution:
     def __init__(
         self, kernel: Kernel, spacing: float, sources: Array, targets: Array, offset: Array | None = None
     ) -> None:
-        self._kernel, self._spacing = kernel, spacing
-        self._offset = np.zeros(3) if offset is None else offset
-        # Index differences of `reach` or more along an axis are beyond λ.
-        self._reach = math.ceil(kernel.scale_length / spacing + np.abs(self._offset).max())
-        self._sources, self._targets = sources.T.copy(), targets.T.copy()
+        self._stencil = Stencil(kernel, spacing, (0.0,) * 3 if offset is None else tuple(offset))
+        self._reach = self._stencil.reach
+        self._sources = np.ascontiguousarray(sources.T, np.int32)
+        self._targets = np.ascontiguousarray(targets.T, np.int32)
         self._boxes = list(self._cover(np.arange(len(sources)), np.arange(len(targets))))
-        self._places = [
-            (
-                _places(self._sources.take(box.sources, axis=1), box.shape),
-                _places(self._targets.take(box.targets, axis=1), box.shape),
-            )
-            for box in self._boxes
-        ]
-        self._spectra: dict[Shape, Array] = {}
 
     @property
     def volume(self) -> int:
@@ -62,29 +62,32 @@ class Convolution:
         return sum(box.volume for box in self._boxes)
 
     def __call__(self, weights: Array) -> Array:
-        """(targets, S) from weights of shape (sources, S)."""
-        return np.column_stack([self._convolve(column) for column in weights.T])
-
-    def _convolve(self, weights: Array) -> Array:
-        out = np.zeros(self._targets.shape[1])
-        for box, (sources, targets) in zip(self._boxes, self._places, strict=True):
-            field = np.zeros(box.shape)
-            field.reshape(-1)[sources] = weights[box.sources]
-            spectrum = scipy.fft.rfftn(field, workers=thread_count())
-            spectrum *= self._spectrum(box.shape)
-            field = scipy.fft.irfftn(spectrum, box.shape, overwrite_x=True, workers=thread_count())
-            out[box.targets] = field.reshape(-1)[targets]
+        """(targets, S) from weights of shape (sources, S), in their precision."""
+        weights = np.ascontiguousarray(weights)
+        out = np.zeros((self._targets.shape[1], weights.shape[1]), weights.dtype)
+        for box, transform in zip(self._boxes, self._transforms, strict=True):
+            at_once = max(_VALUES_AT_ONCE // transform.source_size, 1)
+            for first in range(0, weights.shape[1], at_once):
+                columns = min(at_once, weights.shape[1] - first)
+                fields = np.zeros((columns, transform.source_size), weights.dtype)
+                results = np.empty((columns, transform.target_size), weights.dtype)
+                _scatter(weights, box.sources, first, transform.source_places, fields)
+                for field, result in zip(fields, results, strict=True):
+                    transform.apply(field, result)
+                _gather(results, transform.target_places, box.targets, first, out)
         return out
 
-    def _spectrum(self, shape: Shape) -> Array:
-        if shape not in self._spectra:
-            steps = [np.arange(-min(self._reach, (n - 1) // 2), min(self._reach, n // 2) + 1) for n in shape]
-            x, y, z = np.ix_(*(step + shift for step, shift in zip(steps, self._offset, strict=True)))
-            stencil = np.zeros(shape)
-            stencil[np.ix_(*steps)] = self._kernel.covariance(self._spacing * np.sqrt(x**2 + y**2 + z**2))
-            spectrum = scipy.fft.rfftn(stencil, workers=thread_count())
-            self._spectra[shape] = spectrum if self._offset.any() else spectrum.real.copy()
-        return self._spectra[shape]
+    @cached_property
+    def _transforms(self) -> list[FastTransform | FoldedTransform]:
+        transforms: list[FastTransform | FoldedTransform] = []
+        spectra: dict[Any, Array] = {}
+        for box in self._boxes:
+            nodes = self._sources.take(box.sources, axis=1), self._targets.take(box.targets, axis=1)
+            if any(self._stencil.offset) or sum(box.periods) > _LONGEST_FOLDED:
+                transforms.append(FastTransform(self._stencil, box.shape, *nodes, spectra))
+            else:
+                transforms.append(FoldedTransform(self._stencil, box.periods, *nodes))
+        return transforms
 
     def _cover(self, sources: Array, targets: Array, box: _Box | None = None) -> Iterator[_Box]:
         """Halve the targets for as long as that shrinks the transforms."""
@@ -117,7 +120,7 @@ class Convolution:
         widest = np.maximum(high - position.min(axis=1), position.max(axis=1) - low)
         # The period leaves no source's image within reach of a target.
         period = widest + np.minimum(widest, self._reach) + 1
-        return _Box(tuple(scipy.fft.next_fast_len(int(n), real=True) for n in period), sources[near], targets)
+        return _Box(tuple(map(int, period)), sources[near], targets)
 
 
 def lattice_sums(kernel: Kernel, spacing: float, nodes: Array, weights: Array, xyz: Array) -> Array:
@@ -154,5 +157,19 @@ def _large_groups(offsets: Array) -> list[Array]:
     return [np.flatnonzero(group == number) for number in np.flatnonzero(counts >= _FEWEST_FOR_FFT)]
 
 
-def _places(indices: Array, shape: Shape) -> Array:
-    return np.asarray(np.ravel_multi_index(tuple(indices), shape, mode="wrap"))
+@compiled
+def _scatter(block: Array, rows: Array, first: int, places: Array, fields: Array) -> None:
+    """fields[s, places] = block[rows, first + s], in runs of rows that stay in the cache."""
+    for start in range(0, len(rows), _RUN):
+        for column in range(len(fields)):
+            for n in range(np.uint64(start), np.uint64(min(start + _RUN, len(rows)))):
+                fields[column, np.uint64(places[n])] = block[np.uint64(rows[n]), first + column]
+
+
+@compiled
+def _gather(fields: Array, places: Array, rows: Array, first: int, block: Array) -> None:
+    """The reverse of `_scatter`."""
+    for start in range(0, len(rows), _RUN):
+        for column in range(len(fields)):
+            for n in range(np.uint64(start), np.uint64(min(start + _RUN, len(rows)))):
+                block[np.uint64(rows[n]), first + column] = fields[column, np.uint64(places[n])]

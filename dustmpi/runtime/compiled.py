@@ -20,6 +20,7 @@ _FLAGS = {"fastmath": {"contract", "reassoc", "nsz", "arcp", "afn"}, "error_mode
 # Numba notices a change to a function's own file only. These files hold functions that others call.
 _SHARED_SOURCES = (
     "runtime/compiled.py",
+    "runtime/lanes.py",
     "runtime/polynomial.py",
     "model/correlation.py",
     "model/line_integrals.py",

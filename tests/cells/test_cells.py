@@ -51,9 +51,12 @@ def test_the_fft_equals_the_sum_over_pairs(ratio, stretch, offset):
         for _ in range(2)
     )
     weights = random.normal(size=(len(sources), 2))
-    found = Convolution(prior, 10.0, sources, targets, np.array([offset, 0, offset]))(weights)
+    convolve = Convolution(prior, 10.0, sources, targets, np.array([offset, 0, offset]))
     expected = plain.kernel(prior, 10.0 * np.add(targets, [offset, 0, offset]), 10.0 * sources) @ weights
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    np.testing.assert_allclose(convolve(weights), expected, atol=1e-12)
+    single = convolve(weights.astype(np.float32))
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, expected, atol=2e-5)
 
 
 def test_voxels_and_loose_points_get_the_same_sums():

@@ -1,10 +1,11 @@
 """The iterative solver's pieces, and what a PETSc user sees of them."""
 
 import re
+import sys
 
 import numpy as np
 import plain
-from running import dustmpi
+from running import ROOT, dustmpi, launcher, run
 
 from dustmpi.cells.grid import GridKind
 from dustmpi.runtime.petsc import PetscScope
@@ -34,3 +35,8 @@ def test_the_noise_changes_without_building_g_again():
         for noise in system.noise, np.linspace(0.01, 0.1, 12):
             system.noise = noise
             np.testing.assert_allclose(system.times(np.eye(12)), signal + np.diag(noise), atol=1e-5)
+
+
+def test_block_products_on_three_ranks():
+    shown = run(*launcher(3), sys.executable, ROOT / "tests/solvers/block_products.py").stdout
+    assert shown.count("equal") == 3

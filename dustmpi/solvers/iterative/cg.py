@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,11 +12,28 @@ from dustmpi.errors import DustError
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.petsc import PetscScope, Shell
-from dustmpi.solvers.iterative.monitor import ConvergenceMonitor
 from dustmpi.solvers.iterative.operator import BlockFunction
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
+
+
+class Monitor(Protocol):
+    """Decides when an iteration has converged. It must decide alike on every rank."""
+
+    @property
+    def error(self) -> float:
+        """Its latest estimate, in its own units."""
+
+    @property
+    def satisfied(self) -> bool: ...
+
+    @property
+    def share_done(self) -> float:
+        """From 0 to 1, for the progress bar."""
+
+    def converged(self, residual: float, weights: Callable[[], Array]) -> bool:
+        """Called before each iteration with √(rᵀ M r / size). `weights()` gives the iterate."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +77,7 @@ class ConjugateGradients:
         self,
         block: Array,
         start: Array | None,
-        monitor: ConvergenceMonitor,
+        monitor: Monitor,
         limit: int,
         checkpoints: Checkpoints,
         name: str,
@@ -95,7 +112,7 @@ class ConjugateGradients:
         if self._ksp.getType() == "cg":
             self._ksp.setNormType(self._scope.petsc.KSP.NormType.NATURAL)
 
-    def _iterate(self, monitor: ConvergenceMonitor, offer_checkpoint: Callable[[], None]) -> None:
+    def _iterate(self, monitor: Monitor, offer_checkpoint: Callable[[], None]) -> None:
         reasons = self._scope.petsc.KSP.ConvergedReason
         interruption: DustError | None = None
         shown = 0.0  # the share of the work that the progress bar shows as done

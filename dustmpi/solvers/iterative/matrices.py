@@ -1,6 +1,7 @@
 """PETSc's distributed sparse matrices and halos, applied to NumPy arrays.
 
-A block is this rank's rows of S distributed vectors, with the shape (rows, S).
+A block is this rank's rows of S distributed vectors, with the shape (rows, S). A product has the precision
+of its block, single or double.
 """
 
 from collections.abc import Iterable
@@ -10,8 +11,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dustmpi.runtime.compiled import compiled
+from dustmpi.runtime.lanes import LANES, exactly, load, store, zeros
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array
+
+_WHOLE = exactly(LANES)
 
 
 class DistributedCsr:
@@ -19,6 +23,9 @@ class DistributedCsr:
 
     MPIAIJ keeps the entries in this rank's own columns apart from the rest. The rows are split that way as
     they arrive, a few at a time, and PETSc takes the arrays as they are, so they are never held twice.
+
+    PETSc multiplies one column in double precision. Any other block goes through the same arrays in loops
+    of our own, which read each entry once for all the columns.
     """
 
     def __init__(
@@ -49,14 +56,39 @@ class DistributedCsr:
         csr = [
             (starts, indices[: starts[-1]], values[: starts[-1]]) for starts, indices, values in (own, others)
         ]
+        other_starts, other_columns, other_values = csr[1]
+        used = np.zeros(sum(widths), bool)
+        used[other_columns] = True
+        ghosts = np.flatnonzero(used)
         self._matrix = scope.aij_matrix(name, ((rows, None), (columns, None)), csr, entries)
         self._right, self._left = map(scope.own, self._matrix.createVecs())
+        # PETSc renumbers the other ranks' columns in place, to count the ghosts. It does not promise to.
+        if other_columns.max(initial=-1) >= len(ghosts):
+            other_columns = scope.indices(np.searchsorted(ghosts, other_columns))
+        self._own = csr[0]
+        self._others = other_starts, other_columns, other_values
+        self._halo = Halo(scope, columns, ghosts) if scope.team.size > 1 else None
+        self._shape = shape
+        self._ghosts = len(ghosts)
 
     def times(self, block: Array) -> Array:
-        return _by_columns(self._matrix.mult, block, self._right, self._left)
+        if _suits_petsc(block):
+            return _by_petsc(self._matrix.mult, block, self._right, self._left)
+        block = np.ascontiguousarray(block)
+        out = np.zeros((self._shape[0], block.shape[1]), block.dtype)
+        if self._halo:
+            _add_product(*self._others, self._halo.fetch(block), out)
+        _add_product(*self._own, block, out)
+        return out
 
     def transposed_times(self, block: Array) -> Array:
-        return _by_columns(self._matrix.multTranspose, block, self._left, self._right)
+        if _suits_petsc(block):
+            return _by_petsc(self._matrix.multTranspose, block, self._left, self._right)
+        block = np.ascontiguousarray(block)
+        out = _transposed_product(self._own, block, self._shape[1])
+        if self._halo:
+            out += self._halo.add_up(_transposed_product(self._others, block, self._ghosts))
+        return out
 
 
 class Halo:
@@ -126,13 +158,57 @@ def _copy_rows(source: Array, source_rows: Array, target: Array, target_rows: Ar
             target[target_rows[n], column] = source[source_rows[n], column]
 
 
-def _by_columns(multiply: Any, block: Array, vector: Any, product: Any) -> Array:
-    out = np.empty((product.getLocalSize(), block.shape[1]))
-    for column in range(block.shape[1]):
-        vector.array[:] = block[:, column]
-        multiply(vector, product)
-        out[:, column] = product.array_r
-    return out
+def _suits_petsc(block: Array) -> bool:
+    return block.shape[1] == 1 and block.dtype == np.float64
+
+
+def _by_petsc(multiply: Any, column: Array, vector: Any, product: Any) -> Array:
+    vector.array[:] = column[:, 0]
+    multiply(vector, product)
+    return np.array(product.array_r[:, None])
+
+
+@compiled
+def _add_product(starts: Array, columns: Array, values: Array, block: Array, out: Array) -> None:
+    width = block.shape[1]
+    for row in range(len(out)):
+        entries = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
+        if width == 1:
+            single = 0.0
+            for entry in entries:
+                single += values[entry] * block[np.uint64(columns[entry]), 0]
+            out[row, 0] += single
+            continue
+        for first in range(0, width, LANES):
+            left = width - first
+            total = zeros(block, left)
+            for entry in entries:
+                total += values[entry] * load(block, columns[entry] * width + first, left)
+            store(out, row * width + first, left, total + load(out, row * width + first, left))
+
+
+def _transposed_product(csr: tuple[Array, Array, Array], block: Array, rows: int) -> Array:
+    width = block.shape[1]
+    # Whole vectors are padded apart, as a load stalls if it overlaps a store just before it.
+    out = np.zeros((rows, width if width == 1 else -(-width // LANES) * LANES), block.dtype)
+    _add_transposed_product(*csr, block, out)
+    return np.ascontiguousarray(out[:, :width])
+
+
+@compiled
+def _add_transposed_product(starts: Array, columns: Array, values: Array, block: Array, out: Array) -> None:
+    width, stride = block.shape[1], out.shape[1]
+    for row in range(len(block)):
+        entries = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
+        if width == 1:
+            for entry in entries:
+                out[np.uint64(columns[entry]), 0] += values[entry] * block[row, 0]
+            continue
+        for first in range(0, width, LANES):
+            weights = load(block, row * width + first, width - first)
+            for entry in entries:
+                place = columns[entry] * stride + first
+                store(out, place, _WHOLE, load(out, place, _WHOLE) + values[entry] * weights)
 
 
 def _empty_csr(scope: PetscScope, rows: int, entries: int) -> tuple[Array, Array, Array]:

@@ -68,10 +68,15 @@ class _MatrixFree:
         self._halo = halo
 
     def times(self, block: Array) -> Array:
-        return np.column_stack([self._cells.integrate(column.copy()) for column in self._halo.fetch(block).T])
+        return _by_columns(self._cells.integrate, self._halo.fetch(block))
 
     def transposed_times(self, block: Array) -> Array:
-        return self._halo.add_up(np.column_stack([self._cells.spread(column.copy()) for column in block.T]))
+        return self._halo.add_up(_by_columns(self._cells.spread, block))
+
+
+def _by_columns(product: Callable[[Array], Array], block: Array) -> Array:
+    columns = [product(np.array(column, np.float64)) for column in block.T]
+    return np.stack(columns, axis=1, dtype=block.dtype)
 
 
 def cell_covariance(
@@ -82,7 +87,7 @@ def cell_covariance(
     near = within_reach(integrals.xyz, own, kernel.support)
     if not assembled:
         halo, convolve = Halo(scope, len(own), near), kind.convolution(kernel, integrals.xyz[near], own)
-        return lambda weights: convolve(halo.fetch(weights))
+        return lambda weights: convolve(halo.fetch(weights)).astype(weights.dtype, copy=False)
     tiles = Tiles.pack(kernel, integrals.xyz[near])
     runs = (own[start : start + _COVARIANCE_ROWS] for start in range(0, len(own), _COVARIANCE_ROWS))
     pieces = (compact_csr(*tiles.sparse_covariance(run), len(near)) for run in runs)
@@ -107,7 +112,9 @@ class System:
             return self.covariance(on_cells)
 
     def times(self, block: Array) -> Array:
-        return self.integrals.integrate(self.density(block)) + self.noise[:, None] * block
+        product = self.integrals.integrate(self.density(block))
+        product += self.noise.astype(block.dtype, copy=False)[:, None] * block
+        return product
 
 
 def build_system(scope: PetscScope, problem: Problem, rows: slice, *, store_matrix: bool) -> System:

@@ -28,7 +28,8 @@ class Preconditioner:
     def times(self, block: Array) -> Array:
         """(LA)ᵀ LA + (I − BA)ᵀ V⁻¹ (I − BA), times a block."""
         merged = self._average.times(block)
-        unpredicted = self._precision * (block - self._predict.times(merged))
+        unpredicted = block - self._predict.times(merged)
+        unpredicted *= self._precision
         back = self._whiten.transposed_times(self._whiten.times(merged))
         back -= self._predict.transposed_times(unpredicted)
         return unpredicted + self._average.transposed_times(back)
