@@ -99,7 +99,7 @@ def _type_for(form: str, values: Any) -> Any:
         return np.float32
     if form in ("fits", "votable") and kind == np.int8:
         return np.int16
-    if form in ("fits", "votable") and kind.kind == "u" and kind.itemsize > 1:
+    if form in ("fits", "votable", "ipac") and kind.kind == "u" and kind.itemsize > 1:
         if values.max(initial=0) <= np.iinfo(np.int64).max:
             return f"i{min(2 * kind.itemsize, 8)}"
         return kind if form == "fits" else str

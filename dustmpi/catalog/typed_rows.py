@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.catalog.code_pages import decode, encode_like
-from dustmpi.catalog.formats.layout import is_ecsv, is_rule, split
+from dustmpi.catalog.formats.layout import is_rule
 from dustmpi.catalog.formats.text import TextSheet
 from dustmpi.catalog.formulas import defused, report_defused
 from dustmpi.catalog.writing import Format
@@ -27,7 +27,6 @@ class TypedRows:
         self.rows = [stored for _, stored in sheet.records()]
         self.encoding = sheet.file.encoding
         self.has_mark = sheet.has_mark or sheet.file.had_mark
-        self.is_ecsv = bool(self.head) and is_ecsv(decode(self.head[0]))
 
     def delimiter_for(self, form: Format) -> str:
         """The table's own if the format allows it, as CSV allows semicolons."""
@@ -53,7 +52,7 @@ class TypedRows:
 
     def _head(self, new: Any, form: Format, joiner: "_Joiner") -> Iterator[bytes]:
         layout = self.layout
-        keeps_remarks = joiner.delimiter == layout.delimiter and self.is_ecsv == (form.name == "ecsv")
+        keeps_remarks = joiner.delimiter == layout.delimiter and layout.is_ecsv == (form.name == "ecsv")
         head = [line + joiner.ending * (not line.endswith((b"\r", b"\n"))) for line in self.head]
         if form.name == "ecsv":
             place, entries = _ecsv_entries(head, new)
@@ -88,6 +87,7 @@ class _Joiner:
         self.ending = ending
         self.defused = Counter[str]()
         self._old_delimiter = rows.layout.delimiter
+        self._split = rows.layout.split
         self._names = [heading.name for heading in rows.layout.headings]
         self._needs_quotes = re.compile(r'["\s]|^$|^[\'(\[#]' if delimiter == " " else f'["\r\n{delimiter}]')
         # A quick look at the whole line, which passes most on which only numbers have signs.
@@ -104,7 +104,7 @@ class _Joiner:
 
     def row(self, stored: bytes, added: Sequence[str]) -> bytes:
         text = decode(stored).rstrip("\r\n")
-        cells = next(split([text], self._old_delimiter), [])
+        cells = next(self._split([text]), [])
         missing = [""] * (len(self._names) - len(cells))
         safe = list(map(defused, cells)) if self._may_have_formula.search(text) else cells
         if safe == cells and self.delimiter == self._old_delimiter and len(cells) <= len(self._names):

@@ -30,13 +30,15 @@ class UserTable:
             self.names = sheet.names
             self.xyz = sheet_positions(sheet, column, str(path))
             require_room(sheet.rows, len(sheet.headings))
-            if isinstance(sheet, TextSheet) and self._format.delimiters:
+            if isinstance(sheet, TextSheet) and self._can_copy(sheet):
                 self._typed = TypedRows(sheet)
-                if self._format.name == "ecsv" and not self._typed.is_ecsv:  # its header needs the types
-                    self._typed = None
             self._table = None if self._typed else sheet_table(sheet)
             has_unit_row = self._typed is not None and self._typed.layout.unit_line is not None
             self._loses_units = not has_unit_row and any(heading.unit for heading in sheet.headings)
+
+    def _can_copy(self, sheet: TextSheet) -> bool:
+        """An ECSV header declares the columns' types, which only another ECSV table has at hand."""
+        return sheet.layout.is_ecsv if self._format.name == "ecsv" else bool(self._format.delimiters)
 
     def write(self, new: Any, *, overwrite: bool) -> None:
         """Write the table, and on its right the columns of the astropy table `new`."""

@@ -47,6 +47,17 @@ def test_samples_get_a_column_each(query, make_map, truth):
     assert len(row) == 7
 
 
+def test_percentiles_get_a_column_each(query, make_map, truth):
+    dust = make_map("mean std extinction extinction_std")
+    query(dust, "x,y,z\n10,0,0\n", "-o out.csv --mode median percentile --pct 2.5 84.1344746")
+    row = Table.read("out.csv")[0]
+    expected = truth.fields(np.array([10, 0, 0]))
+    assert_allclose(row["dust_density_median"], expected["mean"], rtol=1e-6)
+    assert_allclose(row["dust_density_p2_5"], expected["mean"] - 1.959964 * expected["std"], rtol=1e-6)
+    assert_allclose(row["dust_extinction_p84_1345"], 1.2 * expected["extinction"], rtol=1e-6)
+    assert "--mode percentile" in query(dust, "x,y,z\n10,0,0\n", "-o b.csv --pct 16", status=2)
+
+
 def test_what_the_map_lacks_is_a_warning_unless_asked_for(query, make_map):
     said = query(make_map(), "x,y,z\n1,2,3\n")
     assert "dust_extinction_std is left out" in said and "--integrated" in said

@@ -14,7 +14,9 @@ from dustmpi.errors import DustError
 
 _DELIMITERS = "\t;|, "  # a space stands for any white space
 _SAMPLE = 40  # rows of numbers to judge by
-_WORD = re.compile(r""""((?:[^"]|"")*)"(?!\S)|'([^']*)'(?!\S)|(\S+(?: [\[(][^\s\])]+[\])](?!\S))?)""")
+_QUOTED = r""""((?:[^"]|"")*)"(?!\S)|'([^']*)'(?!\S)|"""
+_WORD = re.compile(_QUOTED + r"(\S+)")
+_WORD_WITH_UNIT = re.compile(_QUOTED + r"([^\W\d]\S* [\[(][^\s\])]+[\])](?!\S)|\S+)")  # Dist [kpc]
 _GROUPING = re.compile("[\"'[(]")
 _RULE = re.compile(r"(?=.*?[-=]{3})[-=+|;,:\s]*+")
 _COMMENT = re.compile(r'\s*"?#(?![A-Z/0]{3,}[!?]|N/A)')  # but not a spreadsheet's #N/A or #VALUE!
@@ -32,14 +34,17 @@ class Layout:
     decimal: str
     header_line: int | None = None  # from 0
     unit_line: int | None = None
+    is_ecsv: bool = False
+
+    def split(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        """The cells of each row."""
+        if self.is_ecsv:
+            return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        return _split(lines, self.delimiter, len(self.headings))
 
 
 def is_rule(line: str) -> bool:
     return bool(_RULE.fullmatch(line))
-
-
-def is_ecsv(first_line: str) -> bool:
-    return first_line.startswith("# %ECSV")
 
 
 def is_remark(line: str) -> bool:
@@ -47,15 +52,17 @@ def is_remark(line: str) -> bool:
     return bool(_COMMENT.match(line)) or is_rule(line)
 
 
-def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+def _split(lines: Iterable[str], delimiter: str, width: int) -> Iterator[list[str]]:
     """The cells of each row. A quoted cell may span lines, except between spaces."""
     if delimiter == " ":
-        return (_words(line) for line in lines)
+        return (_words(line, width) for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def find_layout(lines: list[str]) -> Layout:
     """The layout of a file that starts with `lines`. With no header, the columns are col1, col2 and so on."""
+    if lines[0].startswith("# %ECSV"):
+        return _ecsv_layout(lines)
     bare = None
     for delimiter in _DELIMITERS:
         rows = (_cells(line, delimiter) if delimiter in line else [] for line in lines)
@@ -72,6 +79,8 @@ def find_layout(lines: list[str]) -> Layout:
         width = Counter(map(len, reversed(numeric.values()))).most_common(1)[0][0]
         start = next(index for index, row in numeric.items() if len(row) == width)
         decimal = decimal_mark(cell for index, row in numeric.items() if index >= start for cell in row)
+        if delimiter == " ":
+            above = [_cells(line, delimiter, width) for line in lines[:start]]
         headers = [index for index in range(start) if _may_be_header(above[index], width, delimiter)]
         headers = [index for index in headers if not is_rule(lines[index])]
         if headers:
@@ -90,15 +99,31 @@ def find_layout(lines: list[str]) -> Layout:
     return bare
 
 
-def _words(line: str) -> list[str]:
+def _ecsv_layout(lines: list[str]) -> Layout:
+    """ECSV declares its layout."""
+    at = next((index for index, line in enumerate(lines) if line.strip() and line[0] != "#"), None)
+    if at is None:
+        raise DustError("its ECSV header is followed by no table. Copy or download it again.")
+    known = yaml_headings(line[2:].rstrip("\r\n") for line in lines[1:at] if line.startswith("# "))
+    delimiter = "," if any(re.match(r"# delimiter: *['\"]?,", line) for line in lines[:at]) else " "
+    names = next(csv.reader([lines[at].rstrip()], delimiter=delimiter, skipinitialspace=True))
+    headings = distinct(known.get(name, Heading(name)) for name in names)
+    return Layout(delimiter, headings, at + 1, names, ".", at, is_ecsv=True)
+
+
+def _words(line: str, width: int) -> list[str]:
+    """A word in brackets is the unit of the name before it, unless the line would then lack cells."""
     if not _GROUPING.search(line):
         return line.split()
-    return [double.replace('""', '"') or single or word for double, single, word in _WORD.findall(line)]
+    found = _WORD_WITH_UNIT.findall(line)
+    if len(found) < width and len(apart := _WORD.findall(line)) == width:
+        found = apart
+    return [double.replace('""', '"') or single or word for double, single, word in found]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _cells(line: str, delimiter: str, width: int = 0) -> list[str]:
     line = re.sub(r"^ *#+ *", "", line)  # a header may be written as a comment
-    return [cell.strip() for cell in next(split([line[:100_000]], delimiter), [])]
+    return [cell.strip() for cell in next(_split([line[:100_000]], delimiter, width), [])]
 
 
 def _may_be_header(row: list[str], width: int, delimiter: str) -> bool:
@@ -120,8 +145,6 @@ def _headings(names: list[str], units: list[str], comments: list[str]) -> list[H
     }
     if not known:  # to VizieR, brackets mean a logarithm
         units = [unit.strip("[]()") for unit in units]
-    if comments and is_ecsv(comments[0]):
-        known = yaml_headings([line[2:].rstrip("\r\n") for line in comments[1:] if line.startswith("# ")])
     headings = []
     for index, name in enumerate(names):
         described = known.get(name, Heading(name))

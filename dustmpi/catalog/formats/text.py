@@ -16,7 +16,7 @@ from pyarrow import csv as arrow_csv
 
 from dustmpi.catalog.code_pages import decode, is_utf8
 from dustmpi.catalog.formats.arrow import prepare_arrow, to_numpy
-from dustmpi.catalog.formats.layout import find_layout, is_remark, split
+from dustmpi.catalog.formats.layout import find_layout, is_remark
 from dustmpi.catalog.formats.unpacking import PlainFile
 from dustmpi.catalog.numbers import MISSING
 from dustmpi.catalog.sheet import SAMPLE_ROWS, SAMPLE_RUNS, Cells, Sheet
@@ -25,6 +25,7 @@ from dustmpi.errors import DustError
 log = logging.getLogger(__name__)
 
 _HEAD = 2**18  # bytes in which the table must begin
+_HEAD_LINES = 5000
 _BATCH_ROWS = 2**14  # read line by line at once; Python takes 60 bytes for each cell
 _SAMPLED_BYTES = 2**14  # in each run of a large file's sample, unless its rows are wide
 _FEWEST_SAMPLED = 16  # rows in such a run
@@ -47,7 +48,7 @@ class TextSheet(Sheet):
         self.has_mark = data[:3] == codecs.BOM_UTF8
         start = len(codecs.BOM_UTF8) if self.has_mark else 0
         stored = data[start : start + _HEAD].splitlines(keepends=True)
-        lines = [decode(line) for line in stored[:5000]]
+        lines = [decode(line) for line in stored[:_HEAD_LINES]]
         self.layout = find_layout(lines)
         first = self.layout.first
         while first < len(lines) - 1 and (is_remark(lines[first]) or not lines[first].strip()):
@@ -55,7 +56,7 @@ class TextSheet(Sheet):
         self.head = stored[:first]
         self._start = start + sum(map(len, self.head))
         self.headings = self.layout.headings
-        self.rows = (len(data) - self._start) * len(stored[first:]) // sum(map(len, stored[first:]))
+        self.rows = (len(data) - self._start) * len(stored[first:]) // (sum(map(len, stored[first:])) or 1)
         self.decimal = self.layout.decimal
         self.has_assumed_encoding = not is_utf8(b"".join(self.head))
         self._has_reported = False
@@ -69,12 +70,12 @@ class TextSheet(Sheet):
         if self.rows <= SAMPLE_ROWS and size <= _HEAD:
             stored = self._data[self._start :].splitlines()
         else:
-            length = max(_SAMPLED_BYTES, _FEWEST_SAMPLED * size // self.rows)
+            length = max(_SAMPLED_BYTES, _FEWEST_SAMPLED * size // max(self.rows, 1))
             starts = [self._start + size * run // SAMPLE_RUNS for run in range(SAMPLE_RUNS)]
             runs = [self._data[start : start + length].splitlines()[1:-1] for start in starts]
             stored = [line for run in runs for line in run[: SAMPLE_ROWS // SAMPLE_RUNS]]
         lines = [line for line in map(decode, stored) if not is_remark(line) and not _TOTAL.match(line)]
-        rows = [row for line in lines for row in split([line[:100_000]], self.layout.delimiter)]
+        rows = [row for line in lines for row in self.layout.split([line[:100_000]])]
         width = len(self.headings)
         return self._columns([row for row in rows if len(row) >= width and not any(row[width:])], names)
 
@@ -96,7 +97,7 @@ class TextSheet(Sheet):
         lines = _Lines(self.file, self._start, len(self.head), width)
         last = lines.number
         try:
-            for row in split(lines, delimiter):
+            for row in self.layout.split(lines):
                 if lines.number > last + 1 and any(
                     "\n" in cell and cell.count(delimiter) >= width - 1 for cell in row
                 ):
@@ -122,7 +123,7 @@ class TextSheet(Sheet):
             return False
         if header and row[0].strip() == header[0] and [cell.strip() for cell in row] == header:
             return False
-        if len(row) == width and (row[1] or row[-1]):
+        if len(row) == width and (self.layout.is_ecsv or row[1] or row[-1]):
             return True
         if _is_note(row, delimiter):
             lines.note("are notes, not rows, and are skipped")

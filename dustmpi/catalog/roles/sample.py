@@ -43,7 +43,10 @@ class Sample:
     def error(self, role: str, sources: Sources) -> Array | None:
         """The error of a role, in its standard unit, if `sources` have one."""
         if error := sources.get(f"{role}_error"):
-            return np.abs([self.values(role, error, part) for part in range(len(error.names))]).mean(axis=0)
+            parts = np.abs([self.values(role, error, part) for part in range(len(error.names))])
+            value = self.values(role, sources[role])
+            are_limits = (parts.min(axis=0) < value) & (value < parts.max(axis=0))  # whatever their names say
+            return np.where(are_limits, np.ptp(parts, axis=0) / 2, parts.mean(axis=0))
         if f"{role}_lower" in sources:
             lower, upper = (self.values(role, sources[role + end]) for end in ("_lower", "_upper"))
             return np.abs(upper - lower) / 2

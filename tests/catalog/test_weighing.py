@@ -1,0 +1,385 @@
+"""A name is only a hint: a table is read rightly, or stopped with advice that leads to the right reading."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+from astropy import units
+from astropy.coordinates import FK5, SkyCoord
+from astropy.io import fits
+from astropy.table import Column, QTable, Table
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dustmpi import DustError
+from dustmpi.catalog import Catalog, read_positions, table_positions, write_table
+
+COUNT = 40
+RANDOM = np.random.default_rng(3)
+L, B = RANDOM.uniform(0, 360, COUNT), RANDOM.uniform(-40, 40, COUNT)
+DISTANCE = RANDOM.uniform(120, 900, COUNT)
+DISTANCE_ERROR = 0.03 * DISTANCE
+AV, AV_ERROR = RANDOM.uniform(0.3, 2, COUNT), RANDOM.uniform(0.03, 0.1, COUNT)
+NOISE = RANDOM.uniform(0.1, 1, (4, COUNT))
+SKY = SkyCoord(L * units.deg, B * units.deg, DISTANCE * units.pc, frame="galactic")
+XYZ = SKY.cartesian.xyz.value.T
+RA, DEC = SKY.icrs.ra.deg, SKY.icrs.dec.deg
+PARALLAX, PARALLAX_ERROR = 1000 / DISTANCE, 30 / DISTANCE
+MODULUS, MODULUS_ERROR = 5 * np.log10(DISTANCE / 10), 0.15 / np.log(10)
+
+GALACTIC = {"l": L, "b": B}
+EQUATORIAL = {"ra": RA, "dec": DEC}
+FAR = {"distance": DISTANCE}
+NEAR = {"parallax": PARALLAX, "parallax_error": PARALLAX_ERROR}
+DUST = {"Av": AV, "e_Av": AV_ERROR}
+
+
+def described(values, unit=None, ucd="", description=None):
+    return Column(values, unit=unit, meta={"ucd": ucd}, description=description)
+
+
+def renamed(columns, form):
+    return {form.format(name): values for name, values in columns.items()}
+
+
+def assert_right(catalog):
+    np.testing.assert_allclose(catalog.xyz, XYZ, atol=1e-3)
+    np.testing.assert_allclose(catalog.extinction, AV)
+    np.testing.assert_allclose(catalog.extinction_error, AV_ERROR)
+    if catalog.distance_error is not None:
+        np.testing.assert_allclose(catalog.distance_error, DISTANCE_ERROR, rtol=1e-6)
+
+
+def offers(message):
+    """The groups of --column flags in a message, each as the keyword's value."""
+    groups = re.findall(r"(?:--column (?:'[^']+'|\S*[^\s.,;]) ?)+", str(message))
+    return [shlex.split(group)[1::2] for group in groups]
+
+
+READ = {
+    "a luminosity and a magnitude": {"L": 90 * NOISE[0], "B": 15 * NOISE[1], "Glon": L, "Glat": B}
+    | FAR
+    | DUST,
+    "a magnitude beside l": {"l": L, "B": 15 * NOISE[1], "GLAT": B} | FAR | DUST,
+    "a luminosity and a colour": {"L_x": NOISE[0], "B_x": NOISE[1]} | EQUATORIAL | FAR | DUST,
+    "axes of an ellipse": {"l": described(NOISE[0], "arcsec"), "b": described(NOISE[1], "arcsec")}
+    | EQUATORIAL
+    | FAR
+    | DUST,
+    "a UCD against the name": {"l": described(NOISE[0], ucd="phys.luminosity"), "b": NOISE[1]}
+    | EQUATORIAL
+    | FAR
+    | DUST,
+    "flags named l and b": {"l": ["y"] * COUNT, "b": ["n"] * COUNT} | EQUATORIAL | FAR | DUST,
+    "the limit of a radius": {"Rad": NOISE[0], "b_Rad": NOISE[1], "Glon": L, "b_II": B} | FAR | DUST,
+    "rounded copies": GALACTIC | {"RAJ2000": RA.round(), "DEJ2000": DEC.round()} | FAR | DUST,
+    "copies in hours": GALACTIC | {"ra": RA / 15, "dec": DEC} | FAR | DUST,
+    "an equinox in brackets": {"RA (J2000)": RA, "Dec (J2000)": DEC} | FAR | DUST,
+    "an angle by its UCD": GALACTIC
+    | {"Dist": described(500 * NOISE[0], ucd="pos.angDistance")}
+    | NEAR
+    | DUST,
+    "an angle by its unit": GALACTIC | {"distance": described(500 * NOISE[0], "arcmin")} | NEAR | DUST,
+    "a Galactocentric distance": GALACTIC
+    | {"Dist": described(8 + NOISE[0], "kpc", "", "Galactocentric distance")}
+    | NEAR
+    | DUST,
+    "an angle beside a distance": GALACTIC | {"dist": 500 * NOISE[0], "distance_gspphot": DISTANCE} | DUST,
+    "a parallax in arcsec beside it": GALACTIC | FAR | {"plx": PARALLAX / 1000} | DUST,
+    "noisy parallaxes beside it": GALACTIC
+    | FAR
+    | {"plx": PARALLAX + 9 * NOISE[0] - 5, "e_plx": NOISE[0] * 0 + 3}
+    | DUST,
+    "silver": GALACTIC | FAR | DUST | {"Ag": described(NOISE[0], ucd="phys.abund")},
+    "the error of a colour": GALACTIC | FAR | DUST | {"B-V": NOISE[0], "e_BV": NOISE[1]},
+    "a modulus": GALACTIC | {"distmod": MODULUS, "distmod_err": np.full(COUNT, MODULUS_ERROR)} | DUST,
+    "a modulus with limits": GALACTIC
+    | {"(m-M)0": MODULUS, "b_(m-M)0": MODULUS - MODULUS_ERROR, "B_(m-M)0": MODULUS + MODULUS_ERROR}
+    | DUST,
+    "a distance in magnitudes": GALACTIC | {"Dist [mag]": MODULUS} | DUST,
+    "a modulus by its UCD": GALACTIC | {"c": described(MODULUS, ucd="phot.mag.distMod")} | DUST,
+    "a schema's prefix": renamed(EQUATORIAL | NEAR, "gaiadr3.gaia_source.{}") | renamed(DUST, "t.{}"),
+    "a survey's prefix": renamed(EQUATORIAL | NEAR, "gaia_{}") | DUST,
+    "a join's suffixes": renamed(EQUATORIAL | NEAR | DUST, "{}_1") | {"ra_2": RA + 1e-4, "dec_2": DEC},
+    "limits in the other order": GALACTIC | FAR | {"Av": AV, "b_av": AV + AV_ERROR, "b_av_lc": AV - AV_ERROR},
+    "suffixed limits": GALACTIC | FAR | {"A0": AV, "B_A0_xa": AV + AV_ERROR, "b_A0_x": AV - AV_ERROR},
+    "suffixed offsets": GALACTIC | FAR | {"Av": AV, "E_Av_x": 1.5 * AV_ERROR, "e_Av_xa": AV_ERROR / 2},
+    "a SkyCoord": {"where": SKY.fk4, "e_distance": DISTANCE_ERROR} | DUST,
+    "a SkyCoord and a parallax": {"where": SkyCoord(RA, DEC, unit="deg")} | NEAR | DUST,
+}
+
+
+@pytest.mark.parametrize("case", READ)
+def test_read_with_no_flag(case):
+    assert_right(Catalog.from_table(Table(READ[case])))
+
+
+# With each, which of the offers in the message is the right one.
+STOPPED = {
+    "a cone's angle": (GALACTIC | {"dist": 900 * NOISE[0]} | NEAR | DUST, 0),
+    "a cone's angle in degrees": (GALACTIC | {"distance": NOISE[0]} | NEAR | DUST, 0),
+    "light years": (GALACTIC | {"Dist": DISTANCE * units.pc.to("lyr")} | NEAR | DUST, 0),
+    "kpc, as the parallax shows": (GALACTIC | {"Dist": DISTANCE / 1000} | NEAR | DUST, 0),
+    "a modulus, as the parallax shows": (GALACTIC | {"Dist": MODULUS} | NEAR | DUST, 0),
+    "a modulus alone": (GALACTIC | {"Dist": MODULUS} | DUST, 1),
+    "radians, as ra and dec show": ({"l": np.radians(L), "b": np.radians(B)} | EQUATORIAL | FAR | DUST, 0),
+    "a length and a breadth": ({"l": NOISE[0], "b": NOISE[1]} | EQUATORIAL | FAR | DUST, 0),
+    "an old equinox": (GALACTIC | {"RA": SKY.fk4.ra.deg, "Dec": SKY.fk4.dec.deg} | FAR | DUST, 1),
+    "limits named as offsets": (GALACTIC | FAR | {"Av": AV, "e_Av": AV - AV_ERROR, "E_Av": AV + AV_ERROR}, 0),
+    "such limits of a distance": (
+        GALACTIC | DUST | FAR | {"distance_err_lo": 0.97 * DISTANCE, "distance_err_hi": 1.03 * DISTANCE},
+        0,
+    ),
+    "errors in mmag": (GALACTIC | FAR | {"Av": AV, "e_Av": 1000 * AV_ERROR}, 0),
+}
+
+
+@pytest.mark.parametrize("case", STOPPED)
+def test_stopped_with_advice_that_works(case):
+    columns, right = STOPPED[case]
+    with pytest.raises(DustError) as stop:
+        Catalog.from_table(Table(columns))
+    assert_right(Catalog.from_table(Table(columns), column=offers(stop.value)[right]))
+
+
+@pytest.mark.parametrize(
+    "better",
+    [
+        {"d": DISTANCE, "e_d": DISTANCE_ERROR},
+        {"photodist": DISTANCE / 1000},
+        {"mu": MODULUS},
+        {"distmod": MODULUS},
+    ],
+)
+def test_a_likely_better_distance_is_named(better, caplog):
+    table = Table(GALACTIC | {"plx": 0.8 * PARALLAX, "Dmag": NOISE[0], "r": 12 + NOISE[1]} | better | DUST)
+    Catalog.from_table(table)
+    (advice,) = offers(caplog.text)
+    assert_right(Catalog.from_table(table, column=advice))
+
+
+@pytest.mark.parametrize(
+    ("columns", "flags"),
+    [
+        ({"DM": described(MODULUS, "mag")}, ["distance=DM"]),
+        ({"DM": MODULUS, "s": np.full(COUNT, MODULUS_ERROR)}, ["distance=DM", "distance_error=s"]),
+        ({"far": MODULUS}, ["distance=far:mag"]),
+        (
+            {"far": MODULUS, "p": MODULUS - MODULUS_ERROR, "q": MODULUS + MODULUS_ERROR},
+            ["distance_modulus=far", "distance_modulus_lower=p", "distance_modulus_upper=q"],
+        ),
+    ],
+)
+def test_a_modulus_by_flag(columns, flags):
+    catalog = Catalog.from_table(Table(GALACTIC | columns | DUST), column=flags)
+    assert_right(catalog)
+    assert (catalog.distance_error is None) == (len(flags) == 1)
+
+
+@pytest.mark.parametrize(
+    ("columns", "flags", "cause", "bad_advice"),
+    [
+        ({"p": described(PARALLAX, "mas")}, ["distance=p"], "--column parallax=p", ":pc"),
+        ({"logd": np.log10(DISTANCE)}, ["distance=logd"], "logarithm", ":kpc"),
+        ({"d": DISTANCE}, ["distance_modulus=d"], "cannot be the distance_modulus", ":mag"),
+        (
+            {"dist_kpc": DISTANCE / 1000, "e_dist": DISTANCE_ERROR},
+            [],
+            "distance_error=e_dist:UNIT",
+            "dist_kpc:",
+        ),
+        (
+            FAR | {"p": AV + 1, "q": AV - 1},
+            ["extinction_lower=p", "extinction_upper=q"],
+            "_lower=q",
+            "offsets",
+        ),
+    ],
+)
+def test_advice_does_not_hide_a_mistake(columns, flags, cause, bad_advice):
+    with pytest.raises(DustError, match=cause) as stop:
+        Catalog.from_table(Table(GALACTIC | columns | DUST), column=flags)
+    assert bad_advice not in str(stop.value)
+
+
+def test_a_choice_that_the_table_contradicts_is_warned_of(caplog):
+    Catalog.from_table(Table(GALACTIC | {"Dist": MODULUS} | NEAR | DUST), column=["distance=Dist:kpc"])
+    assert "disagrees star by star with 'parallax'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("reddening", "ratio"),
+    [
+        ({"ext": AV / 2.8, "err_ext": AV_ERROR / 2.8}, 2.8),
+        ({"ext": described(AV / 3.1, description="Reddening E(B-V)"), "e_ext": AV_ERROR / 3.1}, 3.1),
+        ({"t.E(B-V)": AV / 3.1, "t.e_E(B-V)": AV_ERROR / 3.1}, 3.1),
+    ],
+)
+def test_a_reddening_asks_for_its_own_ratio(reddening, ratio):
+    table = Table(GALACTIC | {"mod_parallax" if ratio == 2.8 else "parallax": PARALLAX} | reddening)
+    with pytest.raises(DustError, match=f"is a reddening.*--extinction-scale {ratio}"):
+        Catalog.from_table(table)
+    assert_right(Catalog.from_table(table, extinction_scale=ratio))
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "h5", "parquet"])
+def test_a_saved_skycoord_is_read_only_in_a_frame_that_is_ours(suffix, tmp_path):
+    keywords = {"path": "stars", "serialize_meta": True} if suffix == "h5" else {}
+    ours = ["icrs", "fk5", "galactic"]
+    for number, frame in enumerate([*ours, "fk4", FK5(equinox="J1975")]):
+        path = tmp_path / f"stars{number}.{suffix}"
+        QTable({"c": SKY.transform_to(frame)} | DUST).write(str(path), **keywords)
+        if number < len(ours):
+            assert_right(Catalog.read(path))
+        else:
+            with pytest.raises(DustError, match=r"'c\.ra' is in the frame fk"):
+                Catalog.read(path)
+
+
+def test_an_old_equinox_in_the_header(tmp_path):
+    Table(EQUATORIAL | FAR | DUST, meta={"EQUINOX": 1950.0}).write(tmp_path / "stars.fits")
+    Table(EQUATORIAL | FAR | DUST).write(tmp_path / "stars.vot", format="votable")
+    text = (tmp_path / "stars.vot").read_text().replace('name="ra"', 'name="ra" ref="old"')
+    (tmp_path / "stars.vot").write_text(text.replace("<TABLE", '<COOSYS ID="old" system="eq_FK4"/><TABLE', 1))
+    for name in ("stars.fits", "stars.vot"):
+        with pytest.raises(DustError, match="1950"):
+            Catalog.read(tmp_path / name)
+
+
+@pytest.mark.parametrize("strings", [False, True])
+def test_column_oriented_fits(strings, tmp_path):
+    columns = [fits.Column(name, f"{COUNT}D", array=[one]) for name, one in (GALACTIC | FAR | DUST).items()]
+    if strings:
+        columns.append(fits.Column("name", f"{3 * COUNT}A", dim=f"(3,{COUNT})", array=[["abc"] * COUNT]))
+    fits.BinTableHDU.from_columns(columns).writeto(tmp_path / "stars.fits")
+    assert_right(Catalog.read(tmp_path / "stars.fits"))
+
+
+@pytest.mark.parametrize("suffix", ["csv", "txt", "fits", "parquet", "h5"])
+def test_a_large_file_is_weighed_too(suffix, tmp_path):
+    """By a sample; and the unit of a column that is nearly all blank is still judged."""
+    table = Table(GALACTIC | {"dist": 900 * NOISE[0]} | NEAR | DUST)[np.arange(3000) % COUNT]
+    write_table(table, tmp_path / f"cone.{suffix}")
+    with pytest.raises(DustError, match="disagrees"):
+        Catalog.read(tmp_path / f"cone.{suffix}")
+    table["dist"] = np.where(np.arange(3000) == 2999, 0.3, np.nan)
+    write_table(table["l", "b", "dist", "Av", "e_Av"], tmp_path / f"sparse.{suffix}")
+    with pytest.raises(DustError, match="may be kpc"):
+        Catalog.read(tmp_path / f"sparse.{suffix}")
+
+
+@pytest.mark.parametrize(
+    "xyz",
+    [XYZ - [8122, 0, 0], XYZ / 1000, SKY.icrs.cartesian.xyz.value.T, XYZ * [-1, 1, 1], 2048 * NOISE[:3].T],
+)
+def test_axes_that_contradict_the_sky(xyz, tmp_path):
+    axes = dict(zip("xyz", xyz.T, strict=True))
+    Table(EQUATORIAL | FAR | axes).write(tmp_path / "points.csv")
+    with pytest.raises(DustError, match="disagree") as stop:
+        read_positions(tmp_path / "points.csv")
+    np.testing.assert_allclose(read_positions(tmp_path / "points.csv", offers(stop.value)[0]), XYZ)
+
+
+def test_axes_that_agree_or_stand_alone(caplog):
+    rounded = dict(zip("xyz", XYZ.round().T, strict=True))
+    np.testing.assert_array_equal(table_positions(Table(EQUATORIAL | NEAR | rounded)), XYZ.round())
+    assert "WARNING" not in caplog.text
+    table_positions(Table(XYZ - [8122, 0, 0], names=list("xyz")))
+    assert "look Galactocentric" in caplog.text
+    table_positions(Table(XYZ / 1000, names=list("xyz")))
+    assert "--column x=x:kpc" in caplog.text
+
+
+LENGTHS = {"pc": 1, "kpc": 1e-3}
+ANGLES = {"deg": 1, "rad": np.pi / 180}
+DECOYS = {
+    "L": 90 * NOISE[0],
+    "B": 15 * NOISE[1],
+    "b_y": NOISE[2],
+    "d": 700 * NOISE[3],
+    "DM": 20 * NOISE[0],
+    "mu": 9 * NOISE[1],
+    "x": NOISE[2],
+    "z": NOISE[3],
+    "pm_ra": NOISE[0],
+    "pm.dec": NOISE[1],
+    "ra_error": NOISE[2],
+    "Av_prior": NOISE[3],
+    "e_B": NOISE[0],
+    "parallax_over_error": 30 * NOISE[1],
+    "E(B-V)": NOISE[2],
+}
+# These can be told from the real thing only by another column of the table.
+IMPOSTORS = [{"l": 300 * NOISE[0], "b": 50 * NOISE[1]}, {"dist": 800 * NOISE[2]}, {"distance": 30 * NOISE[3]}]
+
+
+@st.composite
+def disguises(draw):
+    """The known stars under other names, in other units and order, among decoys."""
+
+    def pick(*choices):
+        return draw(st.sampled_from(choices))
+
+    affix = pick("{}", "{}", "t.{}", "{}_1")
+    how_units = pick("stated", "in the name", "unsaid")
+    columns = {}
+
+    def add(name, values, unit, factor=1):
+        name = affix.format(name) + f" [{unit}]" * (how_units == "in the name")
+        columns[name] = Column(values * factor, unit=unit if how_units == "stated" else None)
+
+    def add_measured(name, values, error, unit, factor):
+        add(name, values, unit, factor)
+        kind = pick("one", "offsets", "limits")
+        forms = pick(("e_{}", "E_{}"), ("b_{}", "B_{}"), ("{}_lower", "{}_upper"), ("{}_err_lo", "{}_err_hi"))
+        if kind == "one":
+            add(pick("e_{}", "{}_err", "sigma_{}").format(name), error, unit, factor)
+        else:
+            ends = (0.8 * error, 1.2 * error) if kind == "offsets" else (values - error, values + error)
+            for form, end in zip(forms, ends, strict=True):
+                add(form.format(name), end, unit, factor)
+
+    names = pick(("l", "b"), ("GLON", "GLAT"), ("L", "B"), ("ra", "dec"), ("RA_ICRS", "DE_ICRS"))
+    unit = "deg" if how_units == "unsaid" else pick(*ANGLES)  # unsaid radians can only be warned of
+    for name, values in zip(names, (L, B) if names[0][0] in "lLG" else (RA, DEC), strict=True):
+        add(name, values, unit, ANGLES[unit])
+    add_measured(
+        *pick(
+            *[
+                (name, DISTANCE, DISTANCE_ERROR, *unit)
+                for name in ("Dist", "r_est")
+                for unit in LENGTHS.items()
+            ],
+            ("Plx", PARALLAX, PARALLAX_ERROR, "mas", 1),
+            ("parallax", PARALLAX, PARALLAX_ERROR, "arcsec", 1e-3),
+            *[(name, MODULUS, np.full(COUNT, MODULUS_ERROR), "mag", 1) for name in ("distmod", "Dist", "DM")],
+        )
+    )
+    add_measured(pick("Av", "A0", "extinction"), AV, AV_ERROR, *pick(("mag", 1), ("mag", 1), ("mmag", 1000)))
+    decoys = {name: DECOYS[name] for name in draw(st.lists(st.sampled_from(list(DECOYS)), max_size=4))}
+    if names == ("L", "B"):
+        decoys = {name: values for name, values in decoys.items() if name not in names}
+    if affix == "{}" and names[0] not in "lL" and not any(name.startswith("DM") for name in columns):
+        decoys |= pick({}, *IMPOSTORS)
+    columns = decoys | columns
+    return Table({name: columns[name] for name in draw(st.permutations(list(columns)))})
+
+
+def test_a_disguised_catalogue_is_never_misread():
+    outcomes = []
+
+    @settings(max_examples=300)
+    @given(table=disguises())
+    def read(table):
+        try:
+            catalog = Catalog.from_table(table)
+        except DustError as stop:
+            assert "--column" in str(stop)
+            outcomes.append("stopped")
+        else:
+            assert_right(catalog)
+            outcomes.append("read")
+
+    read()
+    assert min(outcomes.count("read"), outcomes.count("stopped")) > len(outcomes) / 10
