@@ -1,5 +1,6 @@
 """Where the posterior is evaluated. Each kind of target fills one group of the map file."""
 
+import hashlib
 import logging
 import math
 from abc import ABC, abstractmethod
@@ -12,6 +13,7 @@ import numpy as np
 
 from dustmpi.domain.core import BLEND, Core
 from dustmpi.domain.regions import Selection
+from dustmpi.maps import healpix
 from dustmpi.maps.writer import MapWriter
 from dustmpi.runtime import limits
 from dustmpi.runtime.progress import counted
@@ -80,6 +82,19 @@ class Points(Target):
         return counted(len(self), "point")
 
 
+class Checks(Points):
+    """Positions at which the solver's own values are kept, to measure what interpolation costs."""
+
+    group = "checks"
+    integrated = True
+
+    def write(self, writer: MapWriter) -> None:
+        writer.add_checks(self.xyz)
+
+    def __str__(self) -> str:
+        return counted(len(self), "check")
+
+
 @dataclass(frozen=True)
 class Grid(Target):
     first: tuple[float, ...]  # the centre of voxel [0, 0, 0], pc
@@ -134,7 +149,53 @@ class Grid(Target):
         return f"{' × '.join(map(str, self.shape))} voxels of {self.voxel:g} pc"
 
 
-TARGET_KINDS: tuple[type[Target], ...] = Points, Grid  # a new kind is registered here
+@dataclass(frozen=True, eq=False)
+class Sky(Target):
+    """HEALPix pixels by shells of distance. It follows the sightlines, as voxels cannot."""
+
+    nside: int
+    pixels: Array  # NESTED, Galactic and ascending
+    distances: Array  # of the shells, pc
+
+    group = "sky"
+    integrated = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.pixels), len(self.distances)
+
+    def at(self, *indices: Array) -> Array:
+        pixel, shell = indices
+        return healpix.pixel_directions(self.nside, self.pixels[pixel]) * self.distances[shell][..., None]
+
+    def near(self, core: Core, support: float) -> Selection:
+        pixels = np.zeros(len(self.pixels), bool)
+        shells = np.zeros(len(self.distances), bool)
+        directions = healpix.pixel_directions(self.nside, self.pixels)
+        for shell, distance in enumerate(self.distances):
+            reached = core.weight(distance * directions, support) > 0
+            pixels |= reached
+            shells[shell] = reached.any()
+        return np.flatnonzero(pixels), np.flatnonzero(shells)
+
+    def write(self, writer: MapWriter) -> None:
+        writer.add_sky(self.nside, self.pixels, self.distances)
+
+    @classmethod
+    def read(cls, group: h5py.Group) -> Self:
+        return cls(int(group.attrs["nside"]), group["pixel"][:], group["distance"][:])
+
+    def __str__(self) -> str:
+        pixels = f"{counted(len(self.pixels), 'pixel')} (nside {self.nside})"
+        return f"a sky grid of {pixels} by {counted(len(self.distances), 'shell')}"
+
+    def __repr__(self) -> str:
+        """Identifies it whole, for a fingerprint. The last bits of a distance may differ between hosts."""
+        digest = hashlib.sha256(self.pixels.tobytes() + self.distances.astype(np.float32).tobytes())
+        return f"Sky({self.nside}, {digest.hexdigest()})"
+
+
+TARGET_KINDS: tuple[type[Target], ...] = Points, Checks, Grid, Sky  # a new kind is registered here
 
 Kind = TypeVar("Kind", bound=Target)
 

@@ -49,6 +49,15 @@ def bilinear_stencil(nside: int, xyz: Array) -> tuple[Array, Array]:
     return bilinear_interpolation_weights(*_angles(xyz), nside, order="nested")
 
 
+def neighbours(nside: int, pixels: Array) -> Array:
+    """The pixels that touch each of these, in one flat array. Most have eight."""
+    import astropy_healpix
+
+    with np.errstate(invalid="ignore"):  # its way to report a pixel with seven
+        around = astropy_healpix.neighbours(pixels, nside, order="nested")
+    return around[around >= 0]
+
+
 def to_ring(nside: int, pixels: Array) -> Array:
     """The same pixels' numbers in RING order."""
     from astropy_healpix import HEALPix

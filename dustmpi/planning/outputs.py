@@ -7,11 +7,13 @@ from typing import Protocol
 
 import numpy as np
 
-from dustmpi.domain.targets import Grid, Points, Targets, extent
+from dustmpi.domain.targets import Grid, Points, Target, Targets, extent
 from dustmpi.errors import DustError
+from dustmpi.maps import healpix
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
 from dustmpi.options import Options, option
+from dustmpi.planning.sky_choice import default_sky, requested_sky
 from dustmpi.runtime import limits
 from dustmpi.units import Array
 
@@ -37,7 +39,7 @@ class OutputOptions(Options):
     )
     voxel: float | None = option(
         None,
-        "predict on a grid of cubes with this side (default, without --points: coarse enough to finish soon)",
+        "predict on a grid of cubes with this side (default, with no other output: soon finished)",
         metavar="PC",
         above=0,
         unit="pc",
@@ -46,6 +48,21 @@ class OutputOptions(Options):
         None,
         "the outer edges of the grid, in pc (default: around the stars and the Sun)",
         metavar=("X0", "X1", "Y0", "Y1", "Z0", "Z1"),
+        unit="pc",
+    )
+    nside: int | None = option(
+        None,
+        "predict the density and extinction on a sky grid: the HEALPix pixels that the catalogue covers, by "
+        "shells of distance; a power of 2 (default: as the data need; with no flag for an output, wherever "
+        "voxels cannot resolve them)",
+        metavar="N",
+        above=0,
+    )
+    shell: float | None = option(
+        None,
+        "likewise, with the shells this far apart (default: as the data need; closest among the stars)",
+        metavar="PC",
+        above=0,
         unit="pc",
     )
     integrated: bool = option(
@@ -70,6 +87,8 @@ class OutputOptions(Options):
             low >= high for low, high in zip(self.bounds[::2], self.bounds[1::2], strict=True)
         ):
             raise DustError("--bounds takes X0 X1 Y0 Y1 Z0 Z1, with each lower edge below its upper edge.")
+        if self.nside:
+            healpix.check_nside(self.nside)
 
     @property
     def values_per_point(self) -> int:
@@ -93,23 +112,34 @@ def choose_targets(
     spacing: float,
     price: Callable[[Targets], Price],
 ) -> Targets:
-    """The targets that were asked for, or else a default grid. `spacing` is that of grid cells, in pc."""
-    listed = () if points is None else (Points(points),)
-    if listed and not (contents.voxel or contents.bounds):
-        return Targets(listed)
+    """The targets that were asked for; or else a default grid, with a sky grid if that is too coarse.
 
-    def with_grid(voxel: float) -> Targets:
-        return Targets((*listed, Grid.covering(stars.xyz, voxel, contents.bounds)))
-
-    def least_voxel(count: float) -> float:
-        return _least_voxel(count, stars.xyz, contents.bounds, spacing)
-
+    `spacing` is that of grid cells, in pc.
+    """
+    asked: list[Target] = [] if points is None else [Points(points)]
+    if contents.nside or contents.shell:
+        asked.append(requested_sky(kernel, stars, contents.nside, contents.shell))
     if contents.voxel:
-        return with_grid(contents.voxel)
-    coarse = with_grid(least_voxel(_FEWEST_VOXELS))
+        return Targets((*asked, Grid.covering(stars.xyz, contents.voxel, contents.bounds)))
+    if asked and not contents.bounds:
+        return Targets(tuple(asked))
+    grid = _default_grid(stars.xyz, contents.bounds, spacing, lambda grid: price(Targets((*asked, grid))))
+    if contents.bounds:
+        return Targets((*asked, grid))
+    sky = default_sky(kernel, stars, grid, integrated=contents.integrated)
+    return Targets((grid,) if sky is None else (grid, sky))
+
+
+def _default_grid(
+    stars: Array, bounds: tuple[float, ...] | None, spacing: float, price: Callable[[Grid], Price]
+) -> Grid:
+    def least_voxel(count: float) -> float:
+        return _least_voxel(count, stars, bounds, spacing)
+
+    coarse = Grid.covering(stars, least_voxel(_FEWEST_VOXELS), bounds)
     affordable = np.clip(len(coarse) * _affordable_growth(price(coarse)), _FEWEST_VOXELS, _MOST_VOXELS)
     enough = min(least_voxel(_USUAL_VOXELS), _VOXEL_IN_SPACINGS * spacing)
-    return with_grid(max(least_voxel(affordable), enough))
+    return Grid.covering(stars, max(least_voxel(affordable), enough), bounds)
 
 
 def _affordable_growth(price: Price) -> float:

@@ -32,7 +32,15 @@ def footprint_pixels(stars: Array, nside: int) -> Array:
     if nside > 1:
         coarse, _ = healpix.bilinear_stencil(nside // 2, lonely)
         pixels.append(healpix.at_nside(coarse, nside // 2, nside))
-    return np.unique(np.concatenate(pixels))
+    return _without_holes(np.unique(np.concatenate(pixels)), nside)
+
+
+def _without_holes(pixels: Array, nside: int) -> Array:
+    """With the pixels that most of their eight neighbours are among. Holes up to four pixels wide close."""
+    for _ in range(3):
+        around, counts = np.unique(healpix.neighbours(nside, pixels), return_counts=True)
+        pixels = np.union1d(pixels, around[counts > 4])
+    return pixels
 
 
 def even_shells(stars: Array, spacing: float) -> Array:
@@ -56,7 +64,9 @@ def graded_shells(stars: Array, count: int, scale_length: float) -> Array:
     by_stars = np.append(0, np.cumsum(np.cbrt(shares * np.diff(knots) ** 2)))
     by_distance = np.log1p(knots / scale_length)
     measure = (1 - _FLOOR_SHARE) * by_stars / by_stars[-1] + _FLOOR_SHARE * by_distance / by_distance[-1]
-    return np.interp(np.arange(1, count + 1) / count, measure, knots)
+    shells = np.interp(np.arange(1, count) / (count - 1), measure, knots)
+    # Within the first shell a query takes the density as level, so that one is put close to the Sun.
+    return np.append(min(shells[0], scale_length) / 4, shells)
 
 
 def _sample(stars: Array) -> Array:

@@ -9,40 +9,48 @@ import itertools
 import math
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 from scipy.spatial import KDTree
 
+from dustmpi.cells.continuous import ContinuousKind
 from dustmpi.maps import healpix
 from dustmpi.maps.sky import Bracket
-from dustmpi.model.line_integrals import JITTER, ExactSightlines, attenuation_covariance
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.line_integrals import JITTER, attenuation_covariance
 from dustmpi.model.observations import Observations
-from dustmpi.model.prior import Prior
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 _PROBES = 192
 _NEIGHBOURS = 192
 _MOST_STARS = 500_000  # searched for neighbours; beyond this, each stands for several
+_RESCUE_JITTER = 0.01
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 
 class _LocalPosterior:
-    """The posterior from a few stars. Results are (2, M): the density, then the extinction in mag."""
+    """The posterior from a few stars, less the prior's mean, which is smooth.
 
-    def __init__(self, prior: Prior, stars: Observations, weight: float) -> None:
-        self._prior = prior
-        self._sightlines = ExactSightlines(prior, stars.xyz, size=0)
-        covariance = attenuation_covariance(prior, stars.xyz)
-        covariance += np.diag(stars.noise / weight + JITTER * covariance.diagonal())
-        self._factor = cholesky(covariance, lower=True, check_finite=False)
+    Results are (2, M): the density, then the extinction in mag.
+    """
+
+    def __init__(self, kernel: Kernel, stars: Observations, weight: float) -> None:
+        self._kernel = kernel
+        self._sightlines = ContinuousKind(0).sightlines(kernel, stars.xyz)
+        covariance = attenuation_covariance(kernel, stars.xyz)
+        signal = covariance.diagonal().copy()
+        covariance += np.diag(stars.noise / weight + JITTER * signal)
+        try:
+            self._factor = cholesky(covariance, lower=True, check_finite=False)
+        except LinAlgError:  # as near α = 2; if the real solve fails too, it says why
+            self._factor = cholesky(covariance + np.diag(_RESCUE_JITTER * signal), lower=True)
         self._weights = cho_solve((self._factor, True), stars.excess, check_finite=False)
 
     def mean(self, xyz: Array) -> Array:
         density, attenuation = self._covariances(xyz) @ self._weights
-        attenuation += self._prior.mean * distance_of(xyz)
-        return np.array([density + self._prior.mean, MAG_PER_ATTENUATION * attenuation])
+        return np.array([density, MAG_PER_ATTENUATION * attenuation])
 
     def std(self, xyz: Array) -> Array:
-        prior_variances = np.full(len(xyz), self._prior.variance), self._sightlines.along(xyz).variance()
+        prior_variances = np.full(len(xyz), self._kernel.variance), self._sightlines.along(xyz).variance()
         stds = []
         for rows, prior_variance in zip(self._covariances(xyz), prior_variances, strict=True):
             whitened = solve_triangular(self._factor, rows.T, lower=True, check_finite=False)
@@ -60,14 +68,14 @@ class _LocalPosterior:
 class Pilot:
     """Each error is a pair, for the density and the extinction: the rms over the probes, in σ."""
 
-    def __init__(self, prior: Prior, stars: Observations) -> None:
+    def __init__(self, kernel: Kernel, stars: Observations) -> None:
         random = np.random.default_rng(0)
         some = stars.select(random.choice(len(stars), min(len(stars), _MOST_STARS), replace=False))
-        places = _similarity_coordinates(prior, some.xyz)
+        places = _similarity_coordinates(kernel, some.xyz)
         count = min(len(some), _NEIGHBOURS)
         _, neighbours = KDTree(places, balanced_tree=False).query(places[:_PROBES], np.arange(count) + 1)
         weight = len(stars) / len(some)
-        self._posteriors = [_LocalPosterior(prior, some.select(near), weight) for near in neighbours]
+        self._posteriors = [_LocalPosterior(kernel, some.select(near), weight) for near in neighbours]
         self._probes = some.xyz[:_PROBES]
         self._distances = distance_of(self._probes)
         self._exact = self._means(self._probes[None])[:, 0]
@@ -109,11 +117,11 @@ class Pilot:
         return np.sqrt((((interpolated - self._exact) / self._sigma) ** 2).mean(axis=1))
 
 
-def _similarity_coordinates(prior: Prior, xyz: Array) -> Array:
+def _similarity_coordinates(kernel: Kernel, xyz: Array) -> Array:
     """Coordinates in which stars are close if their extinctions are alike.
 
     A step along a sightline adds one patch of dust. A step across it changes all the patches on the way.
     """
     distance = distance_of(xyz)
-    patches = 1 + np.median(distance) / prior.scale_length
+    patches = 1 + np.median(distance) / kernel.finest_scale
     return np.column_stack([xyz / distance[:, None] * math.sqrt(patches), np.log(distance)])

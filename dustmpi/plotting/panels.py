@@ -78,8 +78,9 @@ def draw_profile(
     footprint.require_volume(dust)
     l, b, _ = to_galactic(direction)
     if distance is None:
-        distance = min(dust.sources.reach(direction[None])[0], 1.3 * distance_of(footprint.bulk(dust)).max())
-    distances = np.linspace(0, distance, 500)
+        reaches = (source.reach(direction[None])[0] for source in dust.sources)
+        distance = min(next(filter(None, reaches), 0), 1.3 * distance_of(footprint.bulk(dust)).max())
+    distances = distance * np.linspace(1e-9, 1, 500)  # at the Sun itself, a sky grid knows no direction
     xyz = distances[:, None] * direction
     mean = dust.query_xyz(xyz, integrated=integrated)
     if np.isnan(mean).all() or not distances[-1]:
