@@ -15,7 +15,7 @@ from dustmpi.units import Array
 
 MISSING = ["", "-", "--", "---", "?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "None", "NULL", "null", "\\N"]
 
-_LOOKALIKES = str.maketrans("−–\u00a0\u2009\u202f’′″", "--   ''\"")
+_LOOKALIKES = str.maketrans("－＋．−–\u00a0\u2009\u202f’′″", "-+.--   ''\"")
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d*)?")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is about one, or about a thousand

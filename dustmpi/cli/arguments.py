@@ -1,17 +1,24 @@
 """From `Options` classes to flags, and from flags and a TOML file back to `Options`."""
 
 import argparse
+import logging
+import re
 import tomllib
 from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
-from dustmpi.catalog.code_pages import decode, wide_encoding
+from dustmpi.catalog.code_pages import ASSUMED, decode, is_utf8, wide_encoding
 from dustmpi.errors import DustError
 from dustmpi.options import Options, flag, refuse_unknown, value_type
 
+log = logging.getLogger(__name__)
+
 SomeOptions = TypeVar("SomeOptions", bound=Options)
+
+# A string or a comment, which stays as it is; or a no-break space, which text copied from a page may have.
+_STRING_OR_ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*'|#.*)|[\u00a0\u2009\u202f]""")
 
 
 def add_options(parser: argparse.ArgumentParser, options: type[Options], title: str) -> None:
@@ -63,15 +70,21 @@ def apply_config(args: argparse.Namespace, path: Path, known: Iterable[str]) -> 
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(_as_text(path.read_bytes()))
+        return tomllib.loads(_as_text(path))
     except OSError as error:
         raise DustError(f"cannot read {path}: {error.strerror}. Check the name after --config.") from error
     except ValueError as error:
         raise DustError(f"{path} is not TOML: {error}. A line reads: scale_length = 150") from error
 
 
-def _as_text(data: bytes) -> str:
+def _as_text(path: Path) -> str:
     """TOML is UTF-8 by its standard, but editors and PowerShell save other encodings and line ends."""
-    encoding = wide_encoding(data)
-    text = data.decode(encoding) if encoding else decode(data)
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    data = path.read_bytes()
+    if encoding := wide_encoding(data):
+        data = data.decode(encoding).encode()
+    lines = []
+    for number, line in enumerate(data.splitlines(), start=1):
+        if not is_utf8(line) and not line.lstrip().startswith(b"#"):
+            log.warning("line %d of %s is not in UTF-8, so %s is assumed.", number, path, ASSUMED)
+        lines.append(_STRING_OR_ODD_SPACE.sub(lambda found: found[1] or " ", decode(line).lstrip("\ufeff")))
+    return "\n".join(lines)

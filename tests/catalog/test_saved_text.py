@@ -51,6 +51,7 @@ FORMS = {
     "thousands spaces": EUROPEAN.replace("1170", "1\u00a0170").replace("2345", "2 345"),
     "thousands commas": CLEAN.replace("1170", '"1,170"').replace("2345.75", '"2,345.75"'),
     "typographic minus": CLEAN.replace("-", "−"),
+    "full-width digits": CLEAN.replace("69.5", "６９．５"),
     "fortran exponent": CLEAN.replace("1170", "1.17D+03"),
     "titles": "Table 1: stars within 3 kpc, 2021\nExported,2024,5\n\n" + CLEAN,
     "very long title": "-" * 90_000 + "x\n" + CLEAN,

@@ -24,7 +24,7 @@ def test_what_a_locale_lacks_is_spelt_out(encoding, expected):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_toml_as_saved(encoding, ending, tmp_path):
-    text = '# réglages\nscale-length = 150\n[column]\ndistance = "Entfernung_ä"\n'
+    text = '# réglages\nscale-length =\u00a0150\n[column]\ndistance = "Entfernung_ä"\n'
     (tmp_path / "run.toml").write_bytes(text.replace("\n", ending).encode(encoding))
     args = argparse.Namespace()
     apply_config(args, tmp_path / "run.toml", ["scale_length", "column"])
