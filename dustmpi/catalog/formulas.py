@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 # With no operator, bracket or reference after the sign, a cell can do nothing: -3.5e-2, -47:49:36, +41°16′.
 _HARMLESS = re.compile(
-    r"""[+-]+|[+-](inf|infinity|nan)|[+-] ?[.,]?\d([eEdD][+-]\d|[^-+*/^&=<>(!|@\[{])*|="[^"]*\"""",
+    r"""[-+=@]+|[+-](inf|infinity|nan)|[+-] ?[.,]?\d([eEdD][+-]\d|[^-+*/^&=<>(!|@\[{])*|="[^"]*\"""",
     re.IGNORECASE,
 )
 

@@ -5,90 +5,91 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from dustmpi.catalog.code_pages import decode, encode_like
-from dustmpi.catalog.formats.layout import is_rule
+from dustmpi.catalog.formats.layout import Layout, is_rule
 from dustmpi.catalog.formats.text import TextSheet
-from dustmpi.catalog.formulas import defused, report_defused
+from dustmpi.catalog.formulas import defused, is_formula, report_defused
 from dustmpi.catalog.writing import Format
 
 _BATCH_ROWS = 2**14
 
 
 class TypedRows:
-    """The bytes of each line. A line is copied, unless the delimiter changes or a cell is a formula."""
+    """The bytes of each line, to be written in the format `form`.
 
-    def __init__(self, sheet: TextSheet) -> None:
-        self.layout = sheet.layout
-        self.head = sheet.head
-        self.rows = [stored for _, stored in sheet.records()]
-        self.encoding = sheet.file.encoding
-        self.has_mark = sheet.has_mark or sheet.file.had_mark
+    If the layout is kept, so is every line. Otherwise the names, units and rows get the format's delimiter.
+    """
 
-    def delimiter_for(self, form: Format) -> str:
-        """The table's own if the format allows it, as CSV allows semicolons."""
-        return self.layout.delimiter if self.layout.delimiter in form.delimiters else form.delimiters[0]
+    def __init__(self, sheet: TextSheet, form: Format, *, keeps_layout: bool) -> None:
+        self._layout = sheet.layout
+        self._head = sheet.head
+        self._body = [(stored, bool(row)) for row, stored in sheet.records() if row or keeps_layout]
+        self._keeps_layout = keeps_layout
+        self._encoding = sheet.file.encoding
+        self._has_mark = sheet.has_mark or sheet.file.had_mark
+        first_line = self._head[0] if self._head else self._body[0][0]
+        ending = first_line[len(first_line.rstrip(b"\r\n")) :] or b"\n"
+        delimiter = sheet.layout.delimiter if keeps_layout else form.delimiters[0]
+        self._joiner = _Joiner(sheet.layout, delimiter, ending, defuses=form.is_for_spreadsheets)
 
-    def extended(self, new: Any, form: Format) -> Iterator[bytes]:
+    def extended(self, new: Any) -> Iterator[bytes]:
         """The file, in its own encoding, with the columns of the astropy table `new` on its right."""
-        lines = self._lines(new, form)
-        if self.has_mark:
-            yield "\ufeff".encode(self.encoding or "utf-8")
-        yield from codecs.iterencode(map(decode, lines), self.encoding) if self.encoding else lines
+        if self._has_mark:
+            yield "\ufeff".encode(self._encoding or "utf-8")
+        lines = chain(self._head_lines(new), self._body_lines(new))
+        yield from codecs.iterencode(map(decode, lines), self._encoding) if self._encoding else lines
+        report_defused(self._joiner.defused)
 
-    def _lines(self, new: Any, form: Format) -> Iterator[bytes]:
-        ending = re.search(rb"\r\n|\r|\n", b"".join(self.head + self.rows[:1]) + b"\n")
-        assert ending
-        joiner = _Joiner(self, self.delimiter_for(form), ending[0], defuses=form.is_for_spreadsheets)
-        yield from self._head(new, form, joiner)
-        for start in range(0, len(self.rows), _BATCH_ROWS):
-            rows = slice(start, start + _BATCH_ROWS)
-            columns = [self._cells(column[rows]) for column in new.itercols()]
-            yield from map(joiner.row, self.rows[rows], zip(*columns, strict=True))
-        report_defused(joiner.defused)
-
-    def _head(self, new: Any, form: Format, joiner: "_Joiner") -> Iterator[bytes]:
-        layout = self.layout
-        keeps_remarks = joiner.delimiter == layout.delimiter and layout.is_ecsv == (form.name == "ecsv")
-        head = [line + joiner.ending * (not line.endswith((b"\r", b"\n"))) for line in self.head]
-        if form.name == "ecsv":
-            place, entries = _ecsv_entries(head, new)
-            head[place - 1] += b"".join(entry.encode() + joiner.ending for entry in entries)
-        for number, line in enumerate(head):
+    def _head_lines(self, new: Any) -> Iterator[bytes]:
+        layout = self._layout
+        joiner = self._joiner
+        place, entries = _ecsv_entries(self._head, new) if layout.is_ecsv and self._keeps_layout else (0, [])
+        for number, line in enumerate(self._head):
+            if number == place:
+                yield from (entry.encode() + joiner.ending for entry in entries)
             if number == layout.header_line:
                 yield joiner.heading(line, new.colnames)
             elif number == layout.unit_line:
-                yield joiner.heading(
-                    line, [str(column.unit or "").replace(" ", "") for column in new.itercols()]
-                )
-            elif keeps_remarks and number >= layout.first and is_rule(decode(line)):
+                units = [str(column.unit or "").replace(" ", "") for column in new.itercols()]
+                yield joiner.heading(line, units)
+            elif self._keeps_layout and number >= layout.first and is_rule(decode(line)):
                 yield joiner.heading(line, ["---"] * len(new.columns))
-            elif keeps_remarks:
-                yield line
+            elif self._keeps_layout:
+                yield joiner.remark(line)
         if layout.header_line is None:
-            yield (
-                joiner.join([heading.name for heading in layout.headings] + new.colnames).encode()
-                + joiner.ending
-            )
+            names = [heading.name for heading in layout.headings]
+            yield joiner.join(names + new.colnames).encode() + joiner.ending
+
+    def _body_lines(self, new: Any) -> Iterator[bytes]:
+        added = self._added_rows(new)
+        for stored, is_row in self._body:
+            yield self._joiner.row(stored, next(added)) if is_row else self._joiner.remark(stored)
+
+    def _added_rows(self, new: Any) -> Iterator[Sequence[str]]:
+        for start in range(0, len(new), _BATCH_ROWS):
+            columns = [self._cells(column[start : start + _BATCH_ROWS]) for column in new.itercols()]
+            yield from zip(*columns, strict=True)
 
     def _cells(self, column: Any) -> list[str]:
         cells = np.asarray(column).astype(str).tolist()
-        return [cell.replace(".", ",") for cell in cells] if self.layout.decimal == "," else cells
+        return [cell.replace(".", ",") for cell in cells] if self._layout.decimal == "," else cells
 
 
 class _Joiner:
     """Adds cells to lines."""
 
-    def __init__(self, rows: TypedRows, delimiter: str, ending: bytes, *, defuses: bool) -> None:
+    def __init__(self, layout: Layout, delimiter: str, ending: bytes, *, defuses: bool) -> None:
         self.delimiter = delimiter
         self.ending = ending
         self.defused = Counter[str]()
-        self._old_delimiter = rows.layout.delimiter
-        self._split = rows.layout.split
-        self._names = [heading.name for heading in rows.layout.headings]
+        self._old_delimiter = layout.delimiter
+        self._split = layout.split
+        self._names = [heading.name for heading in layout.headings]
         self._needs_quotes = re.compile(r'["\s]|^$|^[\'(\[#]' if delimiter == " " else f'["\r\n{delimiter}]')
         # A quick look at the whole line, which passes most on which only numbers have signs.
         suspect = rf"[=@]|[+-](?![\d.]+([eE][+-]?\d+)?\s*([{self._old_delimiter}]|$))"
@@ -102,18 +103,27 @@ class _Joiner:
             return self.row(stored[comment.end() :], added)
         return comment[0] + self.row(stored[comment.end() :], added)
 
+    def remark(self, stored: bytes) -> bytes:
+        """A line that is no row, such as a title or a total. It gets no cells."""
+        text = decode(stored).rstrip("\r\n")
+        cells = next(self._split([text]), []) if self._may_have_formula.search(text) else []
+        if any(map(is_formula, cells)):
+            self.defused["the remarks"] += sum(map(is_formula, cells))
+            text = self.join(list(map(defused, cells)))
+        return encode_like(text, stored) + self.ending
+
     def row(self, stored: bytes, added: Sequence[str]) -> bytes:
         text = decode(stored).rstrip("\r\n")
         cells = next(self._split([text]), [])
         missing = [""] * (len(self._names) - len(cells))
-        safe = list(map(defused, cells)) if self._may_have_formula.search(text) else cells
-        if safe == cells and self.delimiter == self._old_delimiter and len(cells) <= len(self._names):
+        suspects = cells if self._may_have_formula.search(text) else []
+        formulas = [name for name, cell in zip(self._names, suspects, strict=False) if is_formula(cell)]
+        if not formulas and self.delimiter == self._old_delimiter and len(cells) <= len(self._names):
             text += self.delimiter + self.join([*missing, *added])
         else:
-            self.defused.update(
-                name for name, *pair in zip(self._names, cells, safe, strict=False) if len(set(pair)) > 1
-            )
-            text = self.join([*safe[: len(self._names)], *missing, *added])
+            self.defused.update(formulas)
+            cells = list(map(defused, cells)) if formulas else cells
+            text = self.join([*cells[: len(self._names)], *missing, *added])
         return encode_like(text, stored) + self.ending
 
     def join(self, cells: Sequence[str]) -> str:

@@ -11,7 +11,7 @@ from dustmpi.catalog.memory import require_room
 from dustmpi.catalog.points import sheet_positions
 from dustmpi.catalog.typed_rows import TypedRows
 from dustmpi.catalog.whole_tables import sheet_table
-from dustmpi.catalog.writing import format_of, write_table, writing
+from dustmpi.catalog.writing import format_of, known_format, write_table, writing
 
 log = logging.getLogger(__name__)
 
@@ -30,23 +30,32 @@ class UserTable:
             self.names = sheet.names
             self.xyz = sheet_positions(sheet, column, str(path))
             require_room(sheet.rows, len(sheet.headings))
+            keeps_units = self._format.holds_units
             if isinstance(sheet, TextSheet) and self._can_copy(sheet):
-                self._typed = TypedRows(sheet)
+                keeps_layout = self._keeps_layout(path, sheet)
+                keeps_units = keeps_layout or sheet.layout.unit_line is not None
+                self._typed = TypedRows(sheet, self._format, keeps_layout=keeps_layout)
             self._table = None if self._typed else sheet_table(sheet)
-            has_unit_row = self._typed is not None and self._typed.layout.unit_line is not None
-            self._loses_units = not has_unit_row and any(heading.unit for heading in sheet.headings)
+            self._loses_units = any(heading.unit for heading in sheet.headings) and not keeps_units
 
     def _can_copy(self, sheet: TextSheet) -> bool:
         """An ECSV header declares the columns' types, which only another ECSV table has at hand."""
         return sheet.layout.is_ecsv if self._format.name == "ecsv" else bool(self._format.delimiters)
 
+    def _keeps_layout(self, path: Path, sheet: TextSheet) -> bool:
+        """The same suffix asks for no change, whatever the delimiter; another asks for its format."""
+        if given := known_format(path):
+            return given == self._format or (sheet.layout.is_ecsv and self._format.name == "ecsv")
+        is_same_kind = sheet.layout.is_ecsv == (self._format.name == "ecsv")
+        return is_same_kind and sheet.layout.delimiter in self._format.delimiters
+
     def write(self, new: Any, *, overwrite: bool) -> None:
         """Write the table, and on its right the columns of the astropy table `new`."""
-        if self._loses_units and not self._format.holds_units:
+        if self._loses_units:
             log.warning("%s cannot hold the units and descriptions. To keep them, write .ecsv.", self._output)
         if self._typed:
             with writing(self._output, overwrite=overwrite) as path, path.open("wb") as file:
-                file.writelines(self._typed.extended(new, self._format))
+                file.writelines(self._typed.extended(new))
             return
         assert self._table is not None
         self._table.add_columns(list(new.itercols()))

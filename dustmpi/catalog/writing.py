@@ -22,16 +22,16 @@ if TYPE_CHECKING:
 class Format:
     name: str  # astropy's
     suffixes: tuple[str, ...]
-    delimiters: str = ""  # of delimited text: the usual one, and then any that a table may keep
+    delimiters: str = ""  # of delimited text: the usual one, and then any other that is common
     holds_units: bool = True
     is_for_spreadsheets: bool = False
 
 
 _FORMATS = [
     Format("csv", (".csv",), ",;", holds_units=False, is_for_spreadsheets=True),
-    Format("tab", (".tsv",), "\t;|", holds_units=False, is_for_spreadsheets=True),  # VizieR's may have any
+    Format("tab", (".tsv",), "\t", holds_units=False, is_for_spreadsheets=True),
     Format("ecsv", (".ecsv",), " ,"),
-    Format("basic", (".txt", ".dat"), " \t,;|", holds_units=False),
+    Format("basic", (".txt", ".dat"), " \t", holds_units=False),
     Format("ipac", (".tbl",)),
     Format("fits", (".fits", ".fit")),
     Format("votable", (".vot", ".xml")),
@@ -40,11 +40,16 @@ _FORMATS = [
 ]
 
 
-def format_of(path: Path) -> Format:
+def known_format(path: Path) -> Format | None:
     """The format that the suffix stands for."""
-    for form in _FORMATS:
-        if path.name.lower().removesuffix(".gz").endswith(form.suffixes):
-            return form
+    name = path.name.lower().removesuffix(".gz")
+    return next((form for form in _FORMATS if name.endswith(form.suffixes)), None)
+
+
+def format_of(path: Path) -> Format:
+    """The format in which to write a file."""
+    if form := known_format(path):
+        return form
     known = ", ".join(suffix for form in _FORMATS for suffix in form.suffixes)
     raise DustError(f"cannot tell which format to write {path} in. End its name with one of {known}.")
 

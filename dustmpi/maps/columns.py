@@ -26,7 +26,7 @@ _DESCRIPTIONS = {
     "log_std": "standard deviation of the logarithm of",
     "median": "median of",
     "best": "median of",
-    "percentile": "percentile of",
+    "percentile": "percentile {} of",
 }
 
 
@@ -64,7 +64,9 @@ def new_columns(dust: DustMap, xyz: Array, options: ColumnOptions, taken: Iterab
         quantity = "the extinction from the Sun" if integrated else "the dust density, as attenuation per pc"
         description = f"{_DESCRIPTIONS.get(mode, 'a sample of')} {quantity}"
         for ending, values in _values(dust, xyz, mode, integrated, options):
-            table[name + ending] = Column(values, unit=unit, description=description)
+            table[name + ending.replace(".", "_")] = Column(
+                values, unit=unit, description=description.format(ending)
+            )
     log.info(
         "added %s",
         ", ".join(name + "…" * (mode in ("samples", "percentile")) for name, (mode, _) in wanted.items()),
@@ -79,7 +81,7 @@ def _values(
     if mode == "percentile":
         percentiles = options.pct or _USUAL_PERCENTILES
         values = dust.query_xyz(xyz, mode, integrated, pct=list(percentiles))
-        yield from zip((f"{pct:g}".replace(".", "_") for pct in percentiles), values.T, strict=True)
+        yield from zip((f"{pct:g}" for pct in percentiles), values.T, strict=True)
     elif mode == "samples":
         yield from ((f"_{n}", one) for n, one in enumerate(dust.query_xyz(xyz, mode, integrated).T))
     else:

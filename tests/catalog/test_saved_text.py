@@ -68,6 +68,7 @@ FORMS = {
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "trailing delimiters on rows only": HEADER + BODY.replace("\n", ",\n"),
     "footer": CLEAN + "\nSource: a survey of 2021\n",
+    "fenced": f"```csv\n{CLEAN}```\n",
     "totals": CLEAN + "Total,300,0.6875,4135.25,147.75,1.254,0.4\n",
     "longitudes from -180": CLEAN.replace("270.25", "-89.75").replace("355.125", "-4.875"),
     "sexagesimal": CLEAN.replace("69.5,10.25", "69:30:00,+10d15m00s").replace("-0.5,", "-00 30 00,"),

@@ -58,6 +58,11 @@ def test_percentiles_get_a_column_each(query, make_map, truth):
     assert "--mode percentile" in query(dust, "x,y,z\n10,0,0\n", "-o b.csv --pct 16", status=2)
 
 
+def test_the_maps_doubt_is_passed_on(query, make_map):
+    assert "cannot answer" not in query(make_map(total_error_extinction=0.2), "x,y,z\n10,0,0\n")
+    assert "cannot answer" in query(make_map(total_error_extinction=5.3), "x,y,z\n10,0,0\n", "-o b.csv")
+
+
 def test_what_the_map_lacks_is_a_warning_unless_asked_for(query, make_map):
     said = query(make_map(), "x,y,z\n1,2,3\n")
     assert "dust_extinction_std is left out" in said and "--integrated" in said

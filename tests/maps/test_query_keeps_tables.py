@@ -1,6 +1,7 @@
 """`dustmpi query` hands the user's table back as it was."""
 
 import gzip
+import re
 from pathlib import Path
 
 import numpy as np
@@ -93,6 +94,19 @@ def test_ecsv_keeps_its_header_and_csv_warns_of_its_loss(query, truth):
     assert "cannot hold the units" in said
 
 
+def test_lines_that_are_no_rows_stay_unless_the_format_changes(query):
+    text = (
+        b'=title\nx;y;z;note\n-;-;-;\n1;2;3;"two\n# lines"\n;;;\n# a remark\n4;5;6;b\nTotal;=SUM(B3:B4);9;\n'
+    )
+    Path("in.csv").write_bytes(text)
+    for output in ("out.csv", "out.tsv"):
+        assert main(["query", query.map, "in.csv", "-o", output, "--mode", "mean", "--no-integrated"]) == 0
+        assert read_table(output)["note"].tolist() == ["two\n# lines", "b"]
+    kept = re.sub(rb";(dust_density|1/pc|0\.00\d+)\n", b"\n", Path("out.csv").read_bytes())
+    assert kept == text.replace(b"=", b"'=")
+    assert Path("out.tsv").read_text().startswith("x\ty\tz\tnote\tdust_density\n")
+
+
 def test_a_short_row_is_filled(query):
     assert query(b"x,y,z,note\n1,2,3\n1,2,3,a\n4,5,6,b\n")[0].splitlines()[1].startswith(b"1,2,3,,0.001")
 
@@ -109,7 +123,18 @@ def test_only_real_formulas_are_defused(given_as, query):
         "-1*A1",
         "-1-A1",
     ]
-    harmless = ["-47:49:36.2", "+41 16 09", "-05d30m", "-1.5e-3", "--", "-inf", "+12 3456a", "a=b", '="007"']
+    harmless = [
+        "-47:49:36.2",
+        "+41 16 09",
+        "-05d30m",
+        "-1.5e-3",
+        "--",
+        "=",
+        "-inf",
+        "+12 3456a",
+        "a=b",
+        '="007"',
+    ]
     table = Table({"cell": formulas + harmless})
     table["x"] = table["y"] = table["z"] = -1.0
     table.write(f"in.{given_as}")

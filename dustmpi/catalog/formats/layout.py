@@ -134,7 +134,8 @@ def _may_be_header(row: list[str], width: int, delimiter: str) -> bool:
 
 
 def _is_unit_row(row: list[str]) -> bool:
-    return (any(map(is_unit, row)) or set(row) - {""} == {"-"}) and not any(map(is_number, row))
+    # A dash stands for no unit, and 1/pc is that of the column that a query adds.
+    return (any(map(is_unit, row)) or set(row) - {"", "1/pc"} == {"-"}) and not any(map(is_number, row))
 
 
 def _headings(names: list[str], units: list[str], comments: list[str]) -> list[Heading]:

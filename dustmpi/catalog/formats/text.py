@@ -63,7 +63,7 @@ class TextSheet(Sheet):
 
     def load(self, names: list[str]) -> Cells:
         """The cells as text."""
-        return self._columns([row for row, _ in self.records()], names)
+        return self._columns([row for row, _ in self.records() if row], names)
 
     def sample(self, names: list[str]) -> Cells:
         size = len(self._data) - self._start
@@ -83,14 +83,15 @@ class TextSheet(Sheet):
         if cells := self._at_speed(names):
             yield cells
             return
-        rows = (row for row, _ in self.records())
+        rows = (row for row, _ in self.records() if row)
         while batch := list(islice(rows, _BATCH_ROWS)):
             yield self._columns(batch, names)
 
     def records(self) -> Iterator[tuple[list[str], bytes]]:
-        """Each row, with a cell for every column, and its bytes in the file.
+        """The cells of each row, one for every column, and its bytes in the file.
 
-        Blank lines, comments, totals, notes and repeated headers are no rows.
+        Blank lines, comments, totals and notes are no rows, and have no cells. Repeated headers are
+        left out.
         """
         delimiter = self.layout.delimiter
         width = len(self.headings)
@@ -105,8 +106,12 @@ class TextSheet(Sheet):
                 last = lines.number
                 stored = lines.take_stored()
                 self.has_assumed_encoding |= not (stored.isascii() or is_utf8(stored))
+                yield from (([], skipped) for skipped in lines.take_skipped())
                 if self._is_row(row, lines):
                     yield row + [""] * (width - len(row)), stored
+                elif not self._is_header(row):
+                    yield [], stored
+            yield from (([], skipped) for skipped in lines.take_skipped())
         except csv.Error as error:
             raise DustError(
                 f"the text from line {last + 1} on is no table row: {error}. Correct it."
@@ -121,7 +126,7 @@ class TextSheet(Sheet):
         width = len(self.headings)
         if not "".join(row).replace("\x1a", "").strip():  # old DOS ends a file with \x1a
             return False
-        if header and row[0].strip() == header[0] and [cell.strip() for cell in row] == header:
+        if self._is_header(row):
             return False
         if len(row) == width and (self.layout.is_ecsv or row[1] or row[-1]):
             return True
@@ -136,6 +141,12 @@ class TextSheet(Sheet):
         if any(header[len(row) :]):
             lines.note("lack cells, taken to be their last")
         return True
+
+    def _is_header(self, row: list[str]) -> bool:
+        header = self.layout.header
+        return (
+            bool(header and row) and row[0].strip() == header[0] and [cell.strip() for cell in row] == header
+        )
 
     def _columns(self, rows: list[list[str]], names: list[str]) -> Cells:
         places = {name: self.names.index(name) for name in names}
@@ -188,6 +199,7 @@ class _Lines:
         self._start = start
         self._width = width
         self._stored = ""
+        self._skipped: list[bytes] = []
         self._oddities: defaultdict[str, list[int]] = defaultdict(list)
 
     def __iter__(self) -> Iterator[str]:
@@ -196,16 +208,25 @@ class _Lines:
             for stored in io.TextIOWrapper(file, "latin-1", newline=""):  # byte for byte, with any line end
                 self.number += 1
                 line = stored if stored.isascii() else decode(stored.encode("latin-1")).lstrip("\ufeff")
-                if _TOTAL.match(line):
-                    self.note("are totals, not rows, and are skipped")
-                elif line[:1].isdigit() or not is_remark(line):
+                is_in_quotes = bool(self._stored)
+                if is_in_quotes or line[:1].isdigit() or not (_TOTAL.match(line) or is_remark(line)):
                     self._stored += stored
                     yield line
-                elif line.startswith("#Table"):
+                    continue
+                if line.startswith("#Table"):
                     self.note("begin another table, and only the first is read")  # as VizieR's do
                     return
+                self._skipped.append(stored.encode("latin-1"))
+                if _TOTAL.match(line):
+                    self.note("are totals, not rows, and are skipped")
                 elif len(re.findall(r"\d+", line)) >= self._width:
                     self.note("are comments, and are skipped")
+
+    def take_skipped(self) -> list[bytes]:
+        """The lines that were left out since the last call."""
+        skipped = self._skipped
+        self._skipped = []
+        return skipped
 
     def take_stored(self) -> bytes:
         """The bytes of the lines given since the last call."""
@@ -225,4 +246,4 @@ def _is_note(row: list[str], delimiter: str) -> bool:
     """Whether a line that does not fill the columns is prose, such as a footer."""
     if delimiter == " ":
         return sum(cell.strip("().,:").isalpha() for cell in row) * 2 >= len(row)
-    return not "".join(row[1:]).strip() and any(map(str.isalpha, row[0]))
+    return not "".join(row[1:]).strip() and (any(map(str.isalpha, row[0])) or row[0].startswith("```"))
