@@ -7,11 +7,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.units import deg
+from astropy_healpix import bilinear_interpolation_weights
 from scipy.ndimage import map_coordinates
 
 from dustmpi.maps import DustMap
@@ -73,6 +76,32 @@ def compare_speed(path, shape):
     print(f"  100,000 extinctions, integrated through the grid: {integrated:.2f} s")
 
 
+def compare_sky_speed(path, nside=128, shells=32):
+    """The yardstick is the plainest query that one could write with the same library."""
+    pixels, distances = np.arange(12 * nside**2), 50.0 * np.arange(1, shells + 1)
+    random = np.random.default_rng(0)
+    density, extinction = random.normal(size=(2, len(pixels), shells))
+    with h5py.File(path, "w") as file:
+        writer = MapWriter(file)
+        writer.add_sky(nside, pixels, distances)
+        writer.write("sky", (slice(None), slice(None)), {"mean": density, "extinction": extinction})
+    l, b, distance = random.uniform((0, -90, distances[0]), (360, 90, distances[-1]), (1_000_000, 3)).T
+
+    def bare():
+        around, weights = bilinear_interpolation_weights(l * deg, b * deg, nside, order="nested")
+        outer = np.searchsorted(distances, distance)
+        near, far = ((density[around, shell] * weights).sum(axis=0) for shell in (outer - 1, outer))
+        return far + (near - far) * (distances[outer] - distance) / 50
+
+    with DustMap.open(path) as dust:
+        queries = [partial(dust.query_gal, l, b, distance / 1000, integrated=flag) for flag in (False, True)]
+        np.testing.assert_allclose(queries[0](), bare(), atol=1e-6)
+        ours, integrated, theirs = np.min([list(map(seconds, [*queries, bare])) for _ in range(3)], axis=0)
+    print(f"A sky grid of nside {nside} by {shells} shells ({density.nbytes / 1e6:.0f} MB a field)")
+    print(f"  1,000,000 densities from the file: {ours:.2f} s; extinctions: {integrated:.2f} s")
+    print(f"  astropy-healpix and NumPy in memory: {theirs:.2f} s; ratio {ours / theirs:.2f}")
+
+
 def measure_memory(path):
     write_map(path, (1008, 1008, 256))
     peak = int(subprocess.check_output([sys.executable, "-c", FEW_QUERIES, path])) * 1024 / 1e6
@@ -84,4 +113,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for shape in (208, 208, 80), (416, 416, 160):
             compare_speed(Path(folder) / "map.h5", shape)
+        compare_sky_speed(Path(folder) / "map.h5")
         measure_memory(Path(folder) / "map.h5")

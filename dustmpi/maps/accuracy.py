@@ -77,9 +77,10 @@ class Accuracy:
         quantity = QUANTITIES[field]
         solve_error = self._attrs.get("total_error_extinction" if field == "extinction" else "total_error", 0)
         error = self.interpolation_error(source, field)
+        where = "outside the sky grid, " if source is self._sources.grid and self._sources.sky else ""
         if error is None and isinstance(source, Grid) and source.voxel > _WIDEST_VOXEL * self._shortest_scale:
             return (
-                f"voxels of {source.voxel:g} pc cannot follow dust on the prior's scale of "
+                f"{where}voxels of {source.voxel:g} pc cannot follow dust on the prior's scale of "
                 f"{self._shortest_scale:g} pc, so the {quantity} may be off by more than its error. "
                 f"{self._cure(source)}"
             )
@@ -90,15 +91,14 @@ class Accuracy:
                 f"the solve's approximations put the {quantity} about {solve_error:.2g} σ rms from the exact "
                 "posterior. Solve again with a smaller --cell-size, or --cells continuous --subdomains 1."
             )
-        elsewhere = source is self._sources.grid and self._sources.sky is not None
         return (
-            f"{'outside the sky grid, ' if elsewhere else ''}the {quantity} from the {source.title} is off "
-            f"by about {math.hypot(error, solve_error):.2g} σ rms. {self._cure(source)}"
+            f"{where}the {quantity} from the {source.title} is off by about "
+            f"{math.hypot(error, solve_error):.2g} σ rms. {self._cure(source)}"
         )
 
-    def doubts(self, field: str) -> list[str]:
-        """The `doubt` about each source, without repeats."""
-        doubts = (self.doubt(source, field) for source in self._sources if source.gives(field))
+    def doubts(self, field: str, sources: Sources | None = None) -> list[str]:
+        """The `doubt` about each of the map's sources, or of some of them, without repeats."""
+        doubts = (self.doubt(source, field) for source in sources or self._sources if source.gives(field))
         return [doubt for doubt in dict.fromkeys(doubts) if doubt]
 
     def _cure(self, source: Source) -> str:

@@ -106,15 +106,15 @@ def export(dust: DustMap, path: str | os.PathLike[str], *, overwrite: bool = Fal
                 _write_extension(file, header, (slab.astype(">f4") for slab in slabs))
             for table in tables:
                 _write_extension(file, table.header, [table.data.astype(table.data.dtype.newbyteorder(">"))])
-    for doubt in dust.accuracy.doubts("extinction" if chosen.kind == "healpix" else "mean"):
-        log.warning("%s", doubt)
 
 
 def _extensions(dust: DustMap, options: ExportOptions) -> tuple[Iterable[Image], Iterable[fits.BinTableHDU]]:
-    if options.kind == "cartesian":
-        return cartesian_images(dust, options.voxel), []
     if options.kind == "healpix":
         return [], healpix_tables(dust, options.nside, options.distance, options.shells)
+    for doubt in dust.accuracy.doubts("mean"):
+        log.warning("%s", doubt)
+    if options.kind == "cartesian":
+        return cartesian_images(dust, options.voxel), []
     far = options.distance or footprint.farthest(dust)
     if options.kind == "galactic":
         box = SkyBox.between(*options.sky) if options.sky else SkyBox.around(dust)

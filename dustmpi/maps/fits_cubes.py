@@ -22,7 +22,7 @@ Image = tuple[fits.Header, Iterable[Array]]
 
 _FIELDS = [field for field in FIELD_UNITS if not field.endswith("samples")]
 _SLAB_VALUES = 2**28  # the most that may be asked for
-_USUAL_VALUES = 2**22  # the most in a cube whose size is left to choose
+_USUAL_VALUES = 2**21  # the most in a cube whose size is left to choose
 _LAYERS_AT_ONCE = 16
 
 
@@ -76,7 +76,7 @@ def galactic_images(
     if pixel is None:
         pixel = min(math.degrees(footprint.finest_angle(dust, far)), max(width, height) / 32)
         if dust.sources.sky is not None:  # a few fine pixels may lie scattered over all the sky
-            pixel = max(pixel, math.sqrt(width * height * shells / (4 * _USUAL_VALUES)))
+            pixel = max(pixel, math.sqrt(width * height * shells / (8 * _USUAL_VALUES)))
     columns, rows = (max(1, math.ceil(size / pixel - 1e-9)) for size in (width, height))
     limits.require(columns * rows, _SLAB_VALUES, "pixels", "Raise --pixel.")
     limits.require(columns * rows * shells, limits.VOXELS, "voxels", "Raise --pixel or lower --shells.")

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from astropy.io import fits
@@ -9,6 +10,7 @@ from astropy.io import fits
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint, healpix
 from dustmpi.maps.dustmap import DustMap
+from dustmpi.maps.sources import Sources
 from dustmpi.runtime import limits
 from dustmpi.units import Array
 
@@ -45,11 +47,14 @@ def healpix_tables(
         pixels = np.sort(healpix.to_ring(nside, healpix.at_nside(sky.pixels, sky.nside, nside)))
     else:
         pixels = np.arange(12 * nside**2)
+    sources = replace(dust.sources, grid=None) if listed else dust.sources
+    for doubt in dust.accuracy.doubts("extinction", sources):
+        log.warning("%s", doubt)
     for mode, field in (("mean", "extinction"), ("std", "extinction_std")):
         if lack := dust.lacks(mode, integrated=True):
             log.warning("%s is left out: %s", field.upper(), lack)
         else:
-            values = _extinctions(dust, field, nside, pixels, distances)
+            values = _extinctions(sources, field, nside, pixels, distances)
             yield _table(field.upper(), values, nside, pixels if listed else None)
     yield fits.BinTableHDU.from_columns([fits.Column("DISTANCE", "D", "pc", array=distances)], name="SHELLS")
 
@@ -62,14 +67,14 @@ def _distances(dust: DustMap, far: float | None, shells: int | None) -> Array:
     return (far or footprint.farthest(dust)) * np.arange(1, shells + 1) / shells
 
 
-def _extinctions(dust: DustMap, field: str, nside: int, pixels: Array, distances: Array) -> Array:
+def _extinctions(sources: Sources, field: str, nside: int, pixels: Array, distances: Array) -> Array:
     """A field at RING pixels, as (distances, pixels)."""
     values = np.empty((len(distances), len(pixels)), np.float32)
-    step = 1 + _POSITIONS_AT_ONCE // (len(distances) * (1 + dust.sample_count))
+    step = 1 + _POSITIONS_AT_ONCE // (len(distances) * (1 + sources.sample_count))
     for start in range(0, len(pixels), step):
         batch = slice(start, start + step)
         directions = healpix.pixel_directions(nside, pixels[batch], order="ring")
-        values[:, batch] = dust.sources.profiles(field, directions, distances).T
+        values[:, batch] = sources.profiles(field, directions, distances).T
     return np.nan_to_num(values, copy=False, nan=MISSING)
 
 

@@ -13,7 +13,7 @@ from dustmpi.maps.sky import Bracket
 from dustmpi.units import Array, distance_of, to_galactic
 
 _NARROW = 0.9  # the length of the mean unit vector of a cone about 37° in radius
-_FRAME_MARGIN = 0.08  # of the longest side
+_FRAME_MARGIN = 0.08  # of a side
 _WELL_INFORMED = 0.87  # a median std_ratio at the stars below which INFORMED_BELOW hides few of them
 _GREY_SHARE = 0.15  # of the stars' typical fall in std_ratio
 
@@ -89,11 +89,11 @@ def frame(dust: DustMap) -> tuple[Array, Array]:
     require_volume(dust)
     stars = bulk(dust)
     lower, upper = stars.min(axis=0, initial=0), stars.max(axis=0, initial=0)
-    margin = _FRAME_MARGIN * (upper - lower).max()
+    margin = _FRAME_MARGIN * np.maximum(upper - lower, (upper - lower).max() / 3)
     if dust.sources.sky is not None:
         return lower - margin, upper + margin
     grid = dust.grid
-    margin = max(margin, 2 * grid.voxel)
+    margin = np.maximum(margin, 2 * grid.voxel)
     return np.maximum(lower - margin, grid.lower), np.minimum(upper + margin, grid.upper)
 
 

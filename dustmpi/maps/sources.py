@@ -93,7 +93,7 @@ class Sources:
         for source in self._ranked(field):
             share = left.copy()
             share[left] = source.contains(xyz if left.all() else xyz[left])
-            if source is self.sky and self.grid is not None and not field.startswith("extinction"):
+            if source is self.sky and not field.startswith("extinction") and self._voxels_compete:
                 share[share] = ~self._voxels_are_finer(xyz[share])
             shares[source] = share
             left &= ~share
@@ -145,6 +145,13 @@ class Sources:
         if self.sky is None or self.grid is None or not self.grid.holds_sun:
             return False
         return bool(self._voxels_are_finer(self.probes / 2).mean() > 0.5)
+
+    @cached_property
+    def _voxels_compete(self) -> bool:
+        """Voxels far coarser than the sky grid is among the stars miss structure, even where smaller."""
+        if self.sky is None or self.grid is None:
+            return False
+        return bool(self.grid.voxel < 2 * np.median(self.sky.cell_size(self.probes)))
 
     def _voxels_are_finer(self, xyz: Array) -> Array:
         assert self.sky is not None and self.grid is not None

@@ -44,6 +44,8 @@ def draw_sky(axes: Axes, dust: DustMap, box: footprint.SkyBox, distance: float, 
     axes.set_aspect(shown_aspect(aspect) / aspect)
     if box.east - box.west == 360:
         axes.set(xticks=np.arange(np.ceil(box.west / 60) * 60, box.east + 1, 60))
+    else:
+        axes.locator_params(axis="x", nbins=5)
     axes.xaxis.set_major_formatter(lambda l, _: f"{round(l, 6) % 360:g}")
     return image
 

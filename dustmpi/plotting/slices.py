@@ -44,7 +44,7 @@ class Plane:
         """The plane through the Sun that holds two perpendicular unit vectors, framing `xyz`."""
         l, b, _ = to_galactic(direction)
         far, heights = (xyz @ direction).max(), np.append(xyz @ up, 0)
-        margin = min(0.12 * far, 0.4 * np.ptp(heights)) or 0.12 * far
+        margin = min(0.12 * far, 0.2 * np.ptp(heights)) or 0.12 * far
         extent = (-0.04 * far, 1.08 * far, heights.min() - margin, heights.max() + margin)
         labels = (f"distance toward l = {l:.1f}°, b = {b:.1f}° (pc)", "offset (pc)")
         return cls(np.zeros(3), direction, up, extent, labels, f"cut along the cone; {toward} rises upward")
@@ -192,5 +192,5 @@ def frame_plane(axes: Axes, plane: Plane) -> None:
 
 
 def shown_aspect(aspect: float) -> float:
-    """The height over width at which a panel is drawn."""
-    return float(np.clip(aspect, 0.2, 2))
+    """The height over width at which a panel is drawn. It is true to scale, unless that gives a sliver."""
+    return 0.45 if aspect < 0.2 else float(min(aspect, 2))
