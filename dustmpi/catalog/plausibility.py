@@ -38,7 +38,7 @@ def check_values(conversions: list[Conversion], sample: Array) -> None:
         _check_distance_error(sources, values["distance"][0], values["distance_error"][0])
     for longitude, latitude in SKY:
         if longitude in values and not sources[longitude].unit:
-            _check_angles(longitude, sources[longitude], *values[longitude], *values[latitude])
+            _check_angles((longitude, latitude), sources, *values[longitude], *values[latitude])
 
 
 def report_impossible(conversion: Conversion, found: Extremes, rows: int) -> None:
@@ -159,19 +159,27 @@ def _check_distance_error(sources: Sources, distance: Array, error: Array) -> No
         log.warning("%s", doubt)
 
 
-def _check_angles(role: str, source: Source, longitude: Array, latitude: Array) -> None:
-    """Warn of a field so narrow in longitude that its angles may not be degrees."""
-    if len(longitude) < _FEWEST_ANGLES:
+def _check_angles(frame: tuple[str, str], sources: Sources, longitude: Array, latitude: Array) -> None:
+    """Warn of longitudes small enough not to be degrees; stop if they just fill the other unit's circle."""
+    longitude = longitude[np.isfinite(longitude)]
+    latitude = latitude[np.isfinite(latitude)]
+    if min(len(longitude), len(latitude)) < _FEWEST_ANGLES:
         return
-    widest, highest = (np.fmax.reduce(np.abs(angle), initial=0) for angle in (longitude, latitude))
-    if 0 < highest <= np.pi / 2 and widest <= 2 * np.pi:
-        doubt = "both angles are small enough to be radians; if so, add :rad to both, as in"
-        unit = "rad"
+    role = frame[0]
+    source = sources[role]
+    widest = np.abs(longitude).max()
+    if 0 < np.abs(latitude).max() <= np.pi / 2 and widest <= 2 * np.pi:
+        fills_circle = np.ptp(longitude) > 5 and (
+            widest > 6.02 or 3.01 < widest <= np.pi
+        )  # not 6° or 3° of sky
+        flags = " ".join(column_flag(one, f"{sources[one].name}:rad") for one in frame)
+        doubt = f"both angles are small enough to be radians. If so, say {flags}"
     elif role == "ra" and widest <= 24:
-        doubt = "it never exceeds 24; if it is in hours, say"
-        unit = "h"
+        fills_circle = np.ptp(longitude) > 20 and np.ptp(latitude) > 60
+        doubt = f"it never exceeds 24. If it is in hours, say {column_flag(role, f'{source.name}:h')}"
     else:
         return
-    log.warning(
-        "'%s' is read as deg, but %s %s.", source.name, doubt, column_flag(role, f"{source.name}:{unit}")
-    )
+    if fills_circle:
+        in_degrees = column_flag(role, f"{source.name}:deg")
+        raise DustError(f"'{source.name}' has no unit, and {doubt}; if not, {in_degrees}.")
+    log.warning("'%s' is read as deg, but %s.", source.name, doubt)

@@ -1,6 +1,7 @@
 """The roles that a column can play, and the record of which column plays one."""
 
 import shlex
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dustmpi.catalog import usual_names as usual
@@ -39,6 +40,10 @@ def quantity_of(role: str) -> str:
 
 def standard_unit(role: str) -> str:
     return usual.UNITS[quantity_of(role)]
+
+
+def column_names(groups: Iterable[Sources]) -> list[str]:
+    return [name for sources in groups for source in sources.values() for name in source.names]
 
 
 def column_flag(role: str, name: str) -> str:

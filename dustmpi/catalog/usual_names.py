@@ -58,6 +58,12 @@ PERHAPS_MODULUS = ["dm", "mu", "mod"]
 
 # What may be a distance under a name that is not recognised, or too short to trust.
 DISTANCE_HINT = re.compile(r"[dr](phot|spec|sun|helio|geo|med|50)?|dm|mu|mod|mm|.*dist.*")
+PARALLAX_HINT = re.compile(r"(parallax|plx)(zp)?(c|corr?|corrected)|corr(ected)?(parallax|plx)")
+
+# What tells a longitude from its latitude. Without it their names are alike, as in GLON and GLAT.
+ANGLE_WORD = re.compile(
+    r"lon(gitude)?|lat(itude)?|rightascension|declination|alpha|delta|^ra|^de(cl?)?|^[lb]|[lb]$"
+)
 
 # What joins and archives add to a name: gaia_source.ra, gaia_ra, ra_1, b_A0_x.
 PREFIX = re.compile(

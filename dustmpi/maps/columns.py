@@ -10,7 +10,7 @@ import numpy as np
 
 from dustmpi.errors import DustError
 from dustmpi.maps.dustmap import DustMap
-from dustmpi.maps.footprint import uninformed_at
+from dustmpi.maps.footprint import grey_at
 from dustmpi.maps.modes import MODES
 from dustmpi.options import Options, option
 from dustmpi.units import Array
@@ -122,7 +122,7 @@ def _report_coverage(dust: DustMap, xyz: Array) -> None:
     for rows, trouble in (
         (unusable, "have no usable position, and get NaN"),
         (np.isnan(dust.query_xyz(xyz)) & ~unusable, "are outside the map, and get NaN"),
-        (uninformed_at(dust, xyz), "lie where the data do not inform the density"),
+        (grey_at(dust, xyz), "lie where the data do not inform the density"),
     ):
         if rows.any():
             log.warning("%s of %s rows %s.", f"{rows.sum():,}", f"{len(xyz):,}", trouble)

@@ -158,7 +158,7 @@ def test_a_stated_error_is_not_scaled():
     ],
 )
 def test_a_suspect_unit_is_warned_of(names, suspect, caplog):
-    ends = {"radians": (6.2, 1.5, 900), "hours": (23, 80, 900), "kpc": (300, 80, 3)}[suspect]
+    ends = {"radians": (5.9, 1.5, 900), "hours": (23, 30, 900), "kpc": (300, 80, 3)}[suspect]
     Catalog.from_table(
         Table(np.linspace([1] * 4, [*ends, 2], 20), names=[*names, "Av"]), extinction_error=0.1
     )

@@ -62,6 +62,10 @@ READ = {
     | FAR
     | DUST,
     "a magnitude beside l": {"l": L, "B": 15 * NOISE[1], "GLAT": B} | FAR | DUST,
+    "a lone l": {"l": NOISE[0], "GLON": L, "GLAT": B} | FAR | DUST,
+    "a lone b": {"b": NOISE[0], "gal_l": L, "gal_b": B} | FAR | DUST,
+    "radium": {"Ra": NOISE[0], "RAJ2000": RA, "DEJ2000": DEC} | FAR | DUST,
+    "an error and limits": GALACTIC | FAR | DUST | {"Av_lo": AV - AV_ERROR, "Av_hi": AV + 2 * AV_ERROR},
     "a luminosity and a colour": {"L_x": NOISE[0], "B_x": NOISE[1]} | EQUATORIAL | FAR | DUST,
     "axes of an ellipse": {"l": described(NOISE[0], "arcsec"), "b": described(NOISE[1], "arcsec")}
     | EQUATORIAL
@@ -131,6 +135,14 @@ STOPPED = {
         GALACTIC | DUST | FAR | {"distance_err_lo": 0.97 * DISTANCE, "distance_err_hi": 1.03 * DISTANCE},
         0,
     ),
+    "radians all round": ({"l": np.radians(L), "b": np.radians(B)} | FAR | DUST, 0),
+    "hours all round": ({"ra": RA / 15, "dec": DEC} | FAR | DUST, 0),
+    "two declinations": ({"RA": RA, "DE": DEC, "dec": NOISE[0]} | FAR | DUST, 1),
+    "the cluster's distance": (GALACTIC | {"dist": 0 * L + 400, "e_dist": 0 * L + 5} | NEAR | DUST, 0),
+    "a significance named as an error": (
+        GALACTIC | FAR | {"Av": AV, "Av_sig": AV / AV_ERROR, "Av_unc": AV_ERROR},
+        1,
+    ),
     "errors in mmag": (GALACTIC | FAR | {"Av": AV, "e_Av": 1000 * AV_ERROR}, 0),
 }
 
@@ -149,6 +161,7 @@ def test_stopped_with_advice_that_works(case):
         {"d": DISTANCE, "e_d": DISTANCE_ERROR},
         {"photodist": DISTANCE / 1000},
         {"mu": MODULUS},
+        {"plx_corr": PARALLAX},
         {"distmod": MODULUS},
     ],
 )
@@ -311,7 +324,14 @@ DECOYS = {
     "E(B-V)": NOISE[2],
 }
 # These can be told from the real thing only by another column of the table.
-IMPOSTORS = [{"l": 300 * NOISE[0], "b": 50 * NOISE[1]}, {"dist": 800 * NOISE[2]}, {"distance": 30 * NOISE[3]}]
+IMPOSTORS = [
+    {"l": NOISE[0]},
+    {"b": NOISE[1]},
+    {"dec": NOISE[2]},
+    {"l": 300 * NOISE[0], "b": 50 * NOISE[1]},
+    {"dist": 800 * NOISE[2]},
+    {"distance": 30 * NOISE[3]},
+]
 
 
 @st.composite
@@ -341,7 +361,7 @@ def disguises(draw):
                 add(form.format(name), end, unit, factor)
 
     names = pick(("l", "b"), ("GLON", "GLAT"), ("L", "B"), ("ra", "dec"), ("RA_ICRS", "DE_ICRS"))
-    unit = "deg" if how_units == "unsaid" else pick(*ANGLES)  # unsaid radians can only be warned of
+    unit = pick(*ANGLES)
     for name, values in zip(names, (L, B) if names[0][0] in "lLG" else (RA, DEC), strict=True):
         add(name, values, unit, ANGLES[unit])
     add_measured(

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.table import Table
+from linear_maps import LOGNORMAL
 from numpy.testing import assert_allclose
 
 from dustmpi.cli.main import main
@@ -56,6 +57,14 @@ def test_percentiles_get_a_column_each(query, make_map, truth):
     assert_allclose(row["dust_density_p2_5"], expected["mean"] - 1.959964 * expected["std"], rtol=1e-6)
     assert_allclose(row["dust_extinction_p84_1345"], 1.2 * expected["extinction"], rtol=1e-6)
     assert "--mode percentile" in query(dust, "x,y,z\n10,0,0\n", "-o b.csv --pct 16", status=2)
+
+
+def test_a_positive_map_adds_its_median_and_log_std(query, make_map):
+    dust = make_map(**LOGNORMAL)
+    query(dust, "x,y,z\n10,0,0\n")
+    row = Table.read("out.csv")[0]
+    for mode in ("median", "log_std"):
+        assert row[f"dust_density_{mode}"] == dust.query_xyz([10, 0, 0], mode)
 
 
 def test_the_maps_doubt_is_passed_on(query, make_map):

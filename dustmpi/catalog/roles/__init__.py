@@ -5,7 +5,6 @@ of the rows is read, in which the columns that claim to give the same thing must
 """
 
 import logging
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +14,11 @@ from dustmpi.catalog.roles.candidates import Candidates
 from dustmpi.catalog.roles.cartesian import check_axes, find_axes
 from dustmpi.catalog.roles.directions import choose_direction, find_directions, no_direction
 from dustmpi.catalog.roles.distances import DistanceChoice
+from dustmpi.catalog.roles.errors import check_rival_errors, possible_errors
 from dustmpi.catalog.roles.extinctions import band_of, choose_extinction, find_extinctions
 from dustmpi.catalog.roles.sample import Sample
 from dustmpi.catalog.sheet import Sheet
-from dustmpi.catalog.sources import MEASURED, Sources
+from dustmpi.catalog.sources import MEASURED, Sources, column_names
 from dustmpi.errors import DustError
 
 log = logging.getLogger(__name__)
@@ -36,14 +36,23 @@ def star_sources(sheet: Sheet, options: CatalogOptions) -> tuple[Sources, str | 
     needs_errors = options.extinction_error is None
     extinctions = find_extinctions(candidates, errors=needs_errors)
 
-    sample = Sample(
-        sheet, [*_names(one.sources for one in directions), *distances.names, *_names(extinctions)]
-    )
+    errors = [
+        errors
+        for sources in [*extinctions, *distances.contenders]
+        for role, source in sources.items()
+        if role in MEASURED and len(sources) > 1
+        for errors in possible_errors(candidates, role, source)
+    ]
+    names = column_names([*(one.sources for one in directions), *extinctions, *errors])
+    sample = Sample(sheet, names + distances.names)
     sources = (
         choose_direction(directions, candidates, sample).sources
         | distances.choose(sample, sample.values("extinction", extinctions[0]["extinction"])).sources
         | choose_extinction(extinctions, candidates, sample, errors=needs_errors)
     )
+    for role in MEASURED:
+        if f"{role}_error" in sources or f"{role}_lower" in sources:
+            check_rival_errors(candidates, role, sources, sample)
     _report_unused(sheet, candidates, sources)
     band = band_of(candidates.labels[sources["extinction"].name], candidates, options)
     return _with_limits_in_order(sources, sample), band
@@ -55,7 +64,9 @@ def position_sources(sheet: Sheet, column: dict[str, str]) -> Sources:
     directions = find_directions(candidates)
     distances = DistanceChoice(candidates)
     axes = find_axes(candidates)
-    sample = Sample(sheet, [*_names(one.sources for one in directions), *distances.names, *_names([axes])])
+    sample = Sample(
+        sheet, [*column_names(one.sources for one in directions), *distances.names, *column_names([axes])]
+    )
 
     if _prefers_axes(candidates, axes, has_direction=bool(directions)):
         for axis in sorted(set("xyz") - set(axes)):
@@ -91,14 +102,10 @@ def _prefers_axes(candidates: Candidates, axes: Sources, *, has_direction: bool)
     return is_plain or ("z" in axes and not has_direction)
 
 
-def _names(groups: Iterable[Sources]) -> list[str]:
-    return [name for sources in groups for source in sources.values() for name in source.names]
-
-
 def _report_unused(sheet: Sheet, candidates: Candidates, sources: Sources) -> None:
     if sheet.has_more_tables:
         log.warning("the file holds several tables; only the first is read.")
-    used = _names([sources])
+    used = column_names([sources])
     for name, reason in candidates.passed_over.items():
         if name not in used:
             log.info("Not used: '%s', which %s.", name, reason)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dustmpi.catalog import usual_names as usual
 from dustmpi.catalog.roles.candidates import Candidates, Label
 from dustmpi.catalog.roles.sample import Sample
 from dustmpi.catalog.selection import cartesian
@@ -54,12 +55,13 @@ def find_directions(candidates: Candidates) -> list[Direction]:
     found.sort(key=lambda direction: direction.is_doubtful)
     if not asked:
         return found
+    given = [candidates.labels[source.name] for role, source in candidates.given.items() if role in asked[0]]
     sources = {}
     for role in asked[0]:
         if role in candidates.given:
             sources[role] = candidates.given[role]
         elif labels := _ranked(candidates, role):
-            sources[role] = labels[0].source
+            sources[role] = min(labels, key=lambda label: _mismatch(given[0], label)).source
         else:
             return []
     return [Direction(sources), *found]
@@ -80,25 +82,46 @@ def choose_direction(directions: list[Direction], candidates: Candidates, sample
     if not first.is_chosen:
         for role, source in first.sources.items():
             candidates.only(role, [candidates.labels[source.name]])  # stops if the name is repeated
-    names = {source.name for source in first.sources.values()}
     for other in others:
-        if names.isdisjoint(source.name for source in other.sources.values()):
+        if str(other) != str(first):
             _compare(first, other, candidates, sample)
     return first
 
 
 def _pairs(candidates: Candidates, frame: tuple[str, str]) -> list[Direction]:
-    longitude_role, latitude_role = frame
-    latitudes = _ranked(candidates, latitude_role)
-    pairs = []
-    for longitude in _ranked(candidates, longitude_role):
-        if latitude := next((label for label in latitudes if label.affixes == longitude.affixes), None):
-            latitudes.remove(latitude)
-            is_doubtful = _is_doubtful(longitude, longitude_role) or _is_doubtful(latitude, latitude_role)
-            pairs.append(
-                Direction({longitude_role: longitude.source, latitude_role: latitude.source}, is_doubtful)
-            )
-    return pairs
+    """Each longitude with the latitude that is named most like it."""
+    longitudes, latitudes = (_ranked(candidates, role) for role in frame)
+    possible = [(lon, lat) for lon in longitudes for lat in latitudes if lon.affixes == lat.affixes]
+    pairs: list[tuple[Label, Label]] = []
+    for pair in sorted(possible, key=lambda pair: _mismatch(*pair)):
+        if not any(label in taken for label in pair for taken in pairs):
+            pairs.append(pair)
+    pairs.sort(key=possible.index)
+
+    def direction(pair: tuple[Label, Label]) -> Direction:
+        sources = {role: label.source for role, label in zip(frame, pair, strict=True)}
+        return Direction(sources, any(map(_is_doubtful, pair, frame)))
+
+    # A column that is left over is a rival, unless the first pair is beyond doubt and named quite unlike it.
+    is_sure = bool(pairs) and not direction(pairs[0]).is_doubtful and not _mismatch(*pairs[0])[1]
+    paired = [label for pair in pairs for label in pair]
+    rivals = [
+        pair
+        for pair in possible
+        if any(label in pairs[0] for label in pair) and any(label not in paired for label in pair)
+        if not (is_sure and _mismatch(*pair)[1])
+    ]
+    return [direction(pair) for pair in pairs + rivals]
+
+
+def _mismatch(first: Label, second: Label) -> tuple[bool, bool, bool]:
+    """Whether two names differ in their affixes, in their kind, and in their case."""
+    kinds = [usual.ANGLE_WORD.sub("", label.key, count=1) for label in (first, second)]
+    return (
+        first.affixes != second.affixes,
+        kinds[0] != kinds[1],
+        first.core.isupper() != second.core.isupper(),
+    )
 
 
 def _ranked(candidates: Candidates, role: str) -> list[Label]:

@@ -12,7 +12,7 @@ from dustmpi.catalog.roles.candidates import Candidates
 from dustmpi.catalog.roles.errors import errors_of
 from dustmpi.catalog.roles.sample import Sample
 from dustmpi.catalog.selection import DISTANCE_PER_MAG, modulus_to_distance
-from dustmpi.catalog.sources import DISTANCES, Source, Sources, column_flag, quantity_of
+from dustmpi.catalog.sources import DISTANCES, Source, Sources, column_flag, column_names, quantity_of
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
@@ -21,9 +21,10 @@ log = logging.getLogger(__name__)
 # Two estimates contradict each other if more than a share of the rows differ by more than a factor, beyond
 # three times their errors. The less speaks for a column, the closer it must agree.
 _ONLY_A_NAME = (1 / 3, 1.25)
-_CONFIRMED = (1 / 2, 2.0)  # it has a unit, a UCD or errors
+_CONFIRMED = (1 / 3, 1.5)  # it has a unit, a UCD or errors
 _PUBLISHED = (1 / 2, 10.0)  # such as distance_gspphot, which can be far out for single stars
 _UNKNOWN_PARALLAX_ERROR = 0.1  # mas
+_HINT_FACTOR = 2.0  # a column this near the distances in use looks like a distance itself
 _MOST_HINTS = 8
 
 
@@ -98,6 +99,8 @@ class DistanceChoice:
             for role in DISTANCES
             for label in candidates.named(role) or candidates.by_ucd(role)[:1]
         ]
+        # The parallax that Zhang, Green & Rix fit along with their reddening.
+        self._fitted = [one for one in self._witnesses if self._key(one) == "modparallax"]
         self._hints = self._find_hints()
 
     def __bool__(self) -> bool:
@@ -109,16 +112,19 @@ class DistanceChoice:
         return self._contenders[0] if self._contenders else None
 
     @property
+    def contenders(self) -> list[Sources]:
+        """The estimates that `choose` may give."""
+        return [one.sources for one in self._contenders + self._fitted]
+
+    @property
     def names(self) -> list[str]:
-        estimates = self._contenders + self._witnesses + self._hints
-        return [
-            name for estimate in estimates for source in estimate.sources.values() for name in source.names
-        ]
+        return column_names(one.sources for one in self._contenders + self._witnesses + self._hints)
 
     def refusal(self) -> DustError:
+        hints = "".join(f"'{hint.source.name}' may be one. " for hint in self._hints)
         return DustError(
             "no distance or parallax is recognised. Name one with --column distance=NAME, --column "
-            f"parallax=NAME or --column distance_modulus=NAME. {self._candidates.listing}"
+            f"parallax=NAME or --column distance_modulus=NAME. {hints}{self._candidates.listing}"
         )
 
     def choose(self, sample: Sample, extinctions: Array | None = None) -> Estimate:
@@ -132,8 +138,7 @@ class DistanceChoice:
             ]
             self._candidates.only(first.role, rivals)
         if first.role == "parallax" and not first.source.chosen and not first.has_errors:
-            fitted = (one for one in self._witnesses if self._key(one) == "modparallax" and one.has_errors)
-            first = next(fitted, first)
+            first = next((one for one in self._fitted if one.has_errors), first)
         others = [one for one in self._witnesses if one.source.name != first.source.name]
         for other in others:
             self._compare(first, other, sample)
@@ -176,7 +181,12 @@ class DistanceChoice:
         errors = {
             name for hint in hints for source in list(hint.sources.values())[1:] for name in source.names
         }
-        return [hint for hint in hints if hint.source.name not in errors][:_MOST_HINTS]
+        corrected = [
+            self._witness("parallax", label.source)
+            for label in self._candidates.labels.values()
+            if usual.PARALLAX_HINT.fullmatch(label.key)
+        ]
+        return (corrected + [hint for hint in hints if hint.source.name not in errors])[:_MOST_HINTS]
 
     def _tolerance(self, estimate: Estimate) -> tuple[float, float]:
         label = self._candidates.labels[estimate.source.name]
@@ -218,7 +228,7 @@ class DistanceChoice:
             return np.isfinite(estimate.distances(sample) + (0 if extinctions is None else extinctions)).sum()
 
         for other in others:
-            is_fitted = other.role == "distance_modulus" or self._key(other) == "modparallax"
+            is_fitted = other.role == "distance_modulus" or other in self._fitted
             if usable(other) > 2 * usable(first) and self._tolerance(other) != _ONLY_A_NAME:
                 advantage = "is given for many more rows"
             elif extinctions is not None and other.has_errors and not first.has_errors:
@@ -232,9 +242,9 @@ class DistanceChoice:
     def _mention_hints(self, first: Estimate, sample: Sample) -> None:
         for hint in self._hints:
             readings = [hint, *_other_readings(hint)] if first.role == "parallax" or hint.has_errors else []
-            if near := [one for one in readings if _is_near(first, one, sample, _CONFIRMED[1])]:
+            if near := [one for one in readings if _is_near(first, one, sample, _HINT_FACTOR)]:
                 log.warning(
-                    "'%s' is used, but '%s' looks like a distance too, with %s. To use it, say %s.",
+                    "'%s' is used, but '%s' seems to give distances too, with %s. To use it, say %s.",
                     first.source.name,
                     hint.source.name,
                     near[0].describe(sample),
