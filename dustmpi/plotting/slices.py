@@ -44,7 +44,7 @@ class Plane:
         """The plane through the Sun that holds two perpendicular unit vectors, framing `xyz`."""
         l, b, _ = to_galactic(direction)
         far, heights = (xyz @ direction).max(), np.append(xyz @ up, 0)
-        margin = min(0.12 * far, 0.2 * np.ptp(heights)) or 0.12 * far
+        margin = np.clip(0.2 * np.ptp(heights), 0.001 * far, 0.12 * far)
         extent = (-0.04 * far, 1.08 * far, heights.min() - margin, heights.max() + margin)
         labels = (f"distance toward l = {l:.1f}°, b = {b:.1f}° (pc)", "offset (pc)")
         return cls(np.zeros(3), direction, up, extent, labels, f"cut along the cone; {toward} rises upward")
@@ -98,7 +98,15 @@ def best_planes(dust: DustMap) -> list[Plane]:
         return axis_planes(dust)[:2]
     east = to_cartesian(to_galactic(direction)[0] + 90, 0, 1)
     ups = {"l": east, "b": np.cross(direction, east)}
-    return [Plane.along(direction, up, toward, footprint.bulk(dust)) for toward, up in ups.items()]
+    stars = footprint.bulk(dust)
+    planes = [Plane.along(direction, up, toward, stars) for toward, up in ups.items()]
+    return [plane for plane in planes if _meets(plane, stars)] or planes
+
+
+def _meets(plane: Plane, stars: Array) -> bool:
+    """Whether a plane through the Sun passes among the stars, and not between two fields of them."""
+    aside = np.abs(stars @ np.cross(plane.right, plane.up))
+    return bool(aside.min() <= 0.1 * aside.max() + 1e-6)
 
 
 def draw_slice(

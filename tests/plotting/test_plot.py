@@ -38,6 +38,12 @@ def test_a_cone_is_cut_along_its_axis(make_map):
         assert plane.right @ to_cartesian(37.5, 17.5, 1) > 0.999 and abs(plane.right @ plane.up) < 1e-12
 
 
+def test_no_cut_passes_between_two_beams(make_map):
+    l, b, distance = np.random.default_rng(0).uniform((20, -1, 30), (22, 1, 110), (300, 3)).T
+    (plane,) = best_planes(make_map(stars=to_cartesian(l + np.tile([0, 30], 150), b, distance)))
+    assert "l rises" in plane.title
+
+
 def test_projections_average_the_informed_voxels(make_map, truth):
     dust = make_map(first=(-85, -60, -40))  # informed centres run from x = -85 to 55
     along_z, _, _, _, along_x, _ = (axes.images[-1] for axes in plot(dust, view="projections").axes)
