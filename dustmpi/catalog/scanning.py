@@ -78,9 +78,9 @@ class Recipe:
         for warning in tally.warnings.values():
             log.warning("%s", warning)
         if tally.samples:
+            check_values(self.conversions, np.concatenate(tally.samples, axis=1))
             for conversion, found in zip(self.conversions, tally.extremes, strict=True):
                 report_impossible(conversion, found, tally.rows)
-            check_values(self.conversions, np.concatenate(tally.samples, axis=1))
 
 
 class Store:

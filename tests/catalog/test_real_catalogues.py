@@ -81,6 +81,16 @@ def test_explicit_columns_give_what_is_recognised(name, usable, columns):
         np.testing.assert_array_equal(getattr(explicit, field), getattr(recognised, field))
 
 
+def test_poor_parallaxes_do_not_contradict_a_distance():
+    """Among these faint stars, distance_gspphot is typically half of what the parallax implies."""
+    table = read_table(shared_file("data/gaia_dr3_sample.fits"))
+    table["dist"] = table["distance_gspphot"].value
+    catalog = Catalog.from_table(
+        table["l", "b", "dist", "parallax", "parallax_error", "azero_gspphot"], extinction_error=0.1
+    )
+    assert (len(catalog), catalog.provenance["columns"]["distance"]) == (323, "dist")
+
+
 def test_the_papers_cuts_give_the_kepler_giants():
     cut = read("kepler_miglio2021.fit", max_distance_error=0.1, distance_range=(0, 3000), drop_negative=True)
     giants = read("kepler_giants.csv")

@@ -62,6 +62,7 @@ READ = {
     | FAR
     | DUST,
     "a magnitude beside l": {"l": L, "B": 15 * NOISE[1], "GLAT": B} | FAR | DUST,
+    "a magnitude beside a prefix": {"L": NOISE[0], "B": NOISE[1]} | renamed(GALACTIC, "t.{}") | FAR | DUST,
     "a lone l": {"l": NOISE[0], "GLON": L, "GLAT": B} | FAR | DUST,
     "a lone b": {"b": NOISE[0], "gal_l": L, "gal_b": B} | FAR | DUST,
     "radium": {"Ra": NOISE[0], "RAJ2000": RA, "DEJ2000": DEC} | FAR | DUST,
@@ -123,6 +124,7 @@ def test_read_with_no_flag(case):
 STOPPED = {
     "a cone's angle": (GALACTIC | {"dist": 900 * NOISE[0]} | NEAR | DUST, 0),
     "a cone's angle in degrees": (GALACTIC | {"distance": NOISE[0]} | NEAR | DUST, 0),
+    "an angle beside a prefix": (GALACTIC | {"dist": 900 * NOISE[0], "t.rgeo": DISTANCE} | DUST, 0),
     "light years": (GALACTIC | {"Dist": DISTANCE * units.pc.to("lyr")} | NEAR | DUST, 0),
     "kpc, as the parallax shows": (GALACTIC | {"Dist": DISTANCE / 1000} | NEAR | DUST, 0),
     "a modulus, as the parallax shows": (GALACTIC | {"Dist": MODULUS} | NEAR | DUST, 0),
@@ -325,6 +327,7 @@ DECOYS = {
 }
 # These can be told from the real thing only by another column of the table.
 IMPOSTORS = [
+    {"L": 90 * NOISE[0], "B": 15 * NOISE[1]},
     {"l": NOISE[0]},
     {"b": NOISE[1]},
     {"dec": NOISE[2]},
@@ -378,10 +381,12 @@ def disguises(draw):
     )
     add_measured(pick("Av", "A0", "extinction"), AV, AV_ERROR, *pick(("mag", 1), ("mag", 1), ("mmag", 1000)))
     decoys = {name: DECOYS[name] for name in draw(st.lists(st.sampled_from(list(DECOYS)), max_size=4))}
-    if names == ("L", "B"):
+    if names[0] == "L":  # nothing could tell these from their like
         decoys = {name: values for name, values in decoys.items() if name not in names}
-    if affix == "{}" and names[0] not in "lL" and not any(name.startswith("DM") for name in columns):
+    elif affix == "{}" and names[0] != "l" and not any(name.startswith("DM") for name in columns):
         decoys |= pick({}, *IMPOSTORS)
+    else:
+        decoys |= pick({}, IMPOSTORS[0])
     columns = decoys | columns
     return Table({name: columns[name] for name in draw(st.permutations(list(columns)))})
 

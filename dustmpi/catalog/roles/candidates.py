@@ -88,16 +88,21 @@ class Candidates:
     def has_key(self, key: str) -> bool:
         return key in self._by_core
 
-    def named(self, role: str) -> list[Label]:
-        """The columns with a usual name of the role. A prefixed or suffixed one counts if no other does."""
+    def named(self, role: str, *, all_forms: bool = False) -> list[Label]:
+        """The columns with a usual name of the role.
+
+        Those with a prefix or suffix may belong to another object. They count only if there are no others,
+        or with `all_forms`.
+        """
         keys = usual.NAMES[role]
         if role == "distance_modulus":
             keys = [*keys, *usual.PERHAPS_MODULUS, *usual.NAMES["distance"]]
+        found: list[Label] = []
         for index in (self._by_stem, self._by_core):
-            labels = [label for key in keys for label in index.get(key, [])]
-            if labels := [label for label in labels if self._may_play(label, role)]:
-                return labels
-        return []
+            if all_forms or not found:
+                labels = [label for key in keys for label in index.get(key, [])]
+                found += [label for label in labels if label not in found and self._may_play(label, role)]
+        return found
 
     def by_ucd(self, role: str, prefix: str = "") -> list[Label]:
         """The columns with the role's UCD: the main ones, if any is marked so."""

@@ -126,6 +126,8 @@ def _mismatch(first: Label, second: Label) -> tuple[bool, bool, bool]:
 
 def _ranked(candidates: Candidates, role: str) -> list[Label]:
     named = candidates.named(role)
+    if all(len(label.key) == 1 for label in named):  # a bare l is too little to rule out gaia.GLON
+        named = candidates.named(role, all_forms=True)
     labels = named + [label for label in candidates.by_ucd(role) if label not in named]
     # VizieR's own copies of the position start with _.
     return sorted(
@@ -133,7 +135,7 @@ def _ranked(candidates: Candidates, role: str) -> list[Label]:
         key=lambda label: (
             _is_doubtful(label, role),
             label not in named,
-            label.core != role,
+            label.stem != role,
             label.name[0] == "_",
         ),
     )

@@ -23,6 +23,10 @@ log = logging.getLogger(__name__)
 _ONLY_A_NAME = (1 / 3, 1.25)
 _CONFIRMED = (1 / 3, 1.5)  # it has a unit, a UCD or errors
 _PUBLISHED = (1 / 2, 10.0)  # such as distance_gspphot, which can be far out for single stars
+# Only good parallaxes can hold a distance to those: where they are poor, Gaia's own distances are typically
+# half of what they imply. Without enough good ones, only a gross contradiction counts.
+_GOOD_PARALLAX = 10  # times its error
+_FEWEST_ROWS = 5
 _UNKNOWN_PARALLAX_ERROR = 0.1  # mas
 _HINT_FACTOR = 2.0  # a column this near the distances in use looks like a distance itself
 _MOST_HINTS = 8
@@ -98,6 +102,11 @@ class DistanceChoice:
             self._witness(role, label.source)
             for role in DISTANCES
             for label in candidates.named(role) or candidates.by_ucd(role)[:1]
+        ]
+        self._witnesses += [
+            self._witness("distance", label.source)
+            for label in candidates.named("distance", all_forms=True)
+            if label.key in usual.IN_PARSECS and label not in candidates.named("distance")
         ]
         # The parallax that Zhang, Green & Rix fit along with their reddening.
         self._fitted = [one for one in self._witnesses if self._key(one) == "modparallax"]
@@ -261,16 +270,24 @@ def _other_readings(estimate: Estimate) -> list[Estimate]:
 
 
 def _agree(first: Estimate, other: Estimate, sample: Sample, tolerance: tuple[float, float]) -> bool | None:
-    """None if no row has both."""
-    share, factor = tolerance
+    """None if too few rows have both."""
     parallaxes, errors = first.parallaxes(sample)
     other_parallaxes, other_errors = other.parallaxes(sample)
-    both = np.isfinite(parallaxes) & np.isfinite(other_parallaxes)
-    if not both.any():
+    rows = np.isfinite(parallaxes) & np.isfinite(other_parallaxes)
+    good = rows.copy()
+    for estimate, values, spread in ((first, parallaxes, errors), (other, other_parallaxes, other_errors)):
+        if estimate.role == "parallax":
+            good &= values > _GOOD_PARALLAX * spread
+    if good.any() and good.sum() >= min(_FEWEST_ROWS, rows.sum()):
+        rows = good
+    elif rows.sum() >= _FEWEST_ROWS:
+        tolerance = _PUBLISHED
+    else:
         return None
+    share, factor = tolerance
     smaller = np.maximum(np.minimum(parallaxes, other_parallaxes), 0)
     allowed = (factor - 1) * smaller + 3 * np.hypot(errors, other_errors)
-    return bool(np.mean((np.abs(parallaxes - other_parallaxes) > allowed)[both]) <= share)
+    return bool(np.mean((np.abs(parallaxes - other_parallaxes) > allowed)[rows]) <= share)
 
 
 def _is_near(first: Estimate, other: Estimate, sample: Sample, factor: float) -> bool:
