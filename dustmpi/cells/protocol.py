@@ -7,7 +7,7 @@ the choice that a plan makes, and it gives the `Sightlines` to any set of stars.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,12 +16,15 @@ from scipy.sparse import csr_array, eye_array
 from dustmpi.cells.cost import CellCost, SightlineCost
 from dustmpi.cells.tiles import Tiles, variance_of_sums
 from dustmpi.errors import DustError
+from dustmpi.model import line_integrals
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.ranks import Team
-from dustmpi.units import Array
+from dustmpi.units import Array, distance_of
 
 MOST_CELLS_ALONG_AN_AXIS = 2**20 - 8  # from the Sun; a lattice node's key packs three indices of 21 bits
+_TRIAL_CELLS = 12  # along each ray on which the cells' error is measured
+_FINEST_TRIAL = 1 / 40  # of λ: the smallest cells for which it is
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,10 @@ class CellKind(ABC):
     def record(self, covariance: str) -> dict[str, Any]:
         """The root attributes of the map."""
         return {"cells": self.name}
+
+    def unresolved_variance(self, kernel: Kernel, distance: Array) -> Array:
+        """The prior variance of what the cells miss of the attenuation out to each `distance`, in pc."""
+        return np.zeros(len(distance))
 
     def check_reach(self, farthest: float) -> None:  # noqa: B027 (by default there is no limit)
         """Refuse sightlines that reach `farthest` pc along an axis, if that is too far."""
@@ -81,6 +88,10 @@ class DiscreteKind(CellKind):
                 f"{MOST_CELLS_ALONG_AN_AXIS:,} cells of {self.size:g} pc. Raise --cell-size, or cut the "
                 "distant stars with --distance-range."
             )
+
+    def unresolved_variance(self, kernel: Kernel, distance: Array) -> Array:
+        """The cells' errors along a ray are all but independent, so their variance grows as its length."""
+        return _unresolved_per_pc(self, kernel) * distance
 
     def covariance_sums(self, kernel: Kernel, cells: Array, weights: Array, xyz: Array) -> Array:
         """Σ_j c(x, cell j) weights[j, s] at each x of `xyz`, as (M, S)."""
@@ -181,6 +192,21 @@ class Cells(Sightlines):
 
     def integrate_draw(self, draw: Draw) -> Array:
         return self.matrix @ draw.density(self.xyz)
+
+
+@lru_cache(maxsize=64)
+def _unresolved_per_pc(kind: DiscreteKind, kernel: Kernel) -> float:
+    """The variance of the sum over cells less the exact integral, on a few trial rays."""
+    if kind.size < _FINEST_TRIAL * kernel.scale_length:  # the table's own error would hide it; scale it down
+        coarser = type(kind)(_FINEST_TRIAL * kernel.scale_length)
+        return _unresolved_per_pc(coarser, kernel) * (kind.size / coarser.size) ** (1 + kernel.alpha)
+    directions = np.random.default_rng(0).normal(size=(16, 3))
+    length = _TRIAL_CELLS * kind.size
+    cells = kind.sightlines(kernel, directions * (length / distance_of(directions))[:, None])
+    with_exact = line_integrals.covariances(kernel, cells.xyz, cells.ends, integrated=False)
+    shared = (cells.matrix @ with_exact).diagonal()
+    exact = line_integrals.attenuation_variance(kernel, distance_of(cells.ends))
+    return max(float(np.mean(cells.variance() - 2 * shared + exact)), 0.0) / length
 
 
 def compact_csr(values: Array, columns: Array, starts: Array, width: int) -> csr_array:

@@ -14,6 +14,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
@@ -24,7 +25,7 @@ _KNEE = 0.3
 _PROFILE_STEPS = 2**14
 _PROFILE_RADII = np.linspace(0, 1, _PROFILE_STEPS + 1) ** 2
 
-# Add this share of K's diagonal to it before factoring: it outweighs the table's error.
+# A star's noise must be at least this share of its signal's variance, to outweigh the table's error.
 JITTER = 2e-6
 
 
@@ -73,6 +74,31 @@ def attenuation_covariance(kernel: Kernel, xyz: Array) -> Array:
     in_threads(lambda a, b: _fill(a, b, rays, table, out), len(xyz), 128)
     out *= kernel.variance * kernel.scale_length**2
     return out
+
+
+def covariances(kernel: Kernel, xyz: Array, stars: Array, *, integrated: bool, blur: float = 0.0) -> Array:
+    """The rows q, (M, N), of the density at `xyz` or of its integral to there. `blur` is in λ."""
+    # Cells blur one side only of a density's q, which halves the variance of the blur.
+    table = sightline_table(kernel.alpha, blur) if integrated else point_table(kernel.alpha, blur / 2**0.5)
+    q = np.empty((len(xyz), len(stars)))
+    fill_rows(table, as_rays(kernel, xyz), integrated, as_rays(kernel, stars), len(stars), q)
+    q *= kernel.variance * kernel.scale_length ** (1 + integrated)
+    return q
+
+
+def factored_covariance(kernel: Kernel, stars: Array, noise: Array, blur: float = 0.0) -> Array:
+    """The lower Cholesky factor of K, for a few stars. `blur` is in λ."""
+    rays = as_rays(kernel, stars)
+    matrix = np.zeros((len(stars), len(stars)))
+    fill_rows(sightline_table(kernel.alpha, blur), rays, True, rays, 0, matrix)
+    matrix *= kernel.variance * kernel.scale_length**2
+    signal, share = matrix.diagonal().copy(), JITTER
+    while True:  # only α near 2, where the kernel is not a covariance, takes a second turn
+        np.fill_diagonal(matrix, signal + np.maximum(noise, share * signal))
+        upper, failed = lapack.dpotrf(matrix.T)
+        if not failed:
+            return upper.T
+        share *= 10
 
 
 def attenuation_variance(kernel: Kernel, length: Array, blur: float = 0.0) -> Array:
