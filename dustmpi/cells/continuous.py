@@ -1,7 +1,7 @@
 """No cells at all: the limit of small ones, from the tables of model/line_integrals.py."""
 
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from dustmpi.cells.cost import SightlineCost
 from dustmpi.cells.protocol import CellKind, Sightlines
@@ -24,6 +24,12 @@ class ContinuousKind(CellKind):
 
     def describe(self, covariance: str) -> str:
         return "continuous sightlines"
+
+    def record(self, covariance: str) -> dict[str, Any]:
+        return super().record(covariance) | {"cell_size": 0.0}
+
+    def noise_floor(self, kernel: Kernel, distance: Array) -> Array:
+        return line_integrals.JITTER * line_integrals.attenuation_variance(kernel, distance)
 
 
 class ExactSightlines(Sightlines):
@@ -52,9 +58,6 @@ class ExactSightlines(Sightlines):
 
     def integrate_draw(self, draw: Draw) -> Array:
         return draw.attenuation(self.ends)
-
-    def jitter(self) -> Array:
-        return line_integrals.JITTER * self.variance()
 
 
 class ContinuousCost(SightlineCost):

@@ -50,10 +50,14 @@ class CellKind(ABC):
 
     def record(self, covariance: str) -> dict[str, Any]:
         """The root attributes of the map."""
-        return {"cells": self.name}
+        return {"cells": self.name, "cell_size": self.size, "covariance": covariance}
 
     def unresolved_variance(self, kernel: Kernel, distance: Array) -> Array:
         """The prior variance of what the cells miss of the attenuation out to each `distance`, in pc."""
+        return np.zeros(len(distance))
+
+    def noise_floor(self, kernel: Kernel, distance: Array) -> Array:
+        """The least noise variance that outweighs the error of K's entries, for stars at each `distance`."""
         return np.zeros(len(distance))
 
     def check_reach(self, farthest: float) -> None:  # noqa: B027 (by default there is no limit)
@@ -76,10 +80,7 @@ class DiscreteKind(CellKind):
         return 0.0
 
     def describe(self, covariance: str) -> str:
-        return f"{self.name} cells of {self.size:g} pc, {covariance} covariance"
-
-    def record(self, covariance: str) -> dict[str, Any]:
-        return {"cells": self.name, "cell_size": self.size, "covariance": covariance}
+        return f"{self.name} cells of {self.size:.3g} pc, {covariance} covariance"
 
     def check_reach(self, farthest: float) -> None:
         if farthest / self.size > MOST_CELLS_ALONG_AN_AXIS:
@@ -130,10 +131,6 @@ class Sightlines(ABC):
     @abstractmethod
     def integrate_draw(self, draw: Draw) -> Array:
         """The attenuations in one field drawn from the prior."""
-
-    def jitter(self) -> Array:
-        """What must be added to K's diagonal to outweigh the error of its entries."""
-        return np.zeros(len(self.ends))
 
 
 class Cells(Sightlines):

@@ -1,7 +1,6 @@
 """The entry point: choose a command, run it, and turn any failure into one message and one exit status."""
 
 import argparse
-import logging
 import os
 import re
 import sys
@@ -14,6 +13,8 @@ from typing import NoReturn
 from dustmpi.errors import DustError
 from dustmpi.runtime import ranks
 from dustmpi.runtime.checkpoints import deferring_signals
+from dustmpi.runtime.messages import RankLog
+from dustmpi.runtime.streams import allow_any_locale
 from dustmpi.version import __version__
 
 COMMANDS = {
@@ -42,11 +43,6 @@ class _Parser(argparse.ArgumentParser):
         raise DustError(f"{message}. See '{self.prog} --help'.")
 
 
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno == logging.WARNING else "") + record.getMessage()
-
-
 def build_parser(command: str | None) -> argparse.ArgumentParser:
     """The parser, with the flags of `command` alone: importing every command would slow them all."""
     parser = _Parser(
@@ -72,13 +68,15 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
+    allow_any_locale()
     argv = list(sys.argv[1:] if argv is None else argv)
     command, team = argv[0] if argv else None, ranks.ALONE
+    log = RankLog(team)
     started = argparse.Namespace(began=time.monotonic())
     try:
         with deferring_signals() if command in RESUMABLE else nullcontext():
             team = ranks.launched()
-            _log_to_stderr(team)
+            log = RankLog(team)
             with team.failing_together():
                 args = build_parser(command).parse_args(argv, started)
                 if args.command in COLLECTIVE:
@@ -89,17 +87,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (Exception, KeyboardInterrupt) as error:
+        log.gather_warnings()
         message, status = ranks.describe_failure(error)
         if team.is_root:
             print(message, file=sys.stderr, flush=True)
         team.barrier()  # a launcher kills every rank at the first exit, perhaps before the message is out
         return status
+    log.gather_warnings()
     return 0
-
-
-def _log_to_stderr(team: ranks.Team) -> None:
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Formatter())
-    log = logging.getLogger("dustmpi")
-    log.handlers, log.propagate = [handler], False
-    log.setLevel(logging.INFO if team.is_root else logging.ERROR)

@@ -70,4 +70,4 @@ def run(args: argparse.Namespace, team: Team) -> None:
     lines.insert(1, f"        (the paper's quick estimate of θ is {quick:.3g})")
     if team.is_root:
         print(*lines, f"Disk:   about {progress.size(report.disk_bytes(job))}", f"SLURM:  {advice}", sep="\n")
-    report.warn_of_coarseness(job)
+    report.warn_before_solving(job)

@@ -39,22 +39,28 @@ class Blend:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.fields: dict[str, Array] = {}
-        self._lowest, self._highest = np.full(shape, np.inf), np.full(shape, -np.inf)
-        self._compared = np.zeros(shape, int)
+        self._compared = np.zeros(shape, int)  # how many subdomains count at each position
+        self._lowest: dict[str, Array] = {}
+        self._highest: dict[str, Array] = {}
 
     def add(self, where: tuple[Any, ...], weight: Array, fields: Mapping[str, Array]) -> None:
         """One subdomain's fields in a region of the block. Any sample axis comes first."""
+        shape = self._compared.shape
         for name, values in fields.items():
             if name not in self.fields:
-                self.fields[name] = np.zeros(values.shape[: values.ndim - weight.ndim] + self._compared.shape)
+                self.fields[name] = np.zeros(values.shape[: values.ndim - weight.ndim] + shape)
             self.fields[name][(..., *where)] += weight * values
         compared = weight > _COMPARED_ABOVE
         self._compared[where] += compared
-        self._lowest[where] = np.minimum(self._lowest[where], np.where(compared, fields["mean"], np.inf))
-        self._highest[where] = np.maximum(self._highest[where], np.where(compared, fields["mean"], -np.inf))
+        for name in fields.keys() & {"mean", "extinction"}:
+            lowest = self._lowest.setdefault(name, np.full(shape, np.inf))
+            highest = self._highest.setdefault(name, np.full(shape, -np.inf))
+            lowest[where] = np.minimum(lowest[where], np.where(compared, fields[name], np.inf))
+            highest[where] = np.maximum(highest[where], np.where(compared, fields[name], -np.inf))
 
-    def differences(self, prior_std: float) -> Array:
-        """In the overlaps, the spread of the means over σ: the posterior's, or failing that the prior's."""
-        overlap = self._compared > 1
-        sigma = np.maximum(self.fields["std"][overlap], 1e-300) if "std" in self.fields else prior_std
-        return (self._highest[overlap] - self._lowest[overlap]) / sigma
+    def differences(self, name: str, sigma: Array | float) -> Array:
+        """In the overlaps, the spread of the subdomains' values of "mean" or "extinction", over `sigma`."""
+        overlap = (self._compared > 1) & (sigma > 0)
+        return (self._highest[name] - self._lowest[name])[overlap] / np.broadcast_to(sigma, overlap.shape)[
+            overlap
+        ]

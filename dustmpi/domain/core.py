@@ -7,10 +7,8 @@ import numpy as np
 
 from dustmpi.units import Array
 
-# These lengths are in units of the kernel's support, the distance beyond which dust is uncorrelated.
-PADDING = 1.0  # every star this close to the core is used
-CROSSING = 0.5  # and, up to a budget, stars whose sightline passes this close
-BLEND = 0.25  # predictions fade over this distance on either side of a face
+CROSSING = 0.5  # of the padding: up to a budget, stars whose sightline passes this close to the core are used
+BLEND = 0.25  # of the kernel's support: predictions fade over this distance on either side of a face
 
 # Crossing stars may double a subdomain. Half as many of them leave errors five times as large near the Sun.
 _BUDGET_FACTOR, _BUDGET_FLOOR = 2.0, 2000
@@ -58,8 +56,8 @@ class Core:
             leaves = np.minimum(leaves, np.maximum(first, second))
         return enters <= leaves
 
-    def members(self, xyz: Array, support: float, thinning: float = 1.0) -> Array:
-        """The indices of the stars to solve with. Each keeps its whole sightline.
+    def members(self, xyz: Array, padding: float, thinning: float = 1.0) -> Array:
+        """The indices of the stars to solve with: all within `padding` pc, and some that lie behind.
 
         A star's extinction includes all the dust in front of it, so distant stars tell about this core too:
         near the Sun they may be all that there is. For a sample of a catalogue, give the `thinning` factor.
@@ -67,12 +65,17 @@ class Core:
         if not self.cuts:
             return np.arange(len(xyz))
         gap = self.distance_to(xyz)
-        chosen = gap <= PADDING * support
+        chosen = gap <= padding
         others = np.flatnonzero(~chosen)
-        crossing = others[self.crossed_by(xyz[others], CROSSING * support)]
+        crossing = others[self.crossed_by(xyz[others], CROSSING * padding)]
         room = int(max(_BUDGET_FACTOR * chosen.sum(), _BUDGET_FLOOR / thinning) - chosen.sum())
         chosen[crossing[np.argsort(gap[crossing], kind="stable")[:room]]] = True
         return np.flatnonzero(chosen)
+
+    def takes(self, xyz: Array, padding: float, farthest: float) -> Array:
+        """Whether stars at `xyz` would be members, if the budget reaches `farthest` pc from the core."""
+        gap = self.distance_to(xyz)
+        return (gap <= padding) | ((gap <= farthest) & self.crossed_by(xyz, CROSSING * padding))
 
     def weight(self, xyz: Array, support: float) -> Array:
         """This core's share of the prediction at (..., 3) positions.

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from dustmpi.domain.core import PADDING, Core
+from dustmpi.domain.core import Core
 from dustmpi.units import Array
 
 _SHIFTS = np.array(sorted(np.linspace(-0.2, 0.2, 21), key=abs))  # quantiles to try, around the even split
 
 
-def partition(xyz: Array, count: int, support: float, core: Core | None = None) -> list[Core]:
+def partition(xyz: Array, count: int, padding: float, core: Core | None = None) -> list[Core]:
     """`count` cores that tile `core`, by default all space, for stars at `xyz` or a fair sample of them."""
     core = core or Core()
     if count == 1:
         return [core]
-    padding, gap = PADDING * support, core.distance_to(xyz)
+    gap = core.distance_to(xyz)
     xyz, gap = xyz[gap <= padding], gap[gap <= padding]
     # Every cut passes through a star, or the point of the core nearest to one, so no subdomain is empty.
     inside = np.clip(xyz[gap == gap.min()], *core.corners())
@@ -27,7 +27,7 @@ def partition(xyz: Array, count: int, support: float, core: Core | None = None) 
     return [
         leaf
         for half, share in zip(halves, shares, strict=True)
-        for leaf in partition(xyz, share, support, half)
+        for leaf in partition(xyz, share, padding, half)
     ]
 
 

@@ -1,17 +1,43 @@
-"""What is to be computed: how fine the cells must be. No timing enters here."""
+"""What is to be computed: how fine the cells and how wide the padding must be for these very stars.
+
+A pilot of small exact solves gives the posterior's σ at a few of the stars. Errors here are forecasts of the
+rms distance from the exact posterior, in that σ, of the density or the extinction, whichever is worse.
+"""
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from dustmpi.cells.protocol import CellKind
+from dustmpi.cells.protocol import CellKind, DiscreteKind
+from dustmpi.domain.core import Core
 from dustmpi.model.kernel import Kernel
+from dustmpi.model.observations import Observations
+from dustmpi.solvers.reference import LocalPosterior, Reference
 from dustmpi.units import Array, distance_of
 
+CELL_ERROR = 0.17  # σ: what cells may cost
+SUBDOMAIN_ERROR = 0.04  # σ: what subdomains may cost
+GOOD_ENOUGH = math.hypot(CELL_ERROR, SUBDOMAIN_ERROR)
+
+# Most of the variance that cells miss is a smoothing, which the solve undoes. These shares of it remain in
+# the mean: against the exact posterior, and against the truth. benchmarks/accuracy.py checks both.
+_SHARE_IN_MEAN = 0.053
+SHARE_UNRESOLVED = 0.1
+
+_PROBES = 16
+_PILOT_STARS = 400  # stars and pseudo-stars in the solve around each probe
+_REFINEMENTS = 1, 1.5, 2, 3, 4, 6, 8, 12, 16  # of the usual cell size; voxels then lie alike among the nodes
+# Cells are made finer than usual only within these limits, which a laptop's memory sets.
+_MOST_ENTRIES = 3e8  # of G
+_MOST_CELLS = 4e6
+_MOST_BYTES = 4e8  # for a product with C_J
 _COARSEST = 1 / 3  # of the kernel's finest scale: cells beyond this spoil any map
 
 
-def cell_size_for(cells: type[CellKind], kernel: Kernel, star_sample: Array) -> float:
+def usual_cell_size(cells: type[CellKind], kernel: Kernel, star_sample: Array) -> float:
     """A round size, in pc, that resolves both the kernel and a typical sightline."""
     size = min(kernel.finest_scale, float(np.median(distance_of(star_sample)))) / cells.cells_per_scale
     digit = 10.0 ** (math.floor(math.log10(size)) - 1)
@@ -20,3 +46,63 @@ def cell_size_for(cells: type[CellKind], kernel: Kernel, star_sample: Array) -> 
 
 def too_coarse(cells: CellKind, kernel: Kernel) -> bool:
     return cells.size > _COARSEST * kernel.finest_scale
+
+
+class Accuracy:
+    """Forecasts errors for some stars, given a fair sample of their positions."""
+
+    def __init__(self, kernel: Kernel, stars: Observations, star_sample: Array) -> None:
+        self._kernel = kernel
+        self._stars = stars
+        self._sample = star_sample
+        # Half of the probes lie short of their star, where it does not pin the extinction.
+        self._probes = star_sample[:_PROBES].copy()
+        self._probes[1::2] *= 0.9
+
+    @cached_property
+    def _pilot(self) -> list[LocalPosterior]:
+        reference = Reference(self._kernel, self._stars, self._probes)
+        return [reference.around(probe[None], _PILOT_STARS) for probe in self._probes]
+
+    def cells(self, kind: type[CellKind]) -> CellKind:
+        """The largest cells that are accurate enough, or else the smallest that the limits allow."""
+        usual = usual_cell_size(kind, self._kernel, self._sample)
+        cells = kind(usual)
+        for finer in (kind(usual / factor) for factor in _REFINEMENTS[1:]):
+            if self.cell_error(cells) <= CELL_ERROR:
+                break
+            if not self._within_limits(finer):
+                break
+            cells = finer
+        return cells
+
+    def _within_limits(self, cells: CellKind) -> bool:
+        cost = cast(DiscreteKind, cells).cost(
+            self._kernel, self._sample, len(self._stars)
+        )  # others are exact
+        return (
+            cost.entries <= _MOST_ENTRIES
+            and cost.cells <= _MOST_CELLS
+            and cost.convolution_bytes() <= _MOST_BYTES
+        )
+
+    def cell_error(self, cells: CellKind) -> float:
+        """Data that the model fits badly drive the solve harder, and its errors with it."""
+        missed = cells.unresolved_variance(self._kernel, distance_of(self._probes))
+        if not missed.any():
+            return 0.0
+        variance = np.array([local.variance[1, 0] for local in self._pilot])
+        misfit = max(float(np.median([local.misfit for local in self._pilot])), 1.0)
+        return math.sqrt(_SHARE_IN_MEAN * misfit * np.mean(missed / variance))
+
+    def subdomain_error(self, cores: Sequence[Core], members: Sequence[Array], padding: float) -> float:
+        """`members` are the positions, among a sample, of the stars that each core is solved with."""
+        if len(cores) == 1:
+            return 0.0
+        losses = []
+        for local in self._pilot:
+            number = next(n for n, core in enumerate(cores) if core.distance_to(local.xyz)[0] == 0)
+            farthest = cores[number].distance_to(members[number]).max()
+            taken = cores[number].takes(local.stars, padding, farthest)
+            losses.append(local.loss_without(~taken) / local.variance)
+        return math.sqrt(np.mean(losses, axis=0).max())

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 from dustmpi.cells.grid import GridKind
-from dustmpi.domain.targets import Targets
+from dustmpi.domain.targets import Checks, Targets
 from dustmpi.model.observations import Model, Observations, Stars
+from dustmpi.planning.checks import CheckPlan, plan_checks
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions, choose_targets
 from dustmpi.planning.plan import Plan, Planner
 from dustmpi.runtime.ranks import Team
-from dustmpi.units import Array
+from dustmpi.units import Array, distance_of
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Job:
     contents: OutputOptions
     targets: Targets
     plan: Plan
+    checks: CheckPlan
 
     @classmethod
     def prepare(
@@ -33,17 +35,26 @@ class Job:
         """Plan a solve. Collective. `points`, (M, 3), stands for the table that `contents` names."""
         kernel, stars = model.prior.kernel, model.observe(catalog)
 
-        def decide() -> tuple[Targets, Plan]:
+        def decide() -> tuple[Targets, Plan, CheckPlan]:
             planner = Planner(kernel, stars, method, contents)
             targets = choose_targets(
-                kernel, stars, points, contents, planner.cell_size(GridKind), planner.plan
+                kernel, stars, points, contents, planner.usual_size(GridKind), planner.plan
             )
-            return targets, planner.plan(targets)
+            plan = planner.plan(targets)
+            checks = plan_checks(kernel, stars.xyz, targets, plan)
+            if len(checks.xyz):
+                targets = Targets((*targets, Checks(checks.xyz)))
+            return targets, plan, checks
 
         # One rank decides, since hosts of different kinds might round a close choice differently.
         return cls(model, stars, contents, *team.on_root(decide))
 
     @property
     def support(self) -> float:
-        """How far the kernel reaches, in pc, and so how far subdomains are padded."""
+        """How far the kernel reaches, in pc, and so how far predictions are blended."""
         return self.model.prior.kernel.support
+
+    def below_noise_floor(self) -> Array:
+        """Which stars have errors so small that the plan must raise them."""
+        floor = self.plan.cells.noise_floor(self.model.prior.kernel, distance_of(self.stars.xyz))
+        return self.stars.noise < floor

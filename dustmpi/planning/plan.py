@@ -1,4 +1,4 @@
-"""How it is to be computed: the solver, the kind of cells and the subdomains that cost least."""
+"""How it is to be computed: of the ways that are accurate enough, the one that costs least."""
 
 import math
 from collections.abc import Iterator
@@ -15,19 +15,27 @@ from dustmpi.domain.targets import Targets
 from dustmpi.errors import DustError
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
-from dustmpi.planning.accuracy import cell_size_for
+from dustmpi.planning.accuracy import (
+    GOOD_ENOUGH,
+    SHARE_UNRESOLVED,
+    SUBDOMAIN_ERROR,
+    Accuracy,
+    usual_cell_size,
+)
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.runtime import limits, petsc, progress
 from dustmpi.solvers.cost import Estimate, ProblemSize, Workload
 from dustmpi.solvers.protocol import SolverKind
-from dustmpi.units import Array
+from dustmpi.units import Array, distance_of
 
 # The plan may not depend on the machine, so these are fixed. Times are seconds on one core.
 _QUICK = 20.0  # an exact solve is chosen if it takes less, whatever the alternatives
 _QUICK_GIVEN_CELLS = 600.0  # someone who states the paper's g wants that calculation more
 _WORTH_APPROXIMATING = 2.0  # subdomains or iteration must be this many times faster than the exact solve
 _MOST_PAIRS = 1.67e8  # in a C_J that is assembled unasked: 2 GB
+_PADDED_SHARE = 1 / 3  # of a solver's most stars: no padding is widened to give a subdomain more
+_WIDENING = 1.6  # of the padding, in each step
 _MOST_SUBDOMAINS = 1024  # unless the user asks for more
 _SAMPLE = 4000  # stars, and targets, from which costs are estimated
 
@@ -47,7 +55,24 @@ class Plan:
     assembled: bool  # whether C_J is stored
     workload: Workload
     subdomains: tuple[Subdomain, ...]
+    padding: float  # pc: a subdomain takes every star this close to its core
+    subdomain_error: float  # σ, as forecast
+    carries_unresolved: bool  # whether what the cells miss counts as variance; not if the user set their size
     reason: str = ""
+
+    def unresolved_variance(self, kernel: Kernel, xyz: Array) -> Array:
+        """What is added to the variance of the attenuation to (M, 3) positions, measured or predicted."""
+        share = SHARE_UNRESOLVED * self.carries_unresolved
+        return share * self.cells.unresolved_variance(kernel, distance_of(xyz))
+
+    def noise(self, kernel: Kernel, stars: Observations) -> Array:
+        """The diagonal of V that the solver is given."""
+        floor = self.cells.noise_floor(kernel, distance_of(stars.xyz))
+        return np.maximum(stars.noise + self.unresolved_variance(kernel, stars.xyz), floor)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.solver.exact and len(self.subdomains) == 1 and not isinstance(self.cells, DiscreteKind)
 
     @property
     def seconds(self) -> float:
@@ -78,6 +103,15 @@ class Plan:
         return f"{self.solver} solver, {self.cells.describe(self.covariance)}, {subdomains}"
 
 
+@dataclass(frozen=True)
+class _Split:
+    cores: list[Core]
+    members: list[Array]  # of each, the positions among a sample of the stars
+    thinning: float  # the stars for each one in the sample
+    padding: float
+    error: float
+
+
 class Planner:
     """Prices the ways to solve for some stars, from a sample of them."""
 
@@ -87,18 +121,14 @@ class Planner:
         self._method = method
         self._contents = contents
         self._precision = float(np.mean(1 / stars.noise))
+        self._sample = _sample(stars.xyz)
+        self._accuracy = Accuracy(kernel, stars, self._sample)
+        self._cells: dict[type[CellKind], CellKind] = {}
         self._plans: dict[Targets, Plan] = {}
-        self._workload = Workload(
-            std=not contents.mean_only,
-            integrated=contents.integrated,
-            samples=contents.samples,
-            tolerance=method.tolerance,
-            max_iterations=method.max_iterations,
-            deflate=method.deflate,
-        )
 
-    def cell_size(self, cells: type[CellKind]) -> float:
-        return self._method.cell_size or cell_size_for(cells, self._kernel, _sample(self._stars.xyz))
+    def usual_size(self, kind: type[CellKind]) -> float:
+        """That of the cells before any refinement, in pc."""
+        return self._method.cell_size or usual_cell_size(kind, self._kernel, self._sample)
 
     def plan(self, targets: Targets) -> Plan:
         """An exact solve if that is quick, and otherwise the cheapest that the options allow."""
@@ -110,37 +140,57 @@ class Planner:
         count = self._method.subdomains or 1
         quick = _QUICK_GIVEN_CELLS if self._method.cell_size else _QUICK
         unsplit = []
-        for solver, cells in self._allowed():
-            unsplit.append(self._price(solver, cells, count, targets))
+        for solver, kind in self._allowed():
+            unsplit.append(self._price(solver, kind, count, targets))
             if solver.exact and unsplit[-1].seconds < quick:
                 return replace(unsplit[-1], reason=f"a {solver} solve is exact, and quick at this size")
         candidates = [self._split_to_fit(plan, targets) for plan in unsplit]
-        # Each solver's last kind of cells is its cheapest.
-        for plan in {plan.solver.name: plan for plan in unsplit}.values():
-            to_beat = min((other.seconds for other in candidates if other is not plan), default=math.inf)
+        for plan in unsplit:
+            rivals = [other for other in candidates if other is not plan and not self._shortfall(other)]
+            to_beat = min((other.seconds for other in rivals), default=math.inf)
             candidates += self._split_to_save_time(plan, targets, to_beat)
 
-        def score(plan: Plan) -> tuple[bool, float]:
+        def score(plan: Plan) -> tuple[bool, int, float]:
             exact = plan.solver.exact
             favour = _WORTH_APPROXIMATING if exact and len(plan.subdomains) == count else 1
-            return exact and plan.largest > plan.solver.most_stars, plan.seconds / favour
+            return (
+                exact and plan.largest > plan.solver.most_stars,
+                self._shortfall(plan),
+                plan.seconds / favour,
+            )
 
+        if len(candidates) == 1:
+            return replace(
+                candidates[0], reason="the options leave only this, and more subdomains would not pay"
+            )
         best, *others = sorted(candidates, key=score)
-        if not others:
-            return replace(best, reason="the options leave only this, and more subdomains would not pay")
         ours, theirs = progress.duration(best.seconds), progress.duration(others[0].seconds)
-        return replace(best, reason=f"about {ours} on one core; the next best ({others[0]}) takes {theirs}")
+        verdict = (
+            "is less accurate" if self._shortfall(others[0]) > self._shortfall(best) else f"takes {theirs}"
+        )
+        return replace(best, reason=f"about {ours} on one core; the next best ({others[0]}) {verdict}")
+
+    def _shortfall(self, plan: Plan) -> int:
+        """0 if a plan is accurate enough, or else how many times its error must be halved to be so.
+
+        Cells of a size that the user gave are the model that was asked for, and count as exact.
+        """
+        of_cells = 0.0 if self._method.cell_size else self._accuracy.cell_error(plan.cells)
+        return math.ceil(math.log2(max(math.hypot(of_cells, plan.subdomain_error) / GOOD_ENOUGH, 1)))
 
     def _allowed(self) -> list[tuple[SolverKind, type[CellKind]]]:
-        """The pairs that the options and the installation allow, the preferred first."""
+        """Each solver that the options and the installation allow, with its best kind of cells."""
         method, spectrum = self._method, self._contents.spectrum
         if method.covariance == "assembled" or spectrum or all(kind.needs_petsc for kind in method.solvers):
             petsc.require()
         solvers = [kind for kind in method.solvers if petsc.installed() or not kind.needs_petsc]
-        pairs = [(solver, cells) for solver in solvers for cells in method.cells_for(solver)]
-        if spectrum and not (pairs := [pair for pair in pairs if issubclass(pair[1], DiscreteKind)]):
+        needed = DiscreteKind if spectrum else CellKind
+        kinds = [
+            [kind for kind in method.cells_for(solver) if issubclass(kind, needed)] for solver in solvers
+        ]
+        if not any(kinds):
             raise DustError("--spectrum needs cells. Use --cells sightline or grid.")
-        return pairs
+        return [(solver, its[0]) for solver, its in zip(solvers, kinds, strict=True) if its]
 
     def _split_to_fit(self, plan: Plan, targets: Targets) -> Plan:
         """For a solver that gains no time by it, as few subdomains as keep each of them small enough."""
@@ -158,7 +208,7 @@ class Planner:
         if self._method.subdomains or self._least_seconds_when_split(plan.solver) >= to_beat:
             return
         while len(plan.subdomains) < _MOST_SUBDOMAINS and plan.seconds > _QUICK / 2:
-            if plan.largest < plan.solver.most_stars:
+            if plan.largest < plan.solver.most_stars and not self._shortfall(plan):
                 to_beat = min(to_beat, plan.seconds)
             coarser, plan = plan, self._doubled(plan, targets)
             before, after = (np.mean([part.stars for part in each.subdomains]) for each in (coarser, plan))
@@ -171,7 +221,7 @@ class Planner:
                 return
 
     def _least_seconds_when_split(self, solver: SolverKind) -> float:
-        sample = _sample(self._stars.xyz)
+        sample = self._sample
         near = np.median(np.mean(cdist(sample[:16], sample) < self._kernel.support, axis=1))
         return solver.least_seconds_when_split(len(self._stars), len(self._stars) * near)
 
@@ -180,35 +230,53 @@ class Planner:
 
     def _price(self, solver: SolverKind, kind: type[CellKind], count: int, targets: Targets) -> Plan:
         """The plan with these choices, and the cheaper of the allowed ways to apply C_J."""
-        cells = kind(self.cell_size(kind))
-        star_sample, target_sample = (
-            _sample(self._stars.xyz, max(_SAMPLE, 40 * count)),
-            targets.sample(_SAMPLE),
-        )
-        thinning, support = len(self._stars) / len(star_sample), self._kernel.support
-        cores, sizes = partition(star_sample, count, support), []
-        for core in cores:
-            members = star_sample[core.members(star_sample, support, thinning)]
-            near = target_sample[core.distance_to(target_sample) <= BLEND * support]
+        method = self._method
+        if kind not in self._cells:
+            self._cells[kind] = kind(method.cell_size) if method.cell_size else self._accuracy.cells(kind)
+        cells = self._cells[kind]
+        split = self._split(count, _PADDED_SHARE * solver.most_stars)
+        target_sample, sizes = targets.sample(_SAMPLE), []
+        for core, members in zip(split.cores, split.members, strict=True):
+            near = target_sample[core.distance_to(target_sample) <= BLEND * self._kernel.support]
             size = ProblemSize(
                 self._kernel,
                 cells,
-                stars=round(len(members) * thinning),
+                stars=round(len(members) * split.thinning),
                 star_sample=members[:_SAMPLE],
                 precision=self._precision,
                 targets=len(targets) * len(near) / _SAMPLE,
                 target_sample=near,
             )
             sizes.append(size)
+        integrated = sum(len(each) for each in targets if each.integrated or self._contents.integrated) / len(
+            targets
+        )
+        workload = Workload(
+            std=not self._contents.mean_only,
+            integrated=integrated > 0,
+            samples=self._contents.samples,
+            tolerance=method.tolerance,
+            max_iterations=method.max_iterations,
+            deflate=method.deflate,
+        )
 
         def plan(*, assembled: bool) -> Plan:
-            subdomains = (
+            subdomains = tuple(
                 Subdomain(
-                    core, size.stars, size.targets, solver.estimate(size, self._workload, assembled=assembled)
+                    core, size.stars, size.targets, _estimate(solver, size, workload, integrated, assembled)
                 )
-                for core, size in zip(cores, sizes, strict=True)
+                for core, size in zip(split.cores, sizes, strict=True)
             )
-            return Plan(solver, cells, assembled, self._workload, tuple(subdomains))
+            return Plan(
+                solver,
+                cells,
+                assembled,
+                workload,
+                subdomains,
+                split.padding,
+                split.error,
+                not method.cell_size,
+            )
 
         if self._method.covariance != "auto":
             return plan(assembled=self._method.covariance == "assembled")
@@ -219,12 +287,46 @@ class Planner:
         fits = all(subdomain.cost.pairs <= _MOST_PAIRS for subdomain in assembled.subdomains)
         return assembled if fits and assembled.seconds < matrix_free.seconds else matrix_free
 
+    def _split(self, count: int, most_stars: float) -> "_Split":
+        """`count` cores, with the least padding that is accurate enough or that `most_stars` allows."""
+        sample = _sample(self._stars.xyz, max(_SAMPLE, 40 * count))
+        thinning = len(self._stars) / len(sample)
+
+        def padded(padding: float) -> _Split:
+            cores = partition(sample, count, padding)
+            members = [sample[core.members(sample, padding, thinning)] for core in cores]
+            return _Split(
+                cores, members, thinning, padding, self._accuracy.subdomain_error(cores, members, padding)
+            )
+
+        split = padded(self._kernel.support)
+        while split.error > SUBDOMAIN_ERROR and min(map(len, split.members)) < len(sample):
+            wider = padded(_WIDENING * split.padding)
+            if thinning * max(map(len, wider.members)) > most_stars:
+                break
+            split = wider
+        return split
+
     def _checked(self, plan: Plan, targets: Targets) -> Plan:
-        farthest_target = np.abs(targets.sample(_SAMPLE)).max() * self._contents.integrated
+        farthest_target = np.abs(targets.sample(_SAMPLE)).max() * plan.workload.integrated
         plan.cells.check_reach(max(np.abs(self._stars.xyz).max(), farthest_target))
         cells = max(subdomain.cost.cells for subdomain in plan.subdomains)
         limits.require(cells, limits.CELLS, "cells in a subdomain", "Raise --cell-size, or use --cells grid.")
         return plan
+
+
+def _estimate(
+    solver: SolverKind, size: ProblemSize, workload: Workload, share: float, assembled: bool
+) -> Estimate:
+    """The cost if only this `share` of the targets holds the extinction."""
+    cost = solver.estimate(size, workload, assembled=assembled)
+    if share in (0, 1):
+        return cost
+    density = solver.estimate(size, replace(workload, integrated=False), assembled=assembled)
+    saved = (1 - share) * (cost.target_seconds - density.target_seconds)
+    return replace(
+        cost, seconds=cost.seconds - size.targets * saved, target_seconds=cost.target_seconds - saved
+    )
 
 
 def _sample(xyz: Array, count: int = _SAMPLE) -> Array:

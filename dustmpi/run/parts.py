@@ -7,7 +7,7 @@ import json
 import math
 import time
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -17,10 +17,12 @@ import numpy as np
 
 from dustmpi.domain.core import Core
 from dustmpi.domain.regions import Region, Selection, narrowed, pieces, shape_of
-from dustmpi.domain.targets import Target
+from dustmpi.domain.targets import Checks, Target
 from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.planning.job import Job
-from dustmpi.run.subdomain import Solved
+from dustmpi.planning.plan import Subdomain
+from dustmpi.planning.schedule import Assignment
+from dustmpi.run.subdomain import Solved, solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.posterior import Fields
@@ -55,40 +57,51 @@ class Part:
 
 
 def write_part(
-    path: Path, fingerprint: str, job: Job, subdomain: int, solved: Solved, checkpoints: Checkpoints
+    path: Path, fingerprint: str, job: Job, assignment: Assignment, checkpoints: Checkpoints
 ) -> None:
-    """Predict wherever the subdomain's weight is not zero. Collective; the group's root writes."""
-    core = job.plan.subdomains[subdomain].core
-    selections = {target.group: target.near(core, job.support) for target in job.targets}
+    """Solve a subdomain, and predict wherever its weight is not zero. Collective; the group's root writes."""
+    subdomain = job.plan.subdomains[assignment.subdomain]
+    selections = {target.group: target.near(subdomain.core, job.support) for target in job.targets}
     count = sum(math.prod(shape_of(selection)) for selection in selections.values())
-    writing = new_hdf5(path, overwrite=True, sealed=True) if checkpoints.team.is_root else nullcontext()
-    with writing as file, progress.stage("predict", count):
+    with ExitStack() as stack:
+        solution = stack.enter_context(solved(job, assignment, checkpoints)) if count else None
+        stack.enter_context(progress.stage("predict", count))
+        file = (
+            stack.enter_context(new_hdf5(path, overwrite=True, sealed=True))
+            if checkpoints.team.is_root
+            else None
+        )
         for target in job.targets:
             selection = selections[target.group]
-            for piece, fields in _predictions(job, subdomain, target, selection, solved, checkpoints):
+            for piece, fields in (
+                _predictions(solution, subdomain, target, selection, checkpoints) if solution else ()
+            ):
                 if file is not None:
                     _store(file.require_group(target.group), shape_of(selection), piece, fields)
         if file is not None:
             for group, selection in selections.items():
                 file.update({f"selection/{group}/{axis}": indices for axis, indices in enumerate(selection)})
             file.attrs["fingerprint"] = fingerprint
-            file.attrs["facts"] = json.dumps(solved.facts)
+            file.attrs["facts"] = json.dumps(solution.facts if solution else {"stars": 0})
 
 
 def _predictions(
-    job: Job, subdomain: int, target: Target, selection: Selection, solved: Solved, checkpoints: Checkpoints
+    solution: Solved, subdomain: Subdomain, target: Target, selection: Selection, checkpoints: Checkpoints
 ) -> Iterator[tuple[Region, Fields]]:
     """The fields in each piece of the selection. A slow piece is saved, for a resumed run to find."""
-    core, cost = job.plan.subdomains[subdomain].core, job.plan.subdomains[subdomain].cost
+    job = solution.job
     # The pieces may not depend on the ranks, since a resumed run must find the same ones.
-    most = min(_PIECE_VALUES / job.contents.values_per_point, _PIECE_SECONDS / cost.target_seconds)
+    most = min(_PIECE_VALUES / job.contents.values_per_point, _PIECE_SECONDS / subdomain.cost.target_seconds)
     for piece in pieces(shape_of(selection), int(max(most, _SMALLEST_PIECE))):
         name = "-".join([target.group, *(f"{axis.start}_{axis.stop}" for axis in piece)])
         xyz = target.positions(narrowed(selection, piece))
-        counts = core.weight(xyz, job.support) > 0
+        counts = subdomain.core.weight(xyz, job.support) > 0
         began = time.monotonic()
         if (fields := checkpoints.load(name)) is None:
-            fields = solved.predict(xyz[counts], integrated=job.contents.integrated or target.integrated)
+            integrated = job.contents.integrated or target.integrated
+            fields = solution.predict(
+                xyz[counts], integrated=integrated, samples=target.group != Checks.group
+            )
             if checkpoints.team.any(time.monotonic() - began > checkpoints.interval / 60):
                 checkpoints.save(name, fields)
         progress.advance(counts.size)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.catalog import Catalog
+from dustmpi.domain.targets import Checks
 from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.maps.writer import MapWriter
 from dustmpi.options import Options
@@ -49,8 +50,10 @@ def fingerprint(*values: Any) -> str:
 
 def job_fingerprint(request: dict[str, Any], job: Job) -> str:
     """Also covers what was derived from the request, which another installation might derive otherwise."""
+    cuts = [subdomain.core.cuts for subdomain in job.plan.subdomains]
+    targets = [repr(target) for target in job.targets if target is not job.targets.find(Checks)]
     return fingerprint(
-        request, asdict(job.model), job.plan.choices, [s.core.cuts for s in job.plan.subdomains]
+        request, asdict(job.model), job.plan.choices, cuts, job.plan.padding, targets, len(job.targets)
     )
 
 
@@ -62,6 +65,7 @@ def write_skeleton(path: Path, catalog: Catalog, job: Job, attributes: dict[str,
         writer = MapWriter(file)
         writer.describe(
             {
+                "density_model": "gaussian",
                 "scale_length": prior.scale_length,
                 "variance": prior.variance,
                 "alpha": prior.alpha,
@@ -69,7 +73,13 @@ def write_skeleton(path: Path, catalog: Catalog, job: Job, attributes: dict[str,
                 "scatter": model.scatter,
                 "distance_errors": model.distance_errors,
                 **job.plan.choices,
-                "plan": {"reason": job.plan.reason, "support": job.support, "cuts": cuts},
+                "plan": {
+                    "reason": job.plan.reason,
+                    "support": job.support,
+                    "padding": job.plan.padding,
+                    "errors_raised": int(job.below_noise_floor().sum()),
+                    "cuts": cuts,
+                },
                 "catalog": catalog.provenance,
                 "input_checksum": catalog.provenance.get("checksum", attributes["settings"]["data"]),
                 "band": catalog.provenance.get("band"),

@@ -3,10 +3,11 @@
 import logging
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from dustmpi.domain.targets import Grid
+from dustmpi.domain.targets import Checks, Grid, Sky
+from dustmpi.maps import DustMap
+from dustmpi.model.line_integrals import JITTER
 from dustmpi.planning.accuracy import too_coarse
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Schedule
@@ -19,11 +20,16 @@ log = logging.getLogger(__name__)
 # so the blended map is off by about a tenth of their disagreement.
 _OVERLAP_RMS, _OVERLAP_WORST = 0.25, 2.0  # σ
 _STD_ERROR = 0.1
+_TOTAL_ERROR = 0.3  # σ
+
+_MOST_OVERLAP = 2.0  # the parts together, over the map
+_VALUES_PER_STAR = 12  # in the skeleton and in the map
+_FILE_OVERHEAD = 100e3  # bytes
 
 
 def announce(job: Job, schedule: Schedule, machine: Machine) -> None:
     log.info("\n".join(describe_plan(job, schedule, machine)))
-    warn_of_coarseness(job)
+    warn_before_solving(job)
 
 
 def describe_plan(job: Job, schedule: Schedule, machine: Machine) -> list[str]:
@@ -32,12 +38,15 @@ def describe_plan(job: Job, schedule: Schedule, machine: Machine) -> list[str]:
         f"Model:  λ = {prior.scale_length:.4g} pc, θ = {prior.variance:.3g}, α = {prior.alpha:.3g}, "
         f"μ = {prior.mean:.3g}, scatter {model.scatter:.3g} mag"
         + (", with distance errors" if model.distance_errors else ""),
-        f"Output: {' and '.join(map(str, job.targets))}",
+        f"Output: {' and '.join(str(target) for target in job.targets if target.group != Checks.group)}",
         f"Plan:   {plan}",
         f"Reason: {plan.reason}",
     ]
     if len(plan.subdomains) > 1:
-        lines.append(f"Stars:  up to about {plan.largest:,} of the {len(job.stars):,} in a subdomain")
+        lines.append(
+            f"Stars:  up to about {plan.largest:,} of the {len(job.stars):,} in a subdomain, "
+            f"with a padding of {plan.padding:.3g} pc"
+        )
     remarks = {assignment.layout.remark for group in schedule.groups for assignment in group.assignments}
     return [
         *lines,
@@ -48,32 +57,48 @@ def describe_plan(job: Job, schedule: Schedule, machine: Machine) -> list[str]:
     ]
 
 
-def warn_of_coarseness(job: Job) -> None:
+def warn_before_solving(job: Job) -> None:
     kernel, grid = job.model.prior.kernel, job.targets.find(Grid)
     scale_length = kernel.finest_scale
     if too_coarse(job.plan.cells, kernel):
         log.warning(
             "cells of %g pc are too coarse for λ = %.4g pc; λ/10 is safe.", job.plan.cells.size, scale_length
         )
-    if grid and job.contents.voxel is None and grid.voxel > scale_length / 2:
+    if grid and job.contents.voxel is None and not job.targets.find(Sky) and grid.voxel > scale_length / 2:
         log.warning(
             "voxels of %g pc miss structure on the scale λ = %.4g pc. Choose --voxel and --bounds, or "
             "cut distant stars with --distance-range.",
             grid.voxel,
             scale_length,
         )
+    if raised := int(job.below_noise_floor().sum()):
+        log.warning(
+            "the errors of %s are raised to %.2g of the prior's spread along the sightline, as continuous "
+            "sightlines resolve no less. Add a --scatter, or use --cells sightline to keep them.",
+            counted(raised, "star"),
+            math.sqrt(JITTER),
+        )
 
 
 def disk_bytes(job: Job) -> float:
-    """For the map and its parts together."""
-    values = len(job.targets) * (job.contents.values_per_point + 1)
-    overlap = 1.0 if len(job.plan.subdomains) == 1 else min(2.0, math.sqrt(len(job.plan.subdomains)))
-    return 8 * (values * (1 + overlap) + 12 * len(job.stars)) + 50e3
+    """At the peak: the map, its parts, and the checkpoints of the subdomains under way."""
+    contents, count = job.contents, len(job.plan.subdomains)
+    values = 0
+    for target in job.targets:
+        quantities = 1 + (contents.integrated or target.integrated)
+        values += len(target) * (1 + quantities * (2 - contents.mean_only + contents.samples))
+    in_parts = values * min(_MOST_OVERLAP, math.sqrt(count))
+    # Saved predictions are removed with their subdomain, so they never take more room than the map will.
+    solutions = (
+        0 if job.plan.solver.exact else len(job.stars) * (2 + contents.samples) * min(_MOST_OVERLAP, count)
+    )
+    return 8 * (values + in_parts + solutions + _VALUES_PER_STAR * len(job.stars)) + _FILE_OVERHEAD
 
 
-def summarise(output: Path, attributes: Mapping[str, Any]) -> None:
+def summarise(dust: DustMap) -> None:
+    attributes = dust.attrs
     get = attributes.get
-    log.info("Wrote %s", output)
+    log.info("Wrote %s", dust.path)
     if "log_evidence" in attributes:
         log.info("  ln evidence %.6f", get("log_evidence"))
     if "iterations" in attributes:
@@ -93,23 +118,55 @@ def summarise(output: Path, attributes: Mapping[str, Any]) -> None:
             )
     if "informed_fraction" in attributes:
         shares = 100 * attributes["informed_fraction"], 100 * attributes["negative_fraction"]
-        log.info("  the data inform %.0f %% of the map; %.2f %% is below zero by over 2 σ", *shares)
+        log.info(
+            "  the density is informed in %.0f %% of the map; %.2f %% is below zero by over 2 σ", *shares
+        )
     for number, spectrum in enumerate(get("spectrum", {}).get("subdomains", [])):
         numbers = number, spectrum["condition_number"], spectrum["constrained_modes"]
         log.info(
             "  subdomain %d: condition number at most %.3g; the data constrain about %.0f modes", *numbers
         )
-    if "overlap_rms" in attributes:
-        unit = "σ" if "informed_fraction" in attributes else "prior σ"
-        rms, worst = attributes["overlap_rms"], attributes["overlap_max"]
-        log.info(
-            "  subdomains disagree in their overlaps by %.3f %s rms, and %.2f at worst", rms, unit, worst
+    _summarise_overlaps(attributes)
+    _summarise_total_error(attributes)
+
+
+def _summarise_overlaps(attributes: Mapping[str, Any]) -> None:
+    unit = "σ" if "informed_fraction" in attributes else "prior σ"
+    large = False
+    for suffix, quantity in ("", "density"), ("_extinction", "extinction"):
+        if f"overlap_rms{suffix}" in attributes:
+            rms, worst = attributes[f"overlap_rms{suffix}"], attributes[f"overlap_max{suffix}"]
+            text = "  subdomains disagree on the %s in their overlaps by %.3f %s rms, and %.2f at worst"
+            log.info(text, quantity, rms, unit, worst)
+            large |= rms > _OVERLAP_RMS or worst > _OVERLAP_WORST
+    if large:
+        log.warning(
+            "that disagreement is large. Use fewer --subdomains, or check with 'dustmpi validate' that "
+            "the prior and the errors suit the data."
         )
-        if rms > _OVERLAP_RMS or worst > _OVERLAP_WORST:
-            log.warning(
-                "that disagreement is large. Use fewer --subdomains, or check with 'dustmpi validate' that "
-                "the prior and the errors suit the data."
-            )
+
+
+def _summarise_total_error(attributes: Mapping[str, Any]) -> None:
+    if "total_error" not in attributes:
+        return
+    errors = attributes["total_error"], attributes["total_error_extinction"]
+    log.info("  total error, against the exact posterior: density %.2g σ, extinction %.2g σ", *errors)
+    if max(errors) <= _TOTAL_ERROR:
+        return
+    cures = []
+    if attributes["cell_size"]:
+        cures.append(f"a --cell-size below {attributes['cell_size']:.3g}")
+    if attributes["subdomains"] > 1:
+        cures.append("fewer --subdomains")
+    if attributes.get("mean_error", 0) > _TOTAL_ERROR / 3:
+        cures.append("a smaller --tolerance")
+    log.warning(
+        "the map is about %.2g σ from the exact posterior. Use %s; or, for up to about 30,000 stars, the "
+        "exact --solver direct --cells continuous --subdomains 1. If the catalogue's errors are too small "
+        "for the model, a --scatter or a fitted prior helps too.",
+        max(errors),
+        " or ".join(cures),
+    )
 
 
 def summarise_time(timings: Mapping[str, float], total: float) -> None:

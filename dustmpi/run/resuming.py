@@ -13,6 +13,7 @@ from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import balance
 from dustmpi.run import record, report
 from dustmpi.run.stitch import stitch_parts
+from dustmpi.run.total_error import reference_values
 from dustmpi.run.workspace import Workspace, read_fingerprint
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
@@ -65,14 +66,13 @@ class ResumableRun:
     def begin(self, job: Job, catalog: Catalog, attributes: dict[str, Any]) -> None:
         """Check the room on the disk, and leave the map's skeleton there, with these further attributes."""
         self.fingerprint = record.job_fingerprint(self._settings, job)
+        workspace = self.workspace
+        self.team.on_root(lambda: workspace.require_room(report.disk_bytes(job)))
+        if self.team.on_root(lambda: workspace.holds(workspace.skeleton, self.fingerprint)):
+            return
         attributes = {"settings": self._settings, "fingerprint": self.fingerprint, **attributes}
-
-        def lay_out() -> None:
-            self.workspace.require_room(report.disk_bytes(job))
-            if not self.workspace.holds(self.workspace.skeleton, self.fingerprint):
-                record.write_skeleton(self.workspace.skeleton, catalog, job, attributes)
-
-        self.team.on_root(lay_out)
+        attributes["reference"] = reference_values(job, self.team)  # for the stitch, which removes it
+        self.team.on_root(lambda: record.write_skeleton(workspace.skeleton, catalog, job, attributes))
 
     def is_finished(self) -> bool:
         """Whether this very map is already there: a run can be killed between writing it and tidying up."""
@@ -121,4 +121,4 @@ def _finish(workspace: Workspace, overwrite: bool) -> None:
         stitch_parts(workspace, overwrite=overwrite)
     workspace.remove()
     with DustMap.open(workspace.output) as dust:
-        report.summarise(workspace.output, dust.attrs)
+        report.summarise(dust)

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import h5py
@@ -11,12 +12,13 @@ import numpy as np
 from dustmpi.domain.blend import Blend, Disagreement
 from dustmpi.domain.core import Core, Cut
 from dustmpi.domain.regions import Region, index_into, narrowed, overlap, pieces, selected, shape_of
-from dustmpi.domain.targets import Targets
+from dustmpi.domain.targets import Checks, Targets
 from dustmpi.errors import DustError
 from dustmpi.maps.hdf5 import is_intact, new_hdf5
 from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.maps.writer import MapWriter
 from dustmpi.run.parts import Part
+from dustmpi.run.total_error import total_errors
 from dustmpi.run.workspace import Workspace
 from dustmpi.runtime import progress
 
@@ -34,24 +36,50 @@ def stitch_parts(workspace: Workspace, *, overwrite: bool) -> None:
         parts = _open_parts(workspace, file)
         writer = MapWriter(file)
         prior_std = math.sqrt(file.attrs["variance"])
-        disagreement = Disagreement()
-        total = informed = negative = 0
+        statistics = _Statistics()
         for group, region, blend in _blends(file, parts):
-            fields = blend.fields
-            disagreement.add(blend.differences(prior_std))
-            if "std" in fields:
-                fields["std_ratio"] = fields["std"] / prior_std
-                total += fields["std"].size
-                informed += np.count_nonzero(fields["std_ratio"] < INFORMED_BELOW)
-                negative += np.count_nonzero(fields["mean"] < -2 * fields["std"])
-            writer.write(group, region, fields)
+            if "std" in blend.fields:
+                blend.fields["std_ratio"] = blend.fields["std"] / prior_std
+            if group != Checks.group:
+                statistics.add(blend, prior_std)
+            writer.write(group, region, blend.fields)
         lower, upper = np.swapaxes([part.core.corners() for part in parts], 0, 1)
         writer.add_cores(lower, upper, np.array([part.facts["stars"] for part in parts]))
-        writer.describe(_solver_record([part.facts for part in parts], has_std=total > 0))
-        if total:
-            writer.describe({"informed_fraction": informed / total, "negative_fraction": negative / total})
-        if disagreement.count:
-            writer.describe({"overlap_rms": disagreement.rms, "overlap_max": disagreement.worst})
+        writer.describe(_solver_record([part.facts for part in parts], has_std=statistics.positions > 0))
+        writer.describe(statistics.attributes())
+        writer.describe(total_errors(json.loads(file.attrs.pop("reference")), file))
+
+
+@dataclass
+class _Statistics:
+    """Of the whole map, gathered a block at a time."""
+
+    positions: int = 0  # that have a standard deviation
+    informed: int = 0
+    negative: int = 0
+    density: Disagreement = field(default_factory=Disagreement)
+    extinction: Disagreement = field(default_factory=Disagreement)
+
+    def add(self, blend: Blend, prior_std: float) -> None:
+        fields = blend.fields
+        self.density.add(blend.differences("mean", fields.get("std", prior_std)))
+        if "extinction_std" in fields:
+            self.extinction.add(blend.differences("extinction", fields["extinction_std"]))
+        if "std" in fields:
+            self.positions += fields["std"].size
+            self.informed += int(np.count_nonzero(fields["std_ratio"] < INFORMED_BELOW))
+            self.negative += int(np.count_nonzero(fields["mean"] < -2 * fields["std"]))
+
+    def attributes(self) -> dict[str, float]:
+        attributes = {}
+        if self.positions:
+            attributes["informed_fraction"] = self.informed / self.positions
+            attributes["negative_fraction"] = self.negative / self.positions
+        for suffix, disagreement in ("", self.density), ("_extinction", self.extinction):
+            if disagreement.count:
+                attributes[f"overlap_rms{suffix}"] = disagreement.rms
+                attributes[f"overlap_max{suffix}"] = disagreement.worst
+        return attributes
 
 
 def _open_parts(workspace: Workspace, skeleton: h5py.File) -> list[Part]:
@@ -87,6 +115,7 @@ def _blends(file: h5py.File, parts: list[Part]) -> Iterator[tuple[str, Region, B
 def _solver_record(facts: list[dict[str, Any]], *, has_std: bool) -> dict[str, Any]:
     """The root attributes that say how exact the map is."""
     record: dict[str, Any] = {"log_evidence": facts[0].get("log_evidence") if len(facts) == 1 else None}
+    facts = [part for part in facts if part["stars"]]  # a subdomain with no target is not solved
     if "spectrum" in facts[0]:
         record["spectrum"] = {"subdomains": [part["spectrum"] for part in facts]}
     if "iterations" not in facts[0]:

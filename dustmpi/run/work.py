@@ -33,10 +33,7 @@ def solve_parts(job: Job, schedule: Schedule, run: ResumableRun) -> None:
             subdomain = assignment.subdomain
             checkpoints = run.subdomain_checkpoints(subdomain, ranks)
             checkpoints.offer()
-            with solved(job, assignment, checkpoints) as solution:
-                write_part(
-                    run.workspace.part(subdomain), run.fingerprint, job, subdomain, solution, checkpoints
-                )
+            write_part(run.workspace.part(subdomain), run.fingerprint, job, assignment, checkpoints)
             if ranks.is_root and checkpoints.folder:
                 shutil.rmtree(checkpoints.folder, ignore_errors=True)
             planned += assignment.seconds

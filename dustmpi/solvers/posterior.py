@@ -47,26 +47,23 @@ class Posterior:
             facts["log_evidence"] = -(self._misfit + normalisation) / 2
         return facts
 
-    def density(self, xyz: Array) -> Fields:
-        """`mean`, `std` and `samples` of ρ at (M, 3) positions, in attenuation per pc."""
-        return self._fields(_DENSITY_NAMES, xyz, self._mean.density(xyz), integrated=False)
+    def fields(self, xyz: Array, *, integrated: bool, samples: bool) -> Fields:
+        """The density at (M, 3) positions and, if `integrated`, the extinction to them, in mag."""
+        fields = self._quantity(xyz, integrated=False, samples=samples)
+        if integrated:
+            attenuation = self._quantity(xyz, integrated=True, samples=samples)
+            fields |= {name: MAG_PER_ATTENUATION * values for name, values in attenuation.items()}
+        return fields
 
-    def extinction(self, xyz: Array) -> Fields:
-        """`extinction`, `extinction_std` and `extinction_samples` from the Sun to the positions, in mag."""
-        fields = self._fields(_EXTINCTION_NAMES, xyz, self._mean.attenuation(xyz), integrated=True)
-        return {name: MAG_PER_ATTENUATION * values for name, values in fields.items()}
-
-    def _fields(
-        self, names: tuple[str, str, str], xyz: Array, prior_mean: Array, *, integrated: bool
-    ) -> Fields:
-        mean, std, samples = names
+    def _quantity(self, xyz: Array, *, integrated: bool, samples: bool) -> Fields:
+        mean_name, std_name, samples_name = _EXTINCTION_NAMES if integrated else _DENSITY_NAMES
         values, variance = self._predict(xyz, integrated=integrated, variance=self._problem.workload.std)
-        values = values.T + prior_mean
-        fields = {mean: values[0]}
+        values = values.T + (self._mean.attenuation(xyz) if integrated else self._mean.density(xyz))
+        fields = {mean_name: values[0]}
         if self._problem.workload.std:
-            fields[std] = np.sqrt(np.maximum(variance, 0))
-        if self._samples:
-            fields[samples] = values[1:] + self._draws_at(xyz, integrated=integrated)
+            fields[std_name] = np.sqrt(np.maximum(variance, 0))
+        if samples and self._samples:
+            fields[samples_name] = values[1:] + self._draws_at(xyz, integrated=integrated)
         return fields
 
     def _draws_at(self, xyz: Array, *, integrated: bool) -> Array:

@@ -17,6 +17,7 @@ from dustmpi.solvers.merging import START, STOP, StarTree, similarity_order
 from dustmpi.solvers.variance.neighbourhood import neighbourhood, squared_gap
 from dustmpi.units import Array, distance_of
 
+_FOCUS = 2.0  # gives the least error for a few close positions
 _MOST_STARS = 60_000  # in the tree; of a larger catalogue, the stars far from every centre are thinned
 
 
@@ -35,7 +36,7 @@ class Reference:
     def around(self, xyz: Array, budget: int) -> "LocalPosterior":
         """The posterior at a few positions close together, from `budget` stars and pseudo-stars."""
         tree = self._tree
-        chosen = neighbourhood(tree, xyz, budget)
+        chosen = neighbourhood(tree, xyz, budget, _FOCUS)[0]
         chosen = chosen[np.argsort(tree.nodes[chosen, START])]
         stars, noise = tree.pseudo_stars(chosen)
         excess = noise * np.add.reduceat(self._weighted_excess, tree.nodes[chosen, START].astype(int))

@@ -36,7 +36,7 @@ class DenseSolver(Solver):
 
     def _build(self) -> None:
         count, node = len(self._lower), self._node
-        noise = self.problem.stars.noise + self._sightlines.jitter()
+        noise = self.problem.stars.noise
         stars = np.arange(count)
         step = min(_ROWS, -(-count // (4 * node.size)))
         offers = self.problem.team.size == node.size  # nodes of unequal size would not offer in step

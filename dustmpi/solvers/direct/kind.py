@@ -24,7 +24,7 @@ class DirectKind(SolverKind):
     name = "direct"
     exact = True
     needs_petsc = False
-    default_cells = SightlineKind, ContinuousKind
+    default_cells = ContinuousKind, SightlineKind
     most_stars = 31_622  # K takes 8 GB
     threaded_share = 0.95
 

@@ -61,8 +61,7 @@ class ScalapackSolver(Solver):
 
     def _build(self, scope: PetscScope) -> None:
         """Each rank fills the blocks of K that it holds, in the lower triangle, so nothing is sent."""
-        stars = self.problem.stars
-        noise = stars.noise + self.problem.sightlines_to(stars.xyz).jitter()
+        noise = self.problem.stars.noise
         rows, columns = (scope.own(indices).getIndices() for indices in self._matrix.getOwnershipIS())
         with progress.stage("build K", len(rows)), blocks.signal_rows(self.problem, columns, rows) as fill:
             for start in range(0, len(rows), _BLOCK):

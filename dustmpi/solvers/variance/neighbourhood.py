@@ -13,28 +13,23 @@ from dustmpi.runtime.compiled import compiled, inlined
 from dustmpi.solvers.merging import DISTANCE, START, STOP, StarTree, contrast, extent
 from dustmpi.units import Array
 
-_VIEWPOINTS = 12  # the most positions from which distances are taken
+_VIEWPOINTS = 8  # the most positions from which gaps are taken; a radius around them holds the rest
 _ACROSS = 3.0  # at distance r, a squared step across the sightline counts 1 + _ACROSS × r / λ times
+_SOFTENING = 0.05  # λ: nodes this near a position are all as near as can be
+_MOST_AMONG = 0.4  # of the nodes, may lie among the positions; the rest must describe the surroundings
+_MOST_HIDDEN = 5.0  # the squared signal-to-noise ratio of the differences within a node that lies there
+_SPAN = 0.5  # how far a node reaches from its centre, in the rms spread of its members
 
 
-def neighbourhood(tree: StarTree, xyz: Array, budget: int) -> Array:
-    """Up to `budget` nodes of the tree that hold every star once, and are smallest near (M, 3) positions."""
+def neighbourhood(tree: StarTree, xyz: Array, budget: int, focus: float) -> tuple[Array, bool]:
+    """Up to `budget` nodes of the tree that hold every star once, and are smallest near (M, 3) positions.
+
+    A node's claim to be split falls as its squared gap to the power `focus`.
+    Also says whether they serve all the positions well. If not, the positions should be taken in halves.
+    """
     kernel = tree.kernel
-    viewpoints = line_integrals.as_rays(kernel, _spread_out(np.ascontiguousarray(xyz), _VIEWPOINTS))
-    return _split_nearest(tree.nodes, viewpoints, kernel.scale_length, kernel.variance, budget)
-
-
-@compiled
-def _spread_out(xyz: Array, count: int) -> Array:
-    """Some of the positions, each the farthest from those before it."""
-    chosen, gaps, farthest = np.empty((min(count, len(xyz)), 3)), np.full(len(xyz), np.inf), 0
-    for number in range(len(chosen)):
-        x, y, z = xyz[farthest, 0], xyz[farthest, 1], xyz[farthest, 2]
-        chosen[number, 0], chosen[number, 1], chosen[number, 2] = x, y, z
-        for m in range(len(xyz)):
-            gaps[m] = min(gaps[m], (xyz[m, 0] - x) ** 2 + (xyz[m, 1] - y) ** 2 + (xyz[m, 2] - z) ** 2)
-        farthest = np.argmax(gaps)
-    return chosen
+    viewpoints, radius = _viewpoints(line_integrals.as_rays(kernel, xyz))
+    return _split_nearest(tree.nodes, viewpoints, radius, kernel.scale_length, kernel.variance, budget, focus)
 
 
 @inlined
@@ -48,31 +43,61 @@ def squared_gap(x: float, y: float, z: float, distance: float, viewpoints: Array
     return least
 
 
+@compiled
+def _viewpoints(rays: Array) -> tuple[Array, float]:
+    """Some of the rays, each the farthest from those before it; and the largest gap that they leave."""
+    chosen = np.empty((4, min(_VIEWPOINTS, rays.shape[1])))
+    gaps, farthest = np.full(rays.shape[1], np.inf), 0
+    for number in range(chosen.shape[1]):
+        for row in range(4):
+            chosen[row, number] = rays[row, farthest]
+        newest = chosen[:, number : number + 1]
+        for m in range(len(gaps)):
+            gaps[m] = min(gaps[m], squared_gap(rays[0, m], rays[1, m], rays[2, m], rays[3, m], newest))
+        farthest = int(np.argmax(gaps))
+    return chosen, np.sqrt(gaps[farthest])
+
+
 @inlined
-def _urgency(nodes: Array, k: int, viewpoints: Array, scale_length: float, variance: float) -> float:
-    """How much splitting a node would tell about the viewpoints."""
-    along, across = extent(nodes, k)
-    distance = nodes[k, DISTANCE] / scale_length
-    size = (along + across * (1 + _ACROSS * distance)) / scale_length**2
+def _gap(nodes: Array, k: int, viewpoints: Array, scale_length: float) -> float:
+    """From a node's centre to the nearest viewpoint, in λ."""
     norm = max(np.sqrt(nodes[k, 0] ** 2 + nodes[k, 1] ** 2 + nodes[k, 2] ** 2), 1e-100)
-    centre = squared_gap(nodes[k, 0] / norm, nodes[k, 1] / norm, nodes[k, 2] / norm, distance, viewpoints)
-    # A large node's centre can be far from a viewpoint that lies among its members.
-    gap = max(np.sqrt(centre) - np.sqrt(size), 0.0) ** 2
-    # Splitting a node whose members differ by less than their noise would add nothing.
-    signal = variance * contrast(nodes, k, scale_length)
-    return size / (gap + size / 10 + 1e-20) ** 2 * signal / (signal + 1)
+    x, y, z = nodes[k, 0] / norm, nodes[k, 1] / norm, nodes[k, 2] / norm
+    return np.sqrt(squared_gap(x, y, z, nodes[k, DISTANCE] / scale_length, viewpoints))
+
+
+@inlined
+def _size(nodes: Array, k: int, scale_length: float) -> float:
+    """The mean squared gap of a node's members from its centre, in λ²."""
+    along, across = extent(nodes, k)
+    return (along + across * (1 + _ACROSS * nodes[k, DISTANCE] / scale_length)) / scale_length**2
 
 
 @compiled
 def _split_nearest(
-    nodes: Array, viewpoints: Array, scale_length: float, variance: float, budget: int
-) -> Array:
+    nodes: Array,
+    viewpoints: Array,
+    radius: float,
+    scale_length: float,
+    variance: float,
+    budget: int,
+    focus: float,
+) -> tuple[Array, bool]:
+    """Split the node that looks largest from the viewpoints, until there are `budget`."""
     heap = [(0.0, 1)]
     while len(heap) < budget and nodes[heap[0][1], STOP] - nodes[heap[0][1], START] > 1:
         parent = heapq.heappop(heap)[1]
         for k in (2 * parent, 2 * parent + 1):
-            single = nodes[k, STOP] - nodes[k, START] == 1
-            heapq.heappush(
-                heap, (1.0 if single else -_urgency(nodes, k, viewpoints, scale_length, variance), k)
-            )
-    return np.sort(np.array([k for _, k in heap]))
+            size = _size(nodes, k, scale_length)
+            gap = max(_gap(nodes, k, viewpoints, scale_length) - radius - _SPAN * np.sqrt(size), 0.0)
+            # Splitting a node whose members differ by less than their noise would add nothing.
+            signal = variance * contrast(nodes, k, scale_length)
+            urgency = size / (gap**2 + _SOFTENING**2) ** focus * signal / (signal + 1)
+            heapq.heappush(heap, (-urgency if nodes[k, STOP] - nodes[k, START] > 1 else 1.0, k))
+    chosen = np.sort(np.array([k for _, k in heap]))
+    among, hidden = 0, 0.0
+    for k in chosen:
+        if _gap(nodes, k, viewpoints, scale_length) <= radius + np.sqrt(_size(nodes, k, scale_length)):
+            among += 1
+            hidden = max(hidden, variance * contrast(nodes, k, scale_length))
+    return chosen, among <= _MOST_AMONG * budget and hidden <= _MOST_HIDDEN

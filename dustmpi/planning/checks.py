@@ -1,0 +1,79 @@
+"""The positions at which a map is checked, and the size of the reference solves for them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dustmpi.domain.targets import Grid, Points, Targets
+from dustmpi.model.kernel import Kernel
+from dustmpi.planning.plan import Plan
+from dustmpi.runtime import rates
+from dustmpi.solvers.merging import similarity_space
+from dustmpi.units import Array, distance_of
+
+_SHARE_OF_RUN = 0.12  # of the forecast time, for the reference solves
+_CANDIDATES = 4000
+_SCATTERED = 160  # checks that measure the interpolation, or that one reference for all the stars serves
+_CLUSTERS = 16  # otherwise: groups of checks, each with a reference of its own
+_MOST_IN_CLUSTER = 8
+_STARS_FOR_EACH_CHECK = 16  # a cluster may span one part in so many of its reference's stars
+_BUDGETS = 400, 560, 800, 1100, 1600, 2200, 3200  # stars and pseudo-stars in a reference
+_MOST_FOR_ONE_REFERENCE = 8000  # stars; its K takes 0.5 GB, and it is held twice
+_FEWEST_CANDIDATES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class CheckPlan:
+    xyz: Array  # (M, 3)
+    clusters: tuple[slice, ...]  # runs of them that share a reference; none if the plan is exact
+    budget: int  # the stars and pseudo-stars in each reference
+
+
+def plan_checks(kernel: Kernel, stars: Array, targets: Targets, plan: Plan) -> CheckPlan:
+    """A map's error is judged at its points if it has any, and otherwise at the stars that it covers."""
+    points = targets.find(Points)
+    at_stars = _stars_covered(stars, targets)
+    candidates = _shuffled(points.xyz) if points else at_stars
+    candidates = candidates[distance_of(candidates) > 0] if distance_of(candidates).any() else at_stars
+    interpolated = at_stars[: _SCATTERED * (len(targets) > len(points or ()))]
+    if plan.is_exact:
+        return CheckPlan(interpolated, (), 0)
+    seconds = _SHARE_OF_RUN * (rates.START + plan.seconds)
+    at_least = _CLUSTERS * _reference_seconds(_BUDGETS[0])
+    if len(stars) <= _MOST_FOR_ONE_REFERENCE and _reference_seconds(len(stars)) <= max(seconds, at_least):
+        judged = candidates[:_SCATTERED]
+        xyz = np.vstack([judged, interpolated]) if points else judged
+        return CheckPlan(xyz, (slice(0, len(judged)),), len(stars))
+    # Each cluster is also solved with half the budget, to gauge the reference's own error.
+    affordable = [
+        n for n in _BUDGETS if _CLUSTERS * (_reference_seconds(n) + _reference_seconds(n / 2)) <= seconds
+    ]
+    budget = max(affordable, default=_BUDGETS[0])
+    size = int(np.clip(budget / _STARS_FOR_EACH_CHECK * len(candidates) / len(stars), 1, _MOST_IN_CLUSTER))
+    size = min(size, len(candidates))
+    space = similarity_space(kernel, candidates)
+    nearest = np.argsort(cdist(space[:_CLUSTERS], space), axis=1, kind="stable")[:, :size]
+    clusters = tuple(slice(n * size, (n + 1) * size) for n in range(len(nearest)))
+    return CheckPlan(np.vstack([candidates[nearest.ravel()], interpolated]), clusters, budget)
+
+
+def _reference_seconds(stars: float) -> float:
+    return stars**2 * rates.TABLE_LOOK_UP + stars**3 / 3 * rates.FLOP
+
+
+def _stars_covered(stars: Array, targets: Targets) -> Array:
+    """A sample of the stars; with a grid and no sky grid, of those in it, or failing that of its volume."""
+    sample, grid = _shuffled(stars), targets.find(Grid)
+    if grid is None or any(target.integrated for target in targets):
+        return sample
+    lower = np.array(grid.first) - grid.voxel / 2
+    upper = lower + grid.voxel * np.array(grid.shape)
+    inside = sample[np.all((sample > lower) & (sample < upper), axis=1)]
+    if len(inside) >= min(_FEWEST_CANDIDATES, len(sample)):
+        return inside
+    return np.random.default_rng(0).uniform(lower, upper, (_CANDIDATES, 3))
+
+
+def _shuffled(xyz: Array) -> Array:
+    return xyz[np.random.default_rng(1).choice(len(xyz), min(len(xyz), _CANDIDATES), replace=False)]
