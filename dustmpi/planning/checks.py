@@ -12,10 +12,11 @@ from dustmpi.runtime import rates
 from dustmpi.solvers.merging import similarity_space
 from dustmpi.units import Array, distance_of
 
-_SHARE_OF_RUN = 0.12  # of the forecast time, for the reference solves
+_SHARE_OF_RUN = 0.14  # of the forecast time, for the reference solves
 _CANDIDATES = 4000
-_SCATTERED = 160  # checks that measure the interpolation, or that one reference for all the stars serves
-_CLUSTERS = 16  # otherwise: groups of checks, each with a reference of its own
+_SCATTERED = 160  # checks at stars, which measure the interpolation
+_WITH_ONE_REFERENCE = 512  # checks, if one reference holds all the stars
+_CLUSTERS = 24  # otherwise: groups of checks, each with a reference of its own
 _MOST_IN_CLUSTER = 8
 _STARS_FOR_EACH_CHECK = 16  # a cluster may span one part in so many of its reference's stars
 _BUDGETS = 400, 560, 800, 1100, 1600, 2200, 3200  # stars and pseudo-stars in a reference
@@ -42,7 +43,7 @@ def plan_checks(kernel: Kernel, stars: Array, targets: Targets, plan: Plan) -> C
     seconds = _SHARE_OF_RUN * (rates.START + plan.seconds)
     at_least = _CLUSTERS * _reference_seconds(_BUDGETS[0])
     if len(stars) <= _MOST_FOR_ONE_REFERENCE and _reference_seconds(len(stars)) <= max(seconds, at_least):
-        judged = candidates[:_SCATTERED]
+        judged = candidates[:_WITH_ONE_REFERENCE]
         xyz = np.vstack([judged, interpolated]) if points else judged
         return CheckPlan(xyz, (slice(0, len(judged)),), len(stars))
     # Each cluster is also solved with half the budget, to gauge the reference's own error.

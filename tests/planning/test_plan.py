@@ -31,8 +31,8 @@ FIELDS = {
 
 
 @cache
-def plan(stars, scale_length=150, **method):
-    observed = Observations(plain.disk(stars), np.zeros(stars), np.full(stars, 0.05**2), np.arange(stars))
+def plan(stars, scale_length=150, error=0.05, **method):
+    observed = Observations(plain.disk(stars), np.zeros(stars), np.full(stars, error**2), np.arange(stars))
     targets = Targets((Points(plain.disk(20_000, seed=1)),))
     return Planner(Prior(scale_length, 4e-6).kernel, observed, Method(**method), OutputOptions()).plan(
         targets
@@ -44,9 +44,25 @@ def schedule(plan, ranks, memory, per_node=None):
     return make_schedule(plan, range(len(plan.subdomains)), plan.largest, machine, Resources())
 
 
-def test_a_small_catalogue_gets_the_papers_solve_and_a_large_one_the_iterative():
-    assert str(plan(500)) == "direct solver, sightline cells of 15 pc, matrix-free covariance, 1 subdomain"
-    assert str(plan(300_000)) == "iterative solver, grid cells of 10 pc, matrix-free covariance, 1 subdomain"
+def test_a_small_catalogue_gets_an_exact_solve_and_a_large_one_the_iterative():
+    assert str(plan(500)) == "direct solver, continuous sightlines, 1 subdomain"
+    assert str(plan(500, cell_size=15)).startswith("direct solver, sightline cells of 15 pc")
+    assert str(plan(300_000)).startswith("iterative solver, grid cells")
+
+
+def test_cells_follow_the_errors_and_the_crowding_unless_given():
+    noisy, usual, crowded = (
+        plan(20_000, error=0.5, solver="iterative"),
+        plan(20_000, solver="iterative"),
+        plan(300_000),
+    )
+    assert 10 == noisy.cells.size > usual.cells.size > crowded.cells.size
+    assert plan(300_000, cell_size=10).cells.size == 10
+
+
+def test_a_slow_exact_solve_beats_a_quick_one_that_is_too_rough():
+    assert plan(12_000, 2000, error=0.3).solver.name == "iterative"
+    assert plan(12_000, 100, error=0.0005).is_exact
 
 
 def test_it_splits_only_where_padded_cores_are_small():
@@ -85,8 +101,8 @@ def test_a_k_that_no_node_holds_is_spread_and_then_refused():
 
 
 def test_g_is_traced_afresh_where_it_does_not_fit():
-    roomy = schedule(plan(300_000), 1, 1e10)
-    tight = schedule(plan(300_000), 1, 0.9 * roomy.memory)
+    roomy = schedule(plan(300_000, cell_size=10), 1, 1e10)
+    tight = schedule(plan(300_000, cell_size=10), 1, 0.9 * roomy.memory)
     assert [found.groups[0].assignments[0].layout.name for found in (roomy, tight)] == ["stored", "traced"]
     assert tight.seconds > roomy.seconds
 

@@ -13,6 +13,7 @@ from running import DUSTMPI, PRIOR, dustmpi, launcher, run, write_stars
 
 from dustmpi.cli.main import main
 from dustmpi.run import record, resuming, work
+from dustmpi.run.workspace import Workspace
 from dustmpi.runtime import ranks
 from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.runtime.ranks import ALONE
@@ -135,3 +136,38 @@ def test_limits_are_refused_under_a_memory_cap(flags, cause, jobs, output):
     words = "solve", catalog, "-o", output, *PRIOR, *flags.split()
     assert cause in run(*capped, *words, env={"OPENBLAS_NUM_THREADS": "1"}, status=2).stderr
     assert not list(output.parent.glob("map*"))
+
+
+WARNING_RANKS = """
+import logging, sys
+from dustmpi import pipeline
+from dustmpi.cli.main import main
+
+def warn(request, output, team, **keywords):
+    logging.getLogger("dustmpi.run").warning("on all ranks")
+    if team.rank:
+        logging.getLogger("dustmpi.run").warning("on rank 1 alone")
+pipeline.run = warn
+sys.exit(main())
+"""
+
+
+def test_each_warning_of_any_rank_is_printed_once(jobs, output):
+    messages = run(
+        *launcher(2), sys.executable, "-c", WARNING_RANKS, "solve", jobs.stars, "-o", output
+    ).stderr
+    assert messages.count("warning: on all ranks") == messages.count("warning: on rank 1 alone (rank 1)") == 1
+
+
+def test_the_estimate_of_the_disk_covers_the_map_and_its_parts_with_samples(jobs, output, monkeypatch):
+    estimates, peaks, stitch_parts = [], [], resuming.stitch_parts
+
+    def measured(workspace, **keywords):
+        stitch_parts(workspace, **keywords)
+        peaks.append(sum(path.stat().st_size for path in output.parent.rglob("*") if path.is_file()))
+
+    monkeypatch.setattr(Workspace, "require_room", lambda self, count: estimates.append(count))
+    monkeypatch.setattr(resuming, "stitch_parts", measured)
+    flags = "--scale-length 150 --variance 1e-6 --voxel 40 --mean-only --samples 12 --subdomains 3 --nside 2"
+    assert main(["solve", str(jobs.stars), *flags.split(), "--shell", "50", "-o", str(output)]) == 0
+    assert peaks[0] < estimates[0] < 2 * peaks[0]

@@ -9,9 +9,12 @@ import time
 
 import numpy as np
 import pytest
-from running import write_stars
+from running import PRIOR, write_stars
 
+from dustmpi import Catalog, DustMap, Prior
+from dustmpi import solve as solve_map
 from dustmpi.cli.main import main
+from dustmpi.planning import outputs
 from dustmpi.run import resuming, work, workspace
 from dustmpi.run.workspace import Workspace
 from dustmpi.runtime.checkpoints import Checkpoints
@@ -189,3 +192,29 @@ def test_without_file_locks_a_rival_cannot_corrupt_the_map(solve, jobs, output, 
         assert f"lacks 1 of its 6 parts: {part.name}" in solve("subdomains", "--overwrite", status=2)
     solve("subdomains")
     jobs.check(output, "subdomains")
+
+
+def test_parts_of_another_default_grid_are_never_mixed_in(jobs, output, monkeypatch, capsys):
+    """Another installation may find another grid affordable, for the same data and options."""
+    words = [
+        "solve",
+        str(jobs.stars),
+        *PRIOR,
+        "--bounds",
+        *["-300", "300", "-300", "300", "-100", "100"],
+        "--mean-only",
+    ]
+    words += ["--subdomains", "2", "-o", str(output)]
+    assert main([*words, "--task", "0", "--tasks", "2"]) == 0
+    monkeypatch.setattr(outputs, "_least_voxel", lambda *arguments: 100.0)
+    assert main(words) == 0
+    assert "00000.h5 belongs to other data" in capsys.readouterr().err.replace("00001", "00000")
+    assert DustMap.open(output)["grid/mean"].shape == (6, 6, 2)
+
+
+def test_a_subdomain_that_holds_no_target_is_not_solved(jobs):
+    catalog, arguments = Catalog.read(jobs.stars), {"prior": Prior(150, 1e-6), "points": [[400.0, 0, 0]]}
+    dust = solve_map(catalog, **arguments, subdomains=8, cell_size=25)
+    assert 0 < np.count_nonzero(dust["cores/stars"][:]) < 8
+    whole = solve_map(catalog, **arguments, subdomains=1, cell_size=25)
+    assert abs(dust["points/mean"][0] - whole["points/mean"][0]) < 0.05 * whole["points/std"][0]

@@ -41,12 +41,14 @@ class DirectKind(SolverKind):
         factor = stars**3 / 3 * rates.FLOP
         set_up = cells.build_seconds(assembled=assembled) + factor + workload.samples * cells.draw_seconds()
         block_of_q = rates.FLOAT_BYTES * stars * min(size.targets, targets_at_once(stars))
+        # The data, the weights and a copy of each, for the mean and for every sample.
+        columns = 4 * rates.FLOAT_BYTES * stars * (1 + workload.samples)
         return Estimate(
             cells=cells.cells,
             pairs=cells.pairs if assembled else 0.0,
             seconds=set_up + size.targets * target,
             target_seconds=target,
-            private_bytes=cells.build_bytes(assembled=assembled) + block_of_q,
+            private_bytes=cells.build_bytes(assembled=assembled) + block_of_q + columns,
             divided_bytes=rates.FLOAT_BYTES * stars**2,
         )
 
