@@ -19,7 +19,7 @@ from dustmpi.solvers.reference import LocalPosterior, Reference
 from dustmpi.units import Array, distance_of
 
 CELL_ERROR = 0.17  # σ: what cells may cost
-SUBDOMAIN_ERROR = 0.04  # σ: what subdomains may cost
+SUBDOMAIN_ERROR = 0.025  # σ: what subdomains may cost
 GOOD_ENOUGH = math.hypot(CELL_ERROR, SUBDOMAIN_ERROR)
 
 # Most of the variance that cells miss is a smoothing, which the solve undoes. These shares of it remain in

@@ -16,9 +16,12 @@ _SHARE_OF_RUN = 0.14  # of the forecast time, for the reference solves
 _CANDIDATES = 4000
 _SCATTERED = 160  # checks at stars, which measure the interpolation
 _WITH_ONE_REFERENCE = 512  # checks, if one reference holds all the stars
-_CLUSTERS = 24  # otherwise: groups of checks, each with a reference of its own
+# Otherwise checks come in clusters, each with a reference of its own.
+_FEWEST_CLUSTERS = 24
+_MOST_CLUSTERS = 96
+_ENOUGH_CHECKS = 64
 _MOST_IN_CLUSTER = 8
-_STARS_FOR_EACH_CHECK = 16  # a cluster may span one part in so many of its reference's stars
+_STARS_FOR_EACH_CHECK = 8  # a cluster may span one part in so many of its reference's stars
 _BUDGETS = 400, 560, 800, 1100, 1600, 2200, 3200  # stars and pseudo-stars in a reference
 _MOST_FOR_ONE_REFERENCE = 8000  # stars; its K takes 0.5 GB, and it is held twice
 _FEWEST_CANDIDATES = 20
@@ -41,26 +44,32 @@ def plan_checks(kernel: Kernel, stars: Array, targets: Targets, plan: Plan) -> C
     if plan.is_exact:
         return CheckPlan(interpolated, (), 0)
     seconds = _SHARE_OF_RUN * (rates.START + plan.seconds)
-    at_least = _CLUSTERS * _reference_seconds(_BUDGETS[0])
-    if len(stars) <= _MOST_FOR_ONE_REFERENCE and _reference_seconds(len(stars)) <= max(seconds, at_least):
+    at_least = _FEWEST_CLUSTERS * _cluster_seconds(_BUDGETS[0])
+    if len(stars) <= _MOST_FOR_ONE_REFERENCE and _reference_seconds(len(stars)) <= max(seconds, 2 * at_least):
         judged = candidates[:_WITH_ONE_REFERENCE]
         xyz = np.vstack([judged, interpolated]) if points else judged
         return CheckPlan(xyz, (slice(0, len(judged)),), len(stars))
-    # Each cluster is also solved with half the budget, to gauge the reference's own error.
-    affordable = [
-        n for n in _BUDGETS if _CLUSTERS * (_reference_seconds(n) + _reference_seconds(n / 2)) <= seconds
-    ]
-    budget = max(affordable, default=_BUDGETS[0])
-    size = int(np.clip(budget / _STARS_FOR_EACH_CHECK * len(candidates) / len(stars), 1, _MOST_IN_CLUSTER))
-    size = min(size, len(candidates))
+    # Of the affordable ways, the one with the largest references that still gives enough checks.
+    for budget in reversed(_BUDGETS):
+        size = budget / _STARS_FOR_EACH_CHECK * len(candidates) / len(stars)
+        size = min(int(np.clip(size, 1, _MOST_IN_CLUSTER)), len(candidates))
+        count = min(int(seconds / _cluster_seconds(budget)), _MOST_CLUSTERS)
+        if count >= _FEWEST_CLUSTERS and count * size >= _ENOUGH_CHECKS:
+            break
+    count = max(count, _FEWEST_CLUSTERS)
     space = similarity_space(kernel, candidates)
-    nearest = np.argsort(cdist(space[:_CLUSTERS], space), axis=1, kind="stable")[:, :size]
+    nearest = np.argsort(cdist(space[:count], space), axis=1, kind="stable")[:, :size]
     clusters = tuple(slice(n * size, (n + 1) * size) for n in range(len(nearest)))
     return CheckPlan(np.vstack([candidates[nearest.ravel()], interpolated]), clusters, budget)
 
 
 def _reference_seconds(stars: float) -> float:
     return stars**2 * rates.TABLE_LOOK_UP + stars**3 / 3 * rates.FLOP
+
+
+def _cluster_seconds(budget: int) -> float:
+    """A cluster is also solved with half the budget, to gauge the reference's own error."""
+    return _reference_seconds(budget) + _reference_seconds(budget / 2)
 
 
 def _stars_covered(stars: Array, targets: Targets) -> Array:

@@ -22,6 +22,7 @@ _OVERLAP_RMS, _OVERLAP_WORST = 0.25, 2.0  # σ
 _STD_ERROR = 0.1
 _TOTAL_ERROR = 0.3  # σ
 
+_CHUNK = 16  # positions along an axis; HDF5 stores whole chunks
 _MOST_OVERLAP = 2.0  # the parts together, over the map
 _VALUES_PER_STAR = 12  # in the skeleton and in the map
 _FILE_OVERHEAD = 100e3  # bytes
@@ -86,7 +87,8 @@ def disk_bytes(job: Job) -> float:
     values = 0
     for target in job.targets:
         quantities = 1 + (contents.integrated or target.integrated)
-        values += len(target) * (1 + quantities * (2 - contents.mean_only + contents.samples))
+        stored = math.prod(n if n <= _CHUNK else _CHUNK * math.ceil(n / _CHUNK) for n in target.shape)
+        values += stored * (1 + quantities * (2 - contents.mean_only + contents.samples))
     in_parts = values * min(_MOST_OVERLAP, math.sqrt(count))
     # Saved predictions are removed with their subdomain, so they never take more room than the map will.
     solutions = (

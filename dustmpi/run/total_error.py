@@ -13,9 +13,10 @@ from dustmpi.planning.job import Job
 from dustmpi.runtime import progress
 from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.reference import Reference
-from dustmpi.units import MAG_PER_ATTENUATION, Array
+from dustmpi.units import MAG_PER_ATTENUATION
 
 _UNITS = np.array([[1.0], [MAG_PER_ATTENUATION]])  # of the density and the extinction, as the map has them
+_MEDIAN_OF_UNIT_NORMAL = 0.6745  # of its absolute value
 _LEAST_SHARE = 0.25  # of the squared difference, that is put down to the map whatever the reference's error
 
 
@@ -40,10 +41,12 @@ def reference_values(job: Job, team: Team) -> dict[str, Any]:
         team.sleeping_barrier()
     mean, std, rougher = team.sum(values)
     prior_mean = np.array([prior.mean_function.density(xyz), prior.mean_function.attenuation(xyz)])
+    # Halving its stars about doubles a reference's squared error. A median ignores the few that it ruins.
+    own_error = np.median(np.abs(rougher - mean) / std, axis=1) / _MEDIAN_OF_UNIT_NORMAL
     return {
         "mean": (_UNITS * (prior_mean + mean)).tolist(),
         "std": (_UNITS * std).tolist(),
-        "own_error": _rms((rougher - mean) / std).tolist(),  # halving its stars about doubles its square
+        "own_error": own_error.tolist(),
     }
 
 
@@ -53,10 +56,6 @@ def total_errors(reference: dict[str, Any], file: h5py.File) -> dict[str, float]
     if reference:
         expected = np.array(reference["mean"])
         found = np.array([file["checks"][name][: expected.shape[1]] for name in ("mean", "extinction")])
-        squared = _rms((found - expected) / reference["std"]) ** 2
+        squared = np.mean(((found - expected) / reference["std"]) ** 2, axis=1)
         errors = np.sqrt(np.maximum(squared - np.square(reference["own_error"]), _LEAST_SHARE * squared))
     return {"total_error": float(errors[0]), "total_error_extinction": float(errors[1])}
-
-
-def _rms(values: Array) -> Array:
-    return np.sqrt(np.mean(values**2, axis=1))

@@ -62,7 +62,7 @@ def test_cells_follow_the_errors_and_the_crowding_unless_given():
 
 def test_a_slow_exact_solve_beats_a_quick_one_that_is_too_rough():
     assert plan(12_000, 2000, error=0.3).solver.name == "iterative"
-    assert plan(12_000, 100, error=0.0005).is_exact
+    assert plan(12_000, 100, error=0.0005).solver.name == "direct"
 
 
 def test_it_splits_only_where_padded_cores_are_small():

@@ -115,7 +115,7 @@ def test_samples_have_the_posteriors_mean_and_covariance():
 def test_a_singular_system_names_its_cause(alpha, cause, way):
     catalog = Catalog(np.array([[100.0, 0, 0]] * 50), np.ones(50), np.full(50, 1e-14))
     with pytest.raises(DustError, match=cause):
-        solve(catalog, Prior(150, 4e-6, alpha), points=POINTS, cells="sightline", **way)
+        solve(catalog, Prior(150, 4e-6, alpha), points=POINTS, cell_size=15, **way)
 
 
 def test_the_kepler_reference():
