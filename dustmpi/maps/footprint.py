@@ -1,4 +1,4 @@
-"""Where a map has something to show: its patch of sky, its depth, and the voxels that data inform."""
+"""Where a map has something to show: its patch of sky, its depth, and the places that data inform."""
 
 import math
 from dataclasses import dataclass
@@ -40,7 +40,8 @@ class SkyBox:
         l, b, distance = to_galactic(dust.probes)
         l = np.sort(l)
         gaps = np.diff(l, append=l[0] + 360)
-        west, width = l[(gaps.argmax() + 1) % len(l)], 360 - gaps.max()
+        west = l[(gaps.argmax() + 1) % len(l)]
+        width = 360 - gaps.max()
         margin = max(0.1 * max(width, np.ptp(b)), math.degrees(math.atan(finest_angle(dust, distance.max()))))
         if width + 2 * margin > 330:
             return cls(-180, 180, -90, 90)
@@ -68,9 +69,8 @@ def finest_step(dust: DustMap) -> float:
     sky, grid = dust.sources.sky, dust.sources.grid
     step = grid.voxel if grid else math.inf
     if sky is not None:
-        step = min(
-            step, float(np.percentile(Bracket.around(distance_of(dust.probes), sky.distances).width, 25))
-        )
+        widths = Bracket.around(distance_of(dust.probes), sky.distances).width
+        step = min(step, float(np.percentile(widths, 25)))
     return step
 
 

@@ -80,6 +80,7 @@ def draw_profile(
     footprint.require_volume(dust)
     l, b, _ = to_galactic(direction)
     if distance is None:
+        # As far as the first source that goes this way: a sky grid, whose errors the voxels may lack.
         reaches = (source.reach(direction[None])[0] for source in dust.sources)
         distance = min(next(filter(None, reaches), 0), 1.3 * distance_of(footprint.bulk(dust)).max())
     distances = distance * np.linspace(1e-9, 1, 500)  # at the Sun itself, a sky grid knows no direction
@@ -114,7 +115,8 @@ def draw_profile(
 def _draw_nearby_stars(axes: Axes, dust: DustMap, direction: Array, depth: float) -> None:
     some = slice(None, None, 1 + len(dust["stars/xyz"]) // 2_000_000)
     xyz = dust["stars/xyz"][some]
-    distance, aside = distance_of(xyz), distance_of(np.cross(xyz, direction))
+    distance = distance_of(xyz)
+    aside = distance_of(np.cross(xyz, direction))
     angle = np.degrees(np.arctan2(aside, xyz @ direction))
     near = np.flatnonzero((angle < 15) & (aside < dust.shortest_scale / 2) & (distance <= depth))
     near = near[np.argsort(angle[near])[:_NEARBY_STARS]]
@@ -128,7 +130,8 @@ def draw_points(
     axes: Axes, plane: Plane, xyz: Array, values: Array, field: str, norm: Normalize, hidden: Array
 ) -> PathCollection:
     """Values at scattered positions, projected on a plane."""
-    u, v, size = xyz @ plane.right, xyz @ plane.up, np.clip(10_000 / len(xyz), 1.5, 25)
+    u, v = xyz @ plane.right, xyz @ plane.up
+    size = np.clip(10_000 / len(xyz), 1.5, 25)
     axes.scatter(u[hidden], v[hidden], size, UNINFORMED, linewidths=0, rasterized=True)
     shown = np.flatnonzero(~hidden)[np.argsort(np.abs(values[~hidden]))]  # the densest on top
     style = colours(field, values, norm)
@@ -141,7 +144,8 @@ def draw_points(
 
 def draw_cores(axes: Axes, dust: DustMap, plane: Plane, stars: Array) -> None:
     """The cores that an axis plane cuts, by number, over the stars. The first one's padding is dashed."""
-    lower, upper, padding = dust["cores/lower"][:], dust["cores/upper"][:], dust.attrs["scale_length"]
+    lower, upper = dust["cores/lower"][:], dust["cores/upper"][:]
+    padding = dust.attrs["scale_length"]
     shown = [int(plane.right.argmax()), int(plane.up.argmax())]
     normal = 3 - sum(shown)
     cut = np.flatnonzero(

@@ -33,7 +33,9 @@ class Plane:
     @classmethod
     def across(cls, axis: str, at: float, lower: ArrayLike, upper: ArrayLike) -> Self:
         """The plane where `axis`, "x", "y" or "z", equals `at`, within a box."""
-        normal, unit, (low, high) = "xyz".index(axis), np.eye(3), np.array([lower, upper], float)
+        normal = "xyz".index(axis)
+        unit = np.eye(3)
+        low, high = np.array([lower, upper], float)
         u, v = (other for other in range(3) if other != normal)
         labels = (f"{'xyz'[u]} (pc)", f"{'xyz'[v]} (pc)")
         title = f"{axis} = {round(at, 1) + 0.0:g} pc".replace("-", "−")
@@ -43,7 +45,8 @@ class Plane:
     def along(cls, direction: Array, up: Array, toward: str, xyz: Array) -> Self:
         """The plane through the Sun that holds two perpendicular unit vectors, framing `xyz`."""
         l, b, _ = to_galactic(direction)
-        far, heights = (xyz @ direction).max(), np.append(xyz @ up, 0)
+        far = (xyz @ direction).max()
+        heights = np.append(xyz @ up, 0)
         margin = np.clip(0.2 * np.ptp(heights), 0.001 * far, 0.12 * far)
         extent = (-0.04 * far, 1.08 * far, heights.min() - margin, heights.max() + margin)
         labels = (f"distance toward l = {l:.1f}°, b = {b:.1f}° (pc)", "offset (pc)")
@@ -63,7 +66,8 @@ class Plane:
 
 def pixel_centres(extent: tuple[float, float, float, float], count: int) -> tuple[Array, Array]:
     """The two coordinates, each (rows, columns), of squarish pixels with `count` along the longer side."""
-    starts, sizes = np.array(extent[::2]), np.subtract(extent[1::2], extent[::2])
+    starts = np.array(extent[::2])
+    sizes = np.subtract(extent[1::2], extent[::2])
     aspect = shown_aspect(abs(sizes[1] / sizes[0]))
     counts = np.ceil(count * np.array([1, aspect]) / max(1, aspect))
     u, v = (

@@ -206,7 +206,8 @@ def _points(dust: DustMap, options: PlotOptions) -> list[_Band]:
 def _subdomains(dust: DustMap, options: PlotOptions) -> list[_Band]:
     if "cores" not in dust or "stars" not in dust:
         raise DustError(f"{dust.path} does not record its subdomains. Choose another --view.")
-    stars, counts = panels.thinned(dust, "stars/xyz"), dust["cores/stars"][:]
+    stars = panels.thinned(dust, "stars/xyz")
+    counts = dust["cores/stars"][:]
     planes = _framing(stars, np.array(options.through or np.median(stars, axis=0)))
 
     def draw(part: FigureBase) -> None:
