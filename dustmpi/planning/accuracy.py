@@ -60,9 +60,17 @@ class Accuracy:
         self._probes[1::2] *= 0.9
 
     @cached_property
+    def _reference(self) -> Reference:
+        return Reference(self._kernel, self._stars, self._probes)
+
+    @cached_property
     def _pilot(self) -> list[LocalPosterior]:
-        reference = Reference(self._kernel, self._stars, self._probes)
-        return [reference.around(probe[None], _PILOT_STARS) for probe in self._probes]
+        return [self._reference.around(probe[None], _PILOT_STARS) for probe in self._probes]
+
+    @cached_property
+    def _far_sighted_pilot(self) -> list[LocalPosterior]:
+        """What distant stars add is hidden by merging them, so subdomains are judged with more."""
+        return [self._reference.around(probe[None], 2 * _PILOT_STARS) for probe in self._probes]
 
     def cells(self, kind: type[CellKind]) -> CellKind:
         """The largest cells that are accurate enough, or else the smallest that the limits allow."""
@@ -100,7 +108,7 @@ class Accuracy:
         if len(cores) == 1:
             return 0.0
         losses = []
-        for local in self._pilot:
+        for local in self._far_sighted_pilot:
             number = next(n for n, core in enumerate(cores) if core.distance_to(local.xyz)[0] == 0)
             farthest = cores[number].distance_to(members[number]).max()
             taken = cores[number].takes(local.stars, padding, farthest)
