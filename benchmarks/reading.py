@@ -46,7 +46,8 @@ READERS = {
     },
 }
 PROGRAM = """
-import time, numpy
+import sys, time, numpy
+sys.modules["pandas"] = None  # pyarrow would import it, if it is installed, and so seem slower than it is
 {imports}
 path, names = {path!r}, {names}
 start = time.perf_counter()
