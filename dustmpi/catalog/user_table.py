@@ -28,7 +28,6 @@ class UserTable:
         self._typed: TypedRows | None = None
         with naming(path), open_sheet(locate(path)) as sheet:
             self.names = sheet.names
-            self.xyz = sheet_positions(sheet, column, str(path))
             require_room(sheet.rows, len(sheet.headings))
             keeps_units = self._format.holds_units
             if isinstance(sheet, TextSheet) and self._can_copy(sheet):
@@ -36,6 +35,7 @@ class UserTable:
                 keeps_units = keeps_layout or sheet.layout.unit_line is not None
                 self._typed = TypedRows(sheet, self._format, keeps_layout=keeps_layout)
             self._table = None if self._typed else sheet_table(sheet)
+            self.xyz = sheet_positions(sheet, column, str(path))  # last, so that a VOTable is parsed once
             self._loses_units = any(heading.unit for heading in sheet.headings) and not keeps_units
 
     def _can_copy(self, sheet: TextSheet) -> bool:

@@ -4,7 +4,7 @@ import argparse
 import sys
 
 import pytest
-from running import run
+from running import PRIOR, dustmpi, run, write_stars
 
 from dustmpi.cli.arguments import apply_config
 
@@ -19,6 +19,11 @@ def test_what_a_locale_lacks_is_spelt_out(encoding, expected):
     )
     done = run(sys.executable, "-c", program, env={"PYTHONIOENCODING": encoding})
     assert done.stdout == done.stderr == expected + "\n"
+
+
+def test_a_plan_in_ascii(tmp_path):
+    done = dustmpi("plan", write_stars(tmp_path / "stars.csv"), *PRIOR, env={"PYTHONIOENCODING": "ascii"})
+    assert "lambda = 150 pc" in done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
