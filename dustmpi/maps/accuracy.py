@@ -93,7 +93,7 @@ class Accuracy:
             )
         return (
             f"{where}the {quantity} from the {source.title} is off by about "
-            f"{math.hypot(error, solve_error):.2g} σ rms. {self._cure(source)}"
+            f"{math.hypot(error, solve_error):.2g} σ rms at the stars. {self._cure(source)}"
         )
 
     def doubts(self, field: str, sources: Sources | None = None) -> list[str]:

@@ -55,6 +55,8 @@ def summary(dust: DustMap) -> str:
     """Every attribute of the map, under headings, after a list of its contents."""
     rest = dict(dust.attrs)
     sections = {"Contents": list(_contents(dust)), "Queries": list(_queries(dust))}
+    if rest.get("cell_size") == 0:  # continuous sightlines have no cells
+        del rest["cell_size"]
     for title, patterns in _SECTIONS.items():
         sections[title] = [
             (name, _fill(text, rest.pop(name))) for name, text in patterns.items() if name in rest

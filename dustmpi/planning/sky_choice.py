@@ -18,8 +18,8 @@ from dustmpi.runtime.compiled import using_threads
 from dustmpi.units import Array
 
 # The largest error, and the most pixels × shells that may be spent on it. The first that can be met is taken.
-# A crowded field has few pixels, and needs the lower aim: the pilot's errors are a third too low there.
-_AIMS = ((0.2, 20_000), (0.3, 300_000))
+# A crowded field has few pixels, and needs a lower aim: the pilot's errors are a third too low there.
+_AIMS = ((0.2, 20_000), (0.25, 20_000), (0.3, 300_000))
 _NEGLIGIBLE = 0.1  # so that no finer choice need be weighed
 _SHELL_COUNTS = (14, 17, 20, 24, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512)
 
