@@ -7,13 +7,21 @@
 #SBATCH --job-name=dustmpi
 #SBATCH --ntasks=2
 #SBATCH --time=4:00:00
-#SBATCH --signal=USR1@300
+#SBATCH --signal=B:USR1@300
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-srun --mpi="${SLURM_MPI_TYPE:-pmix}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
-    apptainer exec --bind "$PWD" "$1" dustmpi "${@:2}"
-status=$?
+# Only this script is warned of the time limit (B:). The signal would kill the process through which Apptainer
+# mounts the image, just as the work is to be saved. So the ranks are told through a file.
+export DUSTMPI_STOP_FILE=dustmpi-$SLURM_JOB_ID.stop
+rm -f "$DUSTMPI_STOP_FILE"
+trap 'touch "$DUSTMPI_STOP_FILE"' USR1
+
+srun --mpi="${SLURM_MPI_TYPE:-pmix}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=60 \
+    apptainer exec --bind "$PWD" "$1" dustmpi "${@:2}" &
+step=$!
+while wait $step; status=$?; kill -0 $step 2>/dev/null; do :; done # the signal ends a wait early
+rm -f "$DUSTMPI_STOP_FILE"
 
 ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 20)) && scontrol requeue "$SLURM_JOB_ID"
 exit $status

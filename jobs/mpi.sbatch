@@ -11,9 +11,11 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-srun --mpi="${SLURM_MPI_TYPE:-pmix}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" dustmpi "$@"
+# Ranks that have saved their work exit with 75. A site's KillOnBadExit would kill the slower ones, and hide
+# that status; --wait still ends them if one rank dies alone.
+srun --mpi="${SLURM_MPI_TYPE:-pmix}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=60 \
+    dustmpi "$@"
 status=$?
 
-# 75: stopped by the signal, with its work saved.
 ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 20)) && scontrol requeue "$SLURM_JOB_ID"
 exit $status

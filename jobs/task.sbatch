@@ -1,5 +1,6 @@
 #!/bin/bash
 # One task of the job array that array.sh submits. It solves its share of the subdomains.
+# mpi.sbatch explains the flags of srun.
 #SBATCH --job-name=dustmpi-task
 #SBATCH --ntasks=1
 #SBATCH --time=4:00:00
@@ -7,7 +8,7 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-srun --mpi="${SLURM_MPI_TYPE:-pmix}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+srun --mpi="${SLURM_MPI_TYPE:-pmix}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=60 \
     dustmpi solve "$@" --task "$SLURM_ARRAY_TASK_ID" --tasks "$SLURM_ARRAY_TASK_COUNT"
 status=$?
 

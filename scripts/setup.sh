@@ -51,6 +51,8 @@ fi
 echo "Installing dustmpi in $venv"
 [[ -x $venv/bin/pip ]] || "$python" -m venv --system-site-packages "$venv"
 "$venv/bin/python" -m pip install --quiet --no-warn-conflicts "${project[@]}"
+mkdir -p "$venv/share/dustmpi"
+echo "dustmpi doctor requires MPI, PETSc and SLEPc here." >"$venv/share/dustmpi/full-install"
 
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 if (($#)); then

@@ -1,7 +1,7 @@
 """Check the installation: libraries, MPI, PETSc and SLEPc, ranks, hosts, threads, and a tiny solve each way.
 
 Start it as you would start a solve. The first time, it also compiles the loops, which takes a minute.
-The exit status is 0 if all that is installed works.
+The exit status is 0 if all that is installed works, and nothing that the set-up installed is missing.
 
 examples:
   dustmpi doctor

@@ -1,7 +1,8 @@
 """Assign a plan's subdomains to groups of ranks, or refuse a plan that cannot fit."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dustmpi.errors import DustError
 from dustmpi.planning.plan import Plan
@@ -59,23 +60,22 @@ def make_schedule(
     threaded = plan.solver.threaded_share
     pace = 1 - threaded + threaded / machine.threads  # a rank's time for a second of one core's work
 
-    def assign(subdomain: int, ranks: int) -> Assignment:
+    def assign(subdomain: int, ranks: range) -> Assignment:
         """The fastest layout that fits, or else the smallest."""
-        layouts = plan.solver.layouts(
-            plan.subdomains[subdomain].cost, ranks, machine, resources.factorization
-        )
+        cost = plan.subdomains[subdomain].cost
+        layouts = plan.solver.layouts(cost, len(ranks), _as_seen_by(ranks, machine), resources.factorization)
         fitting = [layout for layout in layouts if base + layout.bytes <= machine.memory]
         layout = fitting[0] if fitting else min(layouts, key=lambda layout: layout.bytes)
-        return Assignment(subdomain, layout, layout.seconds * pace / ranks, base + layout.bytes)
+        return Assignment(subdomain, layout, layout.seconds * pace / len(ranks), base + layout.bytes)
 
     if not wanted:
         return Schedule((Group(range(machine.ranks), ()),), waiting, base)
     for least in range(1, machine.ranks + 1):
-        if all(assign(subdomain, least).memory <= machine.memory for subdomain in wanted):
+        if all(assign(subdomain, range(least)).memory <= machine.memory for subdomain in wanted):
             break
     else:
         raise _does_not_fit(
-            plan, max(assign(subdomain, machine.ranks).memory for subdomain in wanted), machine
+            plan, max(assign(subdomain, range(machine.ranks)).memory for subdomain in wanted), machine
         )
 
     seconds = [plan.subdomains[subdomain].cost.seconds for subdomain in wanted]
@@ -84,15 +84,26 @@ def make_schedule(
     sizes = [least] * len(piles)  # of the groups; each spare rank joins the one with most to do
     for _ in range(machine.ranks - sum(sizes)):
         sizes[max(range(len(piles)), key=lambda pile: loads[pile] / sizes[pile])] += 1
+    runs = [range(sum(sizes[:n]), sum(sizes[: n + 1])) for n in range(len(piles))]
     groups = tuple(
-        Group(
-            range(sum(sizes[:n]), sum(sizes[: n + 1])),
-            tuple(assign(wanted[index], sizes[n]) for index in pile),
-        )
-        for n, pile in enumerate(piles)
+        Group(ranks, tuple(assign(wanted[index], ranks) for index in pile))
+        for ranks, pile in zip(runs, piles, strict=True)
     )
     memory = max(assignment.memory for group in groups for assignment in group.assignments)
+    if memory > machine.memory:  # a group that straddles two nodes shares less than was counted on
+        raise _does_not_fit(plan, memory, machine)
     return Schedule(groups, waiting + max(group.seconds for group in groups), memory)
+
+
+def _as_seen_by(group: range, machine: Machine) -> Machine:
+    """The machine for a group of ranks, on the node where it has fewest. Ranks fill one node after another.
+
+    All the groups on a node draw on its one store of shared memory, so each gets its ranks' part of that.
+    """
+    fewest = min(Counter(rank // machine.ranks_per_node for rank in group).values())
+    return replace(
+        machine, ranks_per_node=fewest, shared_memory=machine.shared_memory * fewest / machine.ranks_per_node
+    )
 
 
 def _does_not_fit(plan: Plan, needed: float, machine: Machine) -> DustError:

@@ -1,12 +1,16 @@
 """Check an installation: what loads, what the ranks have to work with, and whether each solver is right."""
 
+import os
 import platform
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
@@ -52,7 +56,10 @@ class Finding:
 
 
 def examine(team: Team, *, solve: bool = True) -> Iterator[Finding]:
-    """Findings, as they are made. To lack MPI or PETSc is no fault; to have a broken one is. Collective."""
+    """Findings, as they are made. Collective.
+
+    To lack MPI or PETSc is no fault, unless the installation was made with them. To have a broken one is.
+    """
     machine, sound = Machine.survey(team, Resources()), True
     hosts = Counter(team.hosts())
     checks: dict[str, Callable[[], str]] = {
@@ -87,6 +94,8 @@ def _mpi() -> str:
         with warnings.catch_warnings(action="ignore"):
             library = load_mpi().Get_library_version()
     except DustError as error:
+        if _promised():
+            raise
         return f"none: {error}"
     name = " ".join(library.splitlines()[0].split(",")[0].split())
     return f"{name}, through mpi4py {import_module('mpi4py').__version__}"
@@ -94,6 +103,8 @@ def _mpi() -> str:
 
 def _petsc() -> str:
     if not petsc.installed():
+        if _promised() or _hidden():
+            raise _missing("petsc4py")
         return f"none, so only the direct solver runs. {petsc.INSTALL}"
     library = petsc.load_petsc()
     features = [
@@ -107,7 +118,32 @@ def _petsc() -> str:
 
 
 def _slepc() -> str:
-    return _version(petsc.load_slepc()) if petsc.installed() else "none"
+    if not petsc.installed():
+        return "none"
+    if find_spec("slepc4py") is None:
+        raise _missing("slepc4py")
+    return _version(petsc.load_slepc())
+
+
+def _promised() -> bool:
+    """Whether scripts/setup.sh made this environment, which then has MPI, PETSc and SLEPc."""
+    return Path(sys.prefix, "share/dustmpi/full-install").exists()
+
+
+def _hidden() -> bool:
+    """Debian finds petsc4py through a .pth file that heeds PETSC_DIR, so a wrong one hides it."""
+    folders = [Path(folder) for folder in sys.path if Path(folder).is_dir()]
+    return "PETSC_DIR" in os.environ and any(any(folder.glob("petsc4py*.pth")) for folder in folders)
+
+
+def _missing(package: str) -> DustError:
+    settings = [
+        f"{name}={os.environ[name]}"
+        for name in ("PETSC_DIR", "PETSC_ARCH", "SLEPC_DIR")
+        if name in os.environ
+    ]
+    cure = f"It may be hidden by {' and '.join(settings)}; unset that." if settings else petsc.INSTALL
+    return DustError(f"this installation should have {package}, and Python does not find it. {cure}")
 
 
 def _version(library: Any) -> str:

@@ -13,6 +13,7 @@ import json
 import logging
 import os
 import shutil
+import struct
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -68,10 +69,10 @@ class Workspace:
         After a failure, a folder with no work in it is removed, unless told to `keep` it.
         Where the file system has no locks the map is still safe, as files are written under unique names.
         """
-        with self._lock(fcntl.LOCK_SH if shared else fcntl.LOCK_EX):
-            if not shared:
-                for leftover in list(self.folder.rglob(f"{UNFINISHED}*")):
-                    leftover.unlink(missing_ok=True)
+        lock, held = self._lock(fcntl.F_RDLCK if shared else fcntl.F_WRLCK)
+        with lock:
+            if held and not shared:  # or they may be another run's
+                self._remove_unfinished()
             try:
                 yield
             except Exception:
@@ -81,16 +82,20 @@ class Workspace:
         with suppress(OSError):  # NFS keeps a folder until its last open file is closed
             self.folder.rmdir()
 
-    def _lock(self, kind: int) -> IO[str]:
-        """The lock file, open and locked. A run that ends removes it, so each try starts from the folder."""
+    def _lock(self, kind: int) -> tuple[IO[str], bool]:
+        """The lock file, open, and whether the file system really locks it.
+
+        A run that ends removes the file, so each try starts from the folder.
+        """
         path, deadline = self.folder / "lock", time.monotonic() + _LOCK_PATIENCE
         while time.monotonic() < deadline:
             with ExitStack() as stack, suppress(FileNotFoundError):
                 self.folder.mkdir(exist_ok=True)
                 lock = stack.enter_context(path.open("a+"))
-                if _take(lock, kind) and os.path.samestat(os.fstat(lock.fileno()), path.stat()):
+                taken = _take(lock, kind)
+                if taken is not False and os.path.samestat(os.fstat(lock.fileno()), path.stat()):
                     stack.pop_all()
-                    return lock
+                    return lock, bool(taken)
             time.sleep(0.1)
         raise DustError(f"another run is writing {self.output}. Wait for it, or choose another output.")
 
@@ -98,7 +103,7 @@ class Workspace:
         """Make this the folder of `request`, keeping earlier work only if that was for the same."""
         earlier = None
         with suppress(OSError, ValueError):
-            earlier = json.loads(self._request.read_text())
+            earlier = json.loads(self._request.read_text("utf-8"))
         if earlier == request:
             return
         if earlier is not None:  # without the record, the fingerprints in the files still tell work apart
@@ -119,7 +124,7 @@ class Workspace:
                 log.info("Discarding the work in %s: %s.", self.folder, changes)
             self._clear()
         with atomic(self._request, overwrite=True) as temporary:
-            temporary.write_text(json.dumps(request, indent=1))
+            temporary.write_text(json.dumps(request, indent=1), "utf-8")
 
     def missing(self, fingerprint: str, subdomains: list[int]) -> list[int]:
         """Those of the subdomains that have no sound part."""
@@ -152,9 +157,14 @@ class Workspace:
 
     def remove(self) -> None:
         self._clear()
+        self._remove_unfinished()
         (self.folder / "lock").unlink(missing_ok=True)
         with suppress(OSError):  # anything else in there is the user's
             self.folder.rmdir()
+
+    def _remove_unfinished(self) -> None:
+        for leftover in list(self.folder.rglob(f"{UNFINISHED}*")):
+            leftover.unlink(missing_ok=True)
 
     def _holds_work(self) -> bool:
         return any(self.folder.glob("[0-9]*.h5")) or any(self.folder.glob("checkpoints/subdomain-*/*.npz"))
@@ -165,12 +175,17 @@ class Workspace:
             path.unlink(missing_ok=True)
 
 
-def _take(lock: IO[str], kind: int) -> bool:
-    """False only if another run holds it: a file system may have no locks at all."""
+def _take(lock: IO[str], kind: int) -> bool | None:
+    """Whether the lock was had; None if the file system has no locks.
+
+    It is a record lock: those span a cluster on GPFS, where flock's reach only one node. It belongs to the
+    open file and not to the process, so two runs in one process keep each other out too.
+    """
+    whole_file = struct.pack("hhqqi", kind, os.SEEK_SET, 0, 0, 0)  # type, whence, start, length, pid
     try:
-        fcntl.flock(lock, kind | fcntl.LOCK_NB)
+        fcntl.fcntl(lock, fcntl.F_OFD_SETLK, whole_file)
     except OSError as error:
-        return error.errno not in (errno.EAGAIN, errno.EACCES)
+        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
     return True
 
 

@@ -1,6 +1,8 @@
 """Save work in progress, and stop in good order when a batch system asks."""
 
 import logging
+import math
+import os
 import signal
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -19,7 +21,20 @@ log = logging.getLogger(__name__)
 
 State = Mapping[str, Any]  # arrays, or whatever np.asarray takes without pickling
 
+_SECONDS_BETWEEN_LOOKS = 1.0  # for the stop file, which lies on a shared file system
+
 _signals: list[int] = []
+
+
+def stop_reason(*, look_for_file: bool = True) -> str:
+    """What has asked this process to stop, if anything has: a signal, or the file DUSTMPI_STOP_FILE.
+
+    The file serves where a signal would also end something that the run needs, such as a container's mount.
+    """
+    if _signals:
+        return signal.Signals(_signals[0]).name
+    name = os.environ.get("DUSTMPI_STOP_FILE")
+    return f"the file {name}" if look_for_file and name and Path(name).exists() else ""
 
 
 @contextmanager
@@ -43,6 +58,7 @@ class Checkpoints:
     def __init__(self, team: Team, folder: Path | None = None, interval: float = 60.0) -> None:
         self.team, self.folder, self.interval = team, folder, interval
         self._saved = time.monotonic()
+        self._looked = -math.inf
 
     def load(self, name: str) -> dict[str, Array] | None:
         """The state last saved under `name`, or None if there is none or it is damaged."""
@@ -55,17 +71,21 @@ class Checkpoints:
         self._saved = time.monotonic()
 
     def offer(self, name: str = "", state: Callable[[], State] | None = None) -> None:
-        """A point where the run may stop: raises `Stopped` if any rank got a signal.
+        """A point where the run may stop: raises `Stopped` if any rank has a `stop_reason`.
 
         Before that, and whenever `interval` seconds have passed, `state()` is called on all ranks and saved.
         """
-        due = time.monotonic() - self._saved > self.interval
-        signals, dues = zip(*self.team.allgather((max(_signals, default=0), due)), strict=True)
-        if state is not None and self.folder is not None and (any(signals) or any(dues)):
+        now = time.monotonic()
+        look = self.team.is_root and now - self._looked > _SECONDS_BETWEEN_LOOKS
+        if look:
+            self._looked = now
+        mine = stop_reason(look_for_file=look), now - self._saved > self.interval
+        reasons, dues = zip(*self.team.allgather(mine), strict=True)
+        if state is not None and self.folder is not None and (any(reasons) or any(dues)):
             self.save(name, state())
-        if any(signals):
+        if any(reasons):
             kept = " The work so far is saved: run the same command again to resume." if self.folder else ""
-            raise Stopped(f"stopped by {signal.Signals(max(signals)).name}.{kept}")
+            raise Stopped(f"stopped by {max(reasons)}.{kept}")
 
     def _path(self, name: str) -> Path:
         assert self.folder is not None

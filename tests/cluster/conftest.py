@@ -21,6 +21,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
+KillOnBadExit=1
 MessageTimeout=60
 MinJobAge=3600
 ReturnToService=2

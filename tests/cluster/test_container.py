@@ -13,11 +13,14 @@ pytestmark = pytest.mark.cluster
 HEADER, *PIECES = re.split(r"^%(\w+)\n", (ROOT / "containers/dustmpi.def").read_text(), flags=re.MULTILINE)
 SECTIONS = dict(zip(PIECES[::2], PIECES[1::2], strict=True))
 
-# Stands for `apptainer exec --bind FOLDER IMAGE COMMAND...`. As there, each rank has its own user namespace.
+# Stands for `apptainer exec --bind FOLDER IMAGE COMMAND...`. As there, each rank has its own user namespace;
+# %environment is read without the host's variables; those that it left unset return; and empty ones go.
 APPTAINER = """#!/bin/bash
+while IFS= read -r setting; do
+    [[ $setting == *= ]] && unset "${setting%=}" || export "$setting"
+done < <(env -i sh -c '. "$0"; unset PWD; env' "$4/environment")
 exec ch-run --bind "$3:/mnt" --cd /mnt "$4" -- \\
-    env HOME=/nonexistent TMPDIR=/mnt/scratch PATH=/usr/local/bin:/usr/bin \\
-    sh -ec '. /environment; exec "$@"' - "${@:5}"
+    env HOME=/nonexistent TMPDIR=/mnt/scratch PATH=/usr/local/bin:/usr/bin "${@:5}"
 """
 
 
@@ -90,8 +93,10 @@ def test_two_ranks_map_a_catalogue_while_racing_to_compile(kind, sandbox, contai
     jobs.check(folder / f"{kind}.h5", kind)
 
 
-def test_its_own_test(sandbox, contained):
-    assert "with ScaLAPACK" in sandbox.run(*contained, "sh", "-ec", SECTIONS["test"], timeout=600).stdout
+def test_its_own_test_beside_a_hosts_petsc_and_python(sandbox, contained):
+    host = dict.fromkeys(["PETSC_DIR", "SLEPC_DIR", "PYTHONHOME"], "/opt/site") | {"PETSC_ARCH": "site"}
+    report = sandbox.run(*contained, "sh", "-ec", SECTIONS["test"], env=host, timeout=600).stdout
+    assert "with ScaLAPACK" in report
 
 
 def test_it_plots_and_exports_with_a_read_only_image_and_no_home(sandbox, contained, solve, folder):

@@ -10,13 +10,55 @@ pytestmark = pytest.mark.cluster
 JOBS = ROOT / "jobs"
 
 
+# The first rank is slow to exit, as it may be on a busy node. KillOnBadExit would strike it then.
+FAULTY = """#!/bin/bash
+trap : USR1
+SABOTAGE="{fault}" "{python}" "{program}" "$@"
+status=$?
+((status == 75 && SLURM_PROCID == 0)) && sleep 2
+exit $status
+"""
+
+# Stands for `apptainer exec --bind FOLDER IMAGE COMMAND...`. As there, a child of the task mounts the image.
+MOUNTING = """#!/bin/bash
+trap : USR1
+mounted=$(mktemp -d -p /run)
+squashfuse_ll -f "$4" "$mounted" &
+until [[ -e $mounted/$5 ]]; do sleep 0.1; done
+"$mounted/$5" "${@:6}"
+status=$?
+ls "$mounted" >/dev/null || echo "the image has vanished"
+umount "$mounted"
+exit $status
+"""
+
+
+def install(folder, name, script):
+    (folder / "bin").mkdir(exist_ok=True)
+    (folder / "bin" / name).write_text(script)
+    (folder / "bin" / name).chmod(0o755)
+
+
 def sabotage(sandbox, folder, fault):
     """The environment in which the scripts find a dustmpi that meets with a fault."""
-    command = folder / "bin/dustmpi"
-    command.parent.mkdir()
-    command.write_text(f'#!/bin/sh\nSABOTAGE="{fault}" exec "{sys.executable}" "{SABOTAGED}" "$@"\n')
-    command.chmod(0o755)
-    return {"PATH": f"{command.parent}:{sandbox.env['PATH']}"}
+    install(folder, "dustmpi", FAULTY.format(fault=fault, python=sys.executable, program=SABOTAGED))
+    return {"PATH": f"{folder / 'bin'}:{sandbox.env['PATH']}"}
+
+
+def test_the_containers_mount_outlives_the_warning(slurm, sandbox, jobs, output):
+    folder, words = output.parent, ("solve", *jobs.words("subdomains"), "-o", output)
+    env = sabotage(sandbox, folder, "wait *.parts/0*.h5")
+    install(folder, "apptainer", MOUNTING)
+    sandbox.run("mksquashfs", "bin", "image.sif", cwd=folder)
+    script = JOBS / "apptainer.sbatch", "image.sif"
+    job = sandbox.run("sbatch", "--parsable", *script, *words, cwd=folder, env=env).stdout.strip()
+    wait_until((folder / "struck").exists)
+    sandbox.run("scontrol", "update", f"JobId={job}", "TimeLimit=5")
+    messages = slurm.finish(folder)
+    assert "the image has vanished" not in messages
+    assert "Resuming" in messages.split("stopped by the file")[1]
+    assert not list(folder.glob("*.stop"))
+    jobs.check(output, "subdomains")
 
 
 def test_the_mpi_job_is_warned_of_its_time_limit_requeued_and_resumed(slurm, sandbox, jobs, output):

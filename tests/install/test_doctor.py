@@ -1,7 +1,10 @@
 """`dustmpi doctor` says what is there, and fails on what is broken."""
 
 import re
+import sys
+from pathlib import Path
 
+import pytest
 from running import dustmpi
 
 from dustmpi.cli.main import main
@@ -33,8 +36,27 @@ def test_a_library_that_does_not_import(tmp_path):
 
 def test_a_wrong_answer_is_a_fault_and_a_missing_petsc_is_not(monkeypatch, capsys):
     monkeypatch.setattr(petsc, "installed", lambda: False)
+    monkeypatch.setattr(doctor, "_promised", lambda: False)
     assert main(["doctor"]) == 0
     assert "only the direct solver runs" in capsys.readouterr().out
     monkeypatch.setattr(doctor, "MAG_PER_ATTENUATION", 2.0)
     assert main(["doctor"]) == 2
     assert "failed: direct, sightline; direct, grid" in capsys.readouterr().err
+
+
+def test_a_part_that_the_set_up_installed_must_not_be_missing(monkeypatch, capsys, tmp_path):
+    (tmp_path / "share/dustmpi").mkdir(parents=True)
+    (tmp_path / "share/dustmpi/full-install").touch()
+    monkeypatch.setattr(sys, "prefix", str(tmp_path))
+    monkeypatch.setattr(petsc, "installed", lambda: False)
+    assert main(["doctor"]) == 2
+    assert "should have petsc4py" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(
+    not Path("/usr/lib/python3/dist-packages/petsc4py.pth").exists(), reason="not Debian's PETSc"
+)
+@pytest.mark.parametrize("name", ["PETSC_DIR", "SLEPC_DIR"])
+def test_a_foreign_variable_that_hides_a_library(name):
+    report = dustmpi("doctor", "--no-solve", env={name: "/opt/elsewhere"}, status=2).stdout
+    assert f"hidden by {name}=/opt/elsewhere" in report

@@ -1,5 +1,6 @@
 """The planner's choices, its counts against the real ones, and the dealing of subdomains to ranks."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -121,3 +122,36 @@ def test_piles_differ_by_at_most_one_weight(weights, hands):
     loads = [sum(weights[index] for index in pile) for pile in piles]
     assert sorted(index for pile in piles for index in pile) == list(range(len(weights)))
     assert max(loads) - min(loads) <= max(weights) + 1e-6
+
+
+def dense_plan(stars, subdomains):
+    """Subdomains that each factor so many stars."""
+    small = plan(500, solver="direct", subdomains=1)
+    cost = replace(small.subdomains[0].cost, divided_bytes=8 * stars**2)
+    return replace(small, subdomains=(replace(small.subdomains[0], cost=cost),) * subdomains)
+
+
+def test_the_groups_on_a_node_divide_its_shared_memory():
+    """Four K of 45 GB each fit the node's memory, but not its 128 GB of /dev/shm."""
+
+    def layouts(shared_memory):
+        machine = Machine(32, 32, 1, 8e9, shared_memory)
+        groups = make_schedule(dense_plan(75_000, 4), range(4), 75_000, machine, Resources()).groups
+        return [assignment.layout.name for group in groups for assignment in group.assignments]
+
+    assert layouts(256e9) == ["shared"] * 4
+    assert 45e9 * layouts(128e9).count("shared") < 128e9
+
+
+def test_scalapack_is_not_given_more_than_it_can_index():
+    def scheduled(ranks, factorization):
+        machine = Machine(ranks, 1, 1, 64e9, 1e9)
+        return make_schedule(
+            dense_plan(200_000, 1), [0], 200_000, machine, Resources(factorization=factorization)
+        )
+
+    with pytest.raises(DustError, match=r"under 2³¹ entries.*at least 20 ranks"):
+        scheduled(8, "scalapack")
+    with pytest.raises(DustError, match="more ranks"):
+        scheduled(8, "auto")
+    assert scheduled(20, "auto").groups[0].assignments[0].layout.name == "scalapack"

@@ -1,7 +1,7 @@
 """The dustmpi command, with a fault on its last rank: SABOTAGE="ACTION PATTERN" python sabotaged.py solve ...
 
 It strikes at the first stopping point after a file matches PATTERN, and leaves a file "struck" so as never to
-strike twice. ACTION is `raise`, a signal's name, `fill` (a disk of under 16 MB), or `wait` (for a signal).
+strike twice. ACTION is `raise`, a signal's name, `fill` (a disk of under 16 MB), or `wait` (for a stop).
 """
 
 import os
@@ -33,7 +33,7 @@ def strike():
         with suppress(OSError):
             Path("filler").write_bytes(bytes(2**24))
     elif ACTION == "wait":
-        while not checkpoints._signals:
+        while not checkpoints.stop_reason():
             time.sleep(0.05)
     else:
         signal.raise_signal(signal.Signals[ACTION])

@@ -155,6 +155,7 @@ def test_stitch_with_nothing_to_join(output, capsys):
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_second_run_is_kept_out(shared, parts, solve, output, monkeypatch, capsys):
     monkeypatch.setattr(workspace, "_LOCK_PATIENCE", 0.2)
+    monkeypatch.setattr(fcntl, "flock", lambda *arguments: None)  # as between two nodes on GPFS
     with Workspace(output).locked(shared=shared):
         assert "another run is writing" in solve("subdomains", "--overwrite", "--seed", 1, status=2)
         assert main(["stitch", str(output)]) == 2
@@ -183,7 +184,7 @@ def test_without_file_locks_a_rival_cannot_corrupt_the_map(solve, jobs, output, 
         raise OSError(errno.ENOLCK, "No locks available")
 
     rival, folder, stitch_parts = tmp_path / "rival", Workspace(output).folder, resuming.stitch_parts
-    monkeypatch.setattr(fcntl, "flock", no_locks)
+    monkeypatch.setattr(fcntl, "fcntl", no_locks)
     solve("subdomains", "--seed", 1, "--task", 0, "--tasks", 6)
     part = next(folder.glob("0*.h5"))
     shutil.copy(part, rival)
@@ -218,3 +219,27 @@ def test_a_subdomain_that_holds_no_target_is_not_solved(jobs):
     assert 0 < np.count_nonzero(dust["cores/stars"][:]) < 8
     whole = solve_map(catalog, **arguments, subdomains=1, cell_size=25)
     assert abs(dust["points/mean"][0] - whole["points/mean"][0]) < 0.05 * whole["points/std"][0]
+
+
+@pytest.mark.parametrize("locks", [True, False])
+def test_unfinished_files_are_removed_only_under_a_real_lock(locks, output, monkeypatch):
+    def no_locks(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    space = Workspace(output)
+    space.folder.mkdir()
+    (rivals := space.folder / ".unfinished-0-00000.h5").touch()
+    if not locks:
+        monkeypatch.setattr(fcntl, "fcntl", no_locks)
+    with space.locked(shared=False):
+        assert rivals.exists() != locks
+
+
+def test_a_stop_file_ends_a_run_as_a_signal_does(solve, jobs, output, monkeypatch, tmp_path_factory):
+    stop = tmp_path_factory.mktemp("stop") / "now"
+    monkeypatch.setenv("DUSTMPI_STOP_FILE", str(stop))
+    messages = solve("subdomains", stop=lambda count: count == 2 and stop.touch(), status=75)
+    assert f"stopped by the file {stop}" in messages
+    stop.unlink()
+    solve("subdomains")
+    jobs.check(output, "subdomains")

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 
 from dustmpi.cells.continuous import ContinuousKind
 from dustmpi.cells.protocol import CellKind
 from dustmpi.cells.sightline import SightlineKind
+from dustmpi.errors import DustError
 from dustmpi.runtime import petsc, rates
 from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.ranks import ALONE
 from dustmpi.solvers.cost import Estimate, Layout, ProblemSize, Workload
 from dustmpi.solvers.direct.blocks import targets_at_once
 from dustmpi.solvers.direct.dense import DenseSolver
-from dustmpi.solvers.direct.scalapack import ScalapackSolver
+from dustmpi.solvers.direct.scalapack import ScalapackSolver, fewest_ranks
 from dustmpi.solvers.protocol import Problem, Solver, SolverKind
 
 _SCALAPACK_SLOWDOWN = 4.0  # beside LAPACK
@@ -62,8 +64,15 @@ class DirectKind(SolverKind):
 
         slow = _SCALAPACK_SLOWDOWN * cost.seconds
         spread = Layout("scalapack", slow, bytes_among(ranks), "K is spread by ScaLAPACK")
+        if ranks < (fewest := fewest_ranks(math.sqrt(cost.divided_bytes / rates.FLOAT_BYTES))):
+            spread = replace(spread, bytes=math.inf)
         if factorization == "scalapack":
             petsc.require()
+            if machine.ranks < fewest:
+                raise DustError(
+                    "ScaLAPACK can index under 2³¹ entries of K on each rank, so this K needs at least "
+                    f"{fewest} ranks. Use that many, or more --subdomains, or --solver iterative."
+                )
             return [spread]
         layouts = []
         if ranks > 1 and cost.divided_bytes < _USABLE_SHARED_MEMORY * machine.shared_memory:

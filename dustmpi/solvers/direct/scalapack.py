@@ -4,6 +4,7 @@ No rank holds more than its share of K. Solves are several times slower than LAP
 that does not fit on one node.
 """
 
+import math
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,14 @@ from dustmpi.solvers.protocol import Predictor, Problem, Solver
 from dustmpi.units import Array
 
 _BLOCK = 256  # ScaLAPACK's block size; PETSc's default of 64 is half as fast
+
+
+def fewest_ranks(stars: float) -> int:
+    """A rank's share of K must have under 2³¹ entries, even where the ranks form a single row of blocks."""
+    if stars**2 < 2**31:
+        return 1
+    columns = max(int((2**31 - 1) / stars) // _BLOCK, 1) * _BLOCK
+    return math.ceil(stars / columns)
 
 
 def require_scalapack() -> None:
