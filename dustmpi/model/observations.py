@@ -1,10 +1,11 @@
 """What the stars say, as the solvers need it: y = a − μr, and the diagonal of V."""
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from dustmpi.errors import DustError
 from dustmpi.model.noise import distance_noise
+from dustmpi.model.outliers import NO_OUTLIERS, Outliers
 from dustmpi.model.prior import Prior
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
@@ -24,6 +25,15 @@ class Stars(Protocol):
     def row(self) -> Array: ...
 
 
+def require_distance_errors(stars: Stars) -> Array:
+    if stars.distance_error is None:
+        raise DustError(
+            "--distance-errors needs errors on the distances, and the catalogue has none. "
+            "Name them with --column distance_error=NAME, or leave the flag out."
+        )
+    return stars.distance_error
+
+
 @dataclass(frozen=True)
 class Model:
     """The prior, and what is added to the catalogue's errors. The defaults give the paper's model."""
@@ -31,18 +41,38 @@ class Model:
     prior: Prior
     scatter: float = 0.0  # mag, added in quadrature to every error
     distance_errors: bool = False
+    outliers: Outliers = NO_OUTLIERS
+
+    name = "Gaussian"
 
     def observe(self, stars: Stars) -> "Observations":
         noise = (stars.extinction_error**2 + self.scatter**2) / MAG_PER_ATTENUATION**2
         if self.distance_errors:
-            if stars.distance_error is None:
-                raise DustError(
-                    "--distance-errors needs errors on the distances, and the catalogue has none. "
-                    "Name them with --column distance_error=NAME, or leave the flag out."
-                )
-            noise = noise + distance_noise(self.prior, stars.distance_error)
+            noise = noise + distance_noise(self.prior, require_distance_errors(stars))
         excess = stars.extinction / MAG_PER_ATTENUATION - self.prior.mean_function.attenuation(stars.xyz)
         return Observations(stars.xyz, excess, noise, stars.row)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The root attributes of the map."""
+        return {
+            "density_model": "gaussian",
+            "scale_length": self.prior.scale_length,
+            "variance": self.prior.variance,
+            "alpha": self.prior.alpha,
+            "prior_mean": self.prior.mean,
+            "scatter": self.scatter,
+            "distance_errors": self.distance_errors,
+            **self.outliers.record,
+        }
+
+    def __str__(self) -> str:
+        prior = self.prior
+        return (
+            f"λ = {prior.scale_length:.4g} pc, θ = {prior.variance:.3g}, α = {prior.alpha:.3g}, "
+            f"μ = {prior.mean:.3g}, scatter {self.scatter:.3g} mag"
+            f"{', with distance errors' * self.distance_errors}{self.outliers}"
+        )
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,18 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+from dustmpi.errors import DustError
+from dustmpi.model.lognormal import LognormalPrior, PositiveModel
 from dustmpi.model.observations import Model
+from dustmpi.model.outliers import NO_OUTLIERS, USUAL_OUTLIERS, Outliers
 from dustmpi.model.prior import Prior
-from dustmpi.options import Options, option
+from dustmpi.options import Options, flag, option
+
+AnyModel = Model | PositiveModel
+
+_GAUSSIAN_ONLY = "scale_length", "variance", "prior_mean"
+_POSITIVE_ONLY = "scales", "log_variances", "median_density", "scale_height", "subgrid_variance"
+_ROBUST_ONLY = "outlier_fraction", "outlier_width"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +36,11 @@ class ModelOptions(Options):
         unit="pc-2",
     )
     alpha: float | None = option(
-        None, "α: the kernel's smoothness, above 0 and up to 2 (default: 1)", metavar="A", above=0, at_most=2
+        None,
+        "α: the kernel's smoothness, above 0 and up to 2 (default: 1, or 1.5 with --positive)",
+        metavar="A",
+        above=0,
+        at_most=2,
     )
     prior_mean: float | None = option(
         None,
@@ -45,6 +58,93 @@ class ModelOptions(Options):
     distance_errors: bool | None = option(
         None, "allow for the errors of the distances (default: only in a fit, if the catalogue has them)"
     )
+    noise: str | None = option(
+        None,
+        "robust gives each star a chance of being an outlier (default: robust with --positive, else gaussian)",
+        choices=("gaussian", "robust"),
+    )
+    outlier_fraction: float | None = option(
+        None, "that chance, for robust noise (default: fitted)", metavar="FRACTION", above=0, at_most=0.5
+    )
+    outlier_width: float | None = option(
+        None, "the further error of an outlier (default: fitted)", metavar="MAG", above=0, unit="mag"
+    )
+    positive: bool = option(
+        False, "use the log-normal model, whose dust is positive and clumped at many scales"
+    )
+    scales: tuple[float, ...] | None = option(
+        None,
+        "with --positive: the λ of each scale of ln ρ, rising (default: from where the stars are)",
+        metavar="PC",
+        above=0,
+        unit="pc",
+    )
+    log_variances: tuple[float, ...] | None = option(
+        None,
+        "the variance of ln ρ at each of the --scales (default: fitted)",
+        metavar="V",
+        above=0,
+        at_most=30,
+    )
+    median_density: float | None = option(
+        None,
+        "with --positive: the prior's median in the plane, in attenuation per pc (default: fitted)",
+        metavar="RHO",
+        above=0,
+        at_most=100,
+        unit="pc-1",
+    )
+    scale_height: float | None = option(
+        None,
+        "the height over which that median falls by e (default: fitted)",
+        metavar="PC",
+        above=0,
+        unit="pc",
+    )
+    subgrid_variance: float | None = option(
+        None,
+        "with --positive: the variance of ln ρ that is finer than the grid (default: fitted)",
+        metavar="V",
+        at_least=0,
+        at_most=30,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in self._given(_GAUSSIAN_ONLY if self.positive else ()):
+            raise DustError(
+                f"{flag(name)} belongs to the Gaussian model. With --positive, use --scales, --log-variances and "
+                "--median-density, or leave them to be fitted."
+            )
+        for name in self._given(() if self.positive else _POSITIVE_ONLY):
+            raise DustError(f"{flag(name)} belongs to the positive model. Add --positive, or leave it out.")
+        for name in self._given(() if self.robust else _ROBUST_ONLY):
+            raise DustError(f"{flag(name)} needs --noise robust.")
+        if self.scales is not None and (not self.scales or list(self.scales) != sorted(set(self.scales))):
+            raise DustError("--scales takes one or more lengths, each longer than the last.")
+        if self.log_variances is not None and len(self.log_variances) != len(self.scales or ()):
+            raise DustError("--log-variances needs --scales, and takes one value for each of them.")
+
+    def _given(self, names: tuple[str, ...]) -> list[str]:
+        return [name for name in names if getattr(self, name) is not None]
+
+    @property
+    def robust(self) -> bool:
+        return self.noise == "robust" or (self.noise is None and self.positive)
+
+    @property
+    def needs_fit(self) -> bool:
+        """Whether anything is open. Given λ and θ, the rest of the Gaussian model is off, and not open."""
+        needed = ("scale_length", "variance")
+        if self.positive:
+            needed = (*_POSITIVE_ONLY, "scatter", *_ROBUST_ONLY * self.robust)
+        return len(self._given(needed)) < len(needed)
+
+    def outliers(self, default: Outliers = USUAL_OUTLIERS) -> Outliers:
+        """Those that these options state, with the `default`'s values where they are open."""
+        if not self.robust:
+            return NO_OUTLIERS
+        return Outliers(self.outlier_fraction or default.fraction, self.outlier_width or default.width)
 
     def with_the_rest_off(self) -> Self:
         """With the paper's values for μ, the scatter and the distance errors, where they are open."""
@@ -55,11 +155,19 @@ class ModelOptions(Options):
             distance_errors=bool(self.distance_errors),
         )
 
-    def model(self) -> Model:
-        """The model that these options state, which must include λ and θ."""
+    def model(self) -> AnyModel:
+        """The model that these options state, which must need no fit."""
+        return self._positive_model() if self.positive else self.gaussian_model()
+
+    def _positive_model(self) -> PositiveModel:
+        values = {name: getattr(self, name) for name in _POSITIVE_ONLY}
+        prior = LognormalPrior(**values, alpha=self.alpha or LognormalPrior.alpha)
+        return PositiveModel(prior, self.scatter or 0.0, bool(self.distance_errors), self.outliers())
+
+    def gaussian_model(self) -> Model:
         assert self.scale_length is not None and self.variance is not None
         prior = Prior(self.scale_length, self.variance, self.alpha or 1.0, self.prior_mean or 0.0)
-        return Model(prior, self.scatter or 0.0, bool(self.distance_errors))
+        return Model(prior, self.scatter or 0.0, bool(self.distance_errors), self.outliers())
 
     @staticmethod
     def fixed_by(prior: Prior) -> dict[str, float]:

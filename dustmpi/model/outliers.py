@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from dustmpi.units import Array
 
-MOST_OUTLIERS = 0.2  # of the stars. With more, the two kinds of star could swap roles
-_LEAST_WIDTH = 3.0  # in typical errors, for the same reason
+MOST_OUTLIERS = 0.05  # of the stars, in a fit. With more, real clouds are put down to them
+_LEAST_WIDTH = 3.0  # in typical errors. With less, the two kinds of star could swap roles
 _IMAGINED_OUTLIERS = 1.0  # of the usual kind, which keep a fit sane where there are no real ones
 _EM_STEPS = 10
 
@@ -20,6 +20,17 @@ class Outliers:
 
     fraction: float = 0.0
     width: float = 1.0
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The root attributes of the map."""
+        if not self.fraction:
+            return {"noise": "gaussian"}
+        return {"noise": "robust", "outlier_fraction": self.fraction, "outlier_width": self.width}
+
+    def __str__(self) -> str:
+        """To follow the rest of a model's description."""
+        return f"; {100 * self.fraction:.2g} % outliers of {self.width:.2g} mag" if self.fraction else ""
 
     def log_density(self, residual: Array, variance: Array) -> Array:
         """The ln density of residuals whose `variance` is that of sound stars."""

@@ -1,0 +1,193 @@
+"""Short convolutions and interpolation on any set of lattice nodes, at a cost that follows their number.
+
+A node is a key that packs its three indices. Keys that differ by 1 are neighbours along x, so a sorted set
+falls into runs, along which the loops use vector registers.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dustmpi.runtime.compiled import compiled
+from dustmpi.runtime.lanes import exactly, load, store, zeros
+from dustmpi.units import Array
+
+_BITS = 21  # of a key, for each index
+_STRIDES = np.array([1, 1 << _BITS, 1 << 2 * _BITS])
+_SUN = 1 << (_BITS - 1)  # added to an index, so that it is never negative
+_NARROW, _WIDE = exactly(64), exactly(128)  # the numbers summed at a time, for one column and for a block
+
+
+def keys_of(indices: Array) -> Array:
+    """The keys of (J, 3) lattice indices."""
+    return (indices + _SUN) @ _STRIDES
+
+
+def indices_of(keys: Array) -> Array:
+    return (keys[:, None] // _STRIDES) % (1 << _BITS) - _SUN
+
+
+def nodes_at(xyz: Array, spacing: float) -> Array:
+    """The keys of the nodes nearest to (J, 3) positions in pc."""
+    return keys_of(np.rint(xyz / spacing).astype(np.int64))
+
+
+class NodeFinder:
+    """Looks keys up in a set of nodes."""
+
+    def __init__(self, keys: Array) -> None:
+        self._order = np.argsort(keys)
+        self._sorted = keys[self._order]
+
+    def __call__(self, keys: Array) -> Array:
+        """Their places in the set, and −1 for those that it lacks."""
+        places = np.searchsorted(self._sorted, keys).clip(max=len(self._sorted) - 1)
+        return np.where(self._sorted[places] == keys, self._order[places], -1)
+
+
+def corners_of(points: Array) -> tuple[Array, Array, Array]:
+    """For (M, 3) points in spacings, each trilinear weight that is not 0: its point, its node and its value."""
+    points = points.round(9)  # a point that is on a node but for rounding needs no other
+    below = np.floor(points)
+    rows, keys, weights = np.arange(len(points)), keys_of(below.astype(np.int64)), np.ones(len(points))
+    for axis, stride in enumerate(_STRIDES):
+        share = (points[:, axis] - below[:, axis])[rows]
+        between = np.flatnonzero(share)
+        rows = np.append(rows, rows[between])
+        keys = np.append(keys, keys[between] + stride)
+        weights = np.append(weights * (1 - share), (weights * share)[between])
+    return rows, keys, weights
+
+
+def interpolation(points: Array, nodes: Array) -> csr_array:
+    """The (M, J) matrix that interpolates values at `nodes` to points, which are in spacings."""
+    rows, keys, weights = corners_of(points)
+    columns = NodeFinder(nodes)(keys)
+    found = columns >= 0  # a corner can be missing only where its weight is a rounding error
+    return _matrix(rows[found], columns[found], weights[found], (len(points), len(nodes)))
+
+
+def coarsened(nodes: Array) -> tuple[Array, csr_array]:
+    """The nodes around these on a lattice of twice the spacing, and the matrix that interpolates from them."""
+    rows, keys, weights = corners_of(indices_of(nodes) / 2)
+    coarse, columns = np.unique(keys, return_inverse=True)
+    return coarse, _matrix(rows, columns, weights, (len(nodes), len(coarse)))
+
+
+def _matrix(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> csr_array:
+    return csr_array((values.astype(np.float32), (rows.astype(np.int32), columns.astype(np.int32))), shape)
+
+
+class Stencil:
+    """Weighted sums over the neighbourhood of each target node, for blocks of columns in single precision.
+
+    The nodes within reach of the targets are its `surroundings`. Values are laid out on those, with zeros
+    where there is no source, so that the inner loop has no tests.
+    """
+
+    def __init__(self, footprint: Array, sources: Array, targets: Array) -> None:
+        """`footprint` is a cube of booleans, with an odd side and the symmetries of a cube."""
+        self._footprint = footprint
+        self._sources = sources
+        order = np.argsort(targets)
+        self._places_of_targets = np.argsort(order)
+        firsts, self._lengths = _runs(targets[order])
+
+        # The footprint is a bundle of lines along x. For each run, each line reads one stretch of nodes.
+        middle = len(footprint) // 2
+        z, y = np.nonzero(footprint.any(axis=2))
+        self._taps = footprint[z, y].sum(axis=1)
+        starts = firsts[:, None] + (z - middle) * _STRIDES[2] + (y - middle) * _STRIDES[1] - self._taps // 2
+        stops = starts + self._lengths[:, None] + self._taps - 1
+        self._starts, self._stops = _merged(starts.ravel(), stops.ravel())
+        self._offsets = np.append(0, np.cumsum(self._stops - self._starts))
+        self._reads = self._places(starts)[0]
+        self._places_of_sources, self._within_reach = self._places(sources)
+        self._buffers: dict[int, Array] = {}
+
+    def _places(self, keys: Array) -> tuple[Array, Array]:
+        """Where nodes are among the surroundings, and whether they are there at all."""
+        stretch = np.searchsorted(self._starts, keys, side="right") - 1
+        inside = (stretch >= 0) & (keys < np.append(self._stops, 0)[stretch])
+        return self._offsets[stretch] + keys - np.append(self._starts, 0)[stretch], inside
+
+    @property
+    def surroundings(self) -> Array:
+        return np.arange(self._offsets[-1]) + np.repeat(
+            self._starts - self._offsets[:-1], np.diff(self._offsets)
+        )
+
+    def of_sources(self, weights: Array, block: Array) -> Array:
+        """The sums of a block of values at the sources. `weights` has the footprint's shape."""
+        width = block.shape[1]
+        if width not in self._buffers:
+            self._buffers[width] = self.empty(width)
+        _lay_out(block, self._places_of_sources, self._within_reach, self._buffers[width])
+        return self.of_surroundings(weights, self._buffers[width])
+
+    def empty(self, width: int) -> Array:
+        """Zeros for each of the surroundings, and a few rows more, into which the last vector may reach."""
+        return _aligned_zeros(self._offsets[-1] + len(_WIDE), width)
+
+    def of_surroundings(self, weights: Array, block: Array) -> Array:
+        """The sums of a block that came from `empty`."""
+        width = block.shape[1]
+        out = _aligned_zeros(len(self._places_of_targets) + len(_WIDE), width)
+        taps = weights[self._footprint].astype(np.float32)
+        _convolve(self._lengths, self._reads, self._taps, taps, block, out, _NARROW if width == 1 else _WIDE)
+        return out.take(self._places_of_targets, axis=0)
+
+
+def _runs(keys: Array) -> tuple[Array, Array]:
+    """The first key and the length of each run of consecutive keys."""
+    firsts = np.flatnonzero(np.diff(keys, prepend=-2) != 1)
+    return keys[firsts], np.diff(firsts, append=len(keys))
+
+
+def _merged(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """The union of half-open intervals, as disjoint ones in order."""
+    starts, stops = np.sort(starts), np.sort(stops)
+    gaps = np.flatnonzero(starts[1:] > stops[:-1])
+    return np.append(starts[:1], starts[gaps + 1]), np.append(stops[gaps], stops[-1:])
+
+
+def _aligned_zeros(rows: int, width: int) -> Array:
+    """A vector that straddles two cache lines takes twice as long to load."""
+    line = 16
+    flat = np.zeros(rows * width + line, np.float32)
+    skipped = -(flat.ctypes.data // flat.itemsize) % line
+    return flat[skipped : skipped + rows * width].reshape(rows, width)
+
+
+@compiled
+def _lay_out(block: Array, places: Array, wanted: Array, out: Array) -> None:
+    for node in range(len(block)):
+        if wanted[node]:
+            place = np.uint64(places[node])
+            for column in range(block.shape[1]):
+                out[place, column] = block[node, column]
+
+
+@compiled
+def _convolve(
+    lengths: Array,
+    reads: Array,
+    taps: Array,
+    weights: Array,
+    block: Array,
+    out: Array,
+    vector: tuple[int, ...],
+) -> None:
+    """A run's last vector overshoots into the next run's results, which then replace it."""
+    width = block.shape[1]
+    first = 0
+    for run in range(len(lengths)):
+        for along in range(0, lengths[run] * width, len(vector)):
+            total = zeros(block, vector)
+            weight = np.uint64(0)
+            for line in range(len(taps)):
+                start = reads[run, line] * width + along
+                for tap in range(taps[line]):
+                    total += weights[weight] * load(block, start + tap * width, vector)
+                    weight += np.uint64(1)
+            store(out, first * width + along, vector, total)
+        first += lengths[run]

@@ -1,0 +1,254 @@
+"""Fit the positive model, in rounds that each solve for the map and then improve the parameters.
+
+The evidence is that of the linearised problem. A variance θ with the part K_θ of K has the gradient
+½ (αᵀ K_θ α − tr K⁻¹K_θ) in ln θ, where α = K⁻¹y. The samples' weights give the trace, and the average
+information ½ (K_θ α)ᵀ K⁻¹ (K_φ α) stands in for the curvature. The median density and the scale height are
+two more unknowns of the linear problem.
+"""
+
+import logging
+import math
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from dustmpi.catalog import Catalog
+from dustmpi.model.lognormal import LognormalPrior, PositiveModel
+from dustmpi.model.options import ModelOptions
+from dustmpi.model.outliers import USUAL_OUTLIERS
+from dustmpi.planning.lattice import default_scales, spacing_for
+from dustmpi.planning.options import Method
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.solvers.merging import similarity_order
+from dustmpi.solvers.positive.linearised import BLOCK, LinearisedSystem, require_petsc
+from dustmpi.solvers.positive.posterior import ROUGH_SAMPLES
+from dustmpi.solvers.positive.solver import PositiveSolver, State
+from dustmpi.units import MAG_PER_ATTENUATION, Array
+
+log = logging.getLogger(__name__)
+
+MOST_FITTED_STARS = 60_000
+MOST_ROUNDS = 8
+_SMALL_CHANGE = (
+    0.3  # in the ln of a variance. The fit ends once none changes by more, or by over twice its error
+)
+_ROUGH_INFORMATION = 3.0  # the χ² per star that its solve may leave. It only steers the search
+_LARGEST_FALL, _LARGEST_RISE = 0.8, 2.0  # of a variance in one round, as shares of it
+
+# Weak priors keep what the data cannot tell at a value that is usual for dust. Each has a centre and a spread.
+_LOG_VARIANCE = 1.0, 0.7  # the spread is in ln, as for the next two
+_SUBGRID_VARIANCE = 0.05, 1.5
+_SCATTER_VARIANCE = 0.05, 5.0  # the centre is a share of the median variance in the catalogue
+_LOG_MEDIAN_SPREAD = 1.5  # about the value that gives the stars their mean extinction
+_INVERSE_HEIGHT = 1 / 150, 1 / 200  # pc⁻¹
+_GREATEST_HEIGHT = 1e4  # pc
+_LEAST_DENSITY = 1e-7  # pc⁻¹, from which a fit starts if the mean extinction is not above 0
+
+
+@dataclass(frozen=True)
+class PositiveOptimum:
+    model: PositiveModel
+    errors: dict[str, float]  # 1 σ, by the name of the option
+    stars: int
+    rounds: int
+    converged: bool
+
+
+def fit_positive(
+    catalog: Catalog, given: ModelOptions, method: Method, checkpoints: Checkpoints, name: str
+) -> PositiveOptimum:
+    """Collective. A checkpoint under `name` follows each round."""
+    require_petsc()
+    team = checkpoints.team
+    scales = given.scales or team.on_root(lambda: default_scales(catalog.xyz, method.cell_size))
+    spacing = team.on_root(lambda: spacing_for(scales, catalog.xyz, method.cell_size))
+    if len(catalog) > MOST_FITTED_STARS:
+        catalog = catalog.select(
+            np.random.default_rng(0).choice(len(catalog), MOST_FITTED_STARS, replace=False)
+        )
+    model = _first_model(catalog, given, scales)
+    stars = model.observe(catalog)
+    stars = stars.select(similarity_order(model.prior.kernel, stars.xyz))
+    with LinearisedSystem(model.prior, stars, spacing, team, method.max_iterations) as system:
+        search = _Search(PositiveSolver(model, stars, system), given)
+        if (saved := checkpoints.load(name)) is not None:
+            search.restore(saved)
+            log.info("Resuming: %s of the fit are saved.", progress.counted(search.rounds, "round"))
+        while search.rounds < MOST_ROUNDS and not search.converged:
+            search.improve()
+            checkpoints.save(name, search.saved())
+            log.info(
+                "  round %d: %s",
+                search.rounds,
+                ", ".join(f"{v:.2f}" for v in search.model.prior.log_variances),
+            )
+        return PositiveOptimum(search.model, search.errors, len(stars), search.rounds, search.converged)
+
+
+def _first_model(catalog: Catalog, given: ModelOptions, scales: tuple[float, ...]) -> PositiveModel:
+    """What is given, and the centres of the priors for the rest."""
+    variances = given.log_variances or (_LOG_VARIANCE[0],) * len(scales)
+    height = given.scale_height or 1 / _INVERSE_HEIGHT[0]
+    heights = np.maximum(np.abs(catalog.xyz[:, 2]) / height, 1e-9)
+    column = np.mean(catalog.distance * -np.expm1(-heights) / heights)
+    mean_density = max(np.mean(catalog.extinction) / MAG_PER_ATTENUATION / column, _LEAST_DENSITY)
+    median = given.median_density or float(mean_density * math.exp(-sum(variances) / 3))
+    subgrid = _SUBGRID_VARIANCE[0] if given.subgrid_variance is None else given.subgrid_variance
+    scatter = math.sqrt(_SCATTER_VARIANCE[0]) * float(np.median(catalog.extinction_error))
+    return PositiveModel(
+        LognormalPrior(scales, variances, median, height, given.alpha or LognormalPrior.alpha, subgrid),
+        scatter if given.scatter is None else given.scatter,
+        bool(given.distance_errors),
+        given.outliers(USUAL_OUTLIERS),
+    )
+
+
+class _Search:
+    """The variances are a vector: that of each scale, then the sub-grid variance and the squared scatter."""
+
+    def __init__(self, solver: PositiveSolver, given: ModelOptions) -> None:
+        self._solver = solver
+        self._given = given
+        self._first = prior = solver.model.prior
+        self.rounds = 0
+        self.converged = False
+        count = len(prior.scales)
+        self._free = np.array(
+            [given.log_variances is None] * count + [given.subgrid_variance is None, given.scatter is None]
+        )
+        self._centres = self._variances()
+        self._spreads = np.array([_LOG_VARIANCE[1]] * count + [_SUBGRID_VARIANCE[1], _SCATTER_VARIANCE[1]])
+        self._log_errors = np.zeros(count + 2)
+        self._trend_spreads = np.array(
+            [
+                _LOG_MEDIAN_SPREAD * (given.median_density is None),
+                _INVERSE_HEIGHT[1] * (given.scale_height is None),
+            ]
+        )
+        heights = np.abs(solver.system.xyz[:, 2])
+        self._trends = np.column_stack([np.ones(len(heights)), -heights]) * self._trend_spreads
+
+    @property
+    def model(self) -> PositiveModel:
+        return self._solver.model
+
+    @property
+    def errors(self) -> dict[str, float]:
+        names = [
+            *(f"log_variance_{k}" for k in range(len(self._first.scales))),
+            "subgrid_variance",
+            "scatter",
+        ]
+        errors = self._log_errors * [*self._variances()[:-1], self.model.scatter / 2]
+        return {
+            name: float(error) for name, error, free in zip(names, errors, self._free, strict=True) if free
+        }
+
+    def improve(self) -> None:
+        """One round."""
+        solver = self._solver
+        solver.system.set_prior(self.model.prior.log_variances, self._trends)
+        if self.rounds == 0:
+            solver.approach()
+        solver.advance(2)
+        solver.update_variance(1, ROUGH_SAMPLES, with_trends=True)
+        solver.advance(1)
+        node_weights = solver.system.node_weights(solver.state.weights)
+        change = self._newton_step(node_weights)
+        amplitudes = self._trend_spreads * (self._trends.T @ node_weights[:, 0])
+        outliers = self.model.outliers
+        if outliers.fraction:
+            free = {
+                "fraction": self._given.outlier_fraction is None,
+                "width": self._given.outlier_width is None,
+            }
+            outliers = outliers.refitted(*solver.left_out(), **free)
+        values = [
+            *(self._variances() * np.exp(change)),
+            self._first.median_density * math.exp(amplitudes[0]),
+            1 / max(1 / self._first.scale_height + amplitudes[1], 1 / _GREATEST_HEIGHT),
+            outliers.fraction,
+            outliers.width,
+        ]
+        settled = bool(np.all(np.abs(change) <= np.maximum(_SMALL_CHANGE, 2 * self._log_errors)))
+        values, settled = solver.system.team.allgather((values, settled))[0]
+        self._adopt(np.array(values))
+        self.rounds += 1
+        self.converged = settled and self.rounds > 1
+
+    def saved(self) -> dict[str, Array]:
+        model = self.model
+        rest = (
+            model.prior.median_density,
+            model.prior.scale_height,
+            model.outliers.fraction,
+            model.outliers.width,
+        )
+        search = {
+            "values": np.append(self._variances(), rest),
+            "log_errors": self._log_errors,
+            "progress": np.array([self.rounds, self.converged]),
+        }
+        return asdict(self._solver.state) | search
+
+    def restore(self, saved: dict[str, Array]) -> None:
+        self._adopt(saved.pop("values"))
+        self._log_errors = saved.pop("log_errors")
+        rounds, converged = saved.pop("progress")
+        self.rounds = int(rounds)
+        self.converged = bool(converged)
+        self._solver.state = State(**saved)
+
+    def _variances(self) -> Array:
+        return np.array(
+            [*self.model.prior.log_variances, self.model.prior.subgrid_variance, self.model.scatter**2]
+        )
+
+    def _adopt(self, values: Array) -> None:
+        *variances, subgrid, squared_scatter, median, height, fraction, width = map(float, values)
+        prior = replace(
+            self._first,
+            log_variances=tuple(variances),
+            subgrid_variance=subgrid,
+            median_density=median,
+            scale_height=height,
+        )
+        outliers = replace(self.model.outliers, fraction=fraction, width=width)
+        self._solver.model = replace(
+            self.model, prior=prior, scatter=math.sqrt(squared_scatter), outliers=outliers
+        )
+
+    def _newton_step(self, node_weights: Array) -> Array:
+        """The change in the ln of each variance."""
+        free, change = self._free, np.zeros(len(self._free))
+        if not free.any():
+            return change
+        products, traces = self._parts_of_k(node_weights)
+        system = self._solver.system
+        sizes = np.sqrt(np.mean(system.whiten(products) ** 2, axis=0)) + 1e-30
+        solved = system.solve(products / sizes, None, _ROUGH_INFORMATION) * sizes
+        precision = self._spreads[free] ** -2
+        information = (products.T @ solved + solved.T @ products) / 4 + np.diag(precision)
+        gradient = (self._solver.state.weights[:, 0] @ products - traces) / 2
+        gradient -= precision * np.log(self._variances()[free] / self._centres[free])
+        # K is linear in the variances, so the step is taken in them, and not in their logarithms.
+        change[free] = np.log1p(np.linalg.solve(information, gradient).clip(-_LARGEST_FALL, _LARGEST_RISE))
+        self._log_errors[free] = np.sqrt(np.linalg.inv(information).diagonal())
+        return change
+
+    def _parts_of_k(self, node_weights: Array) -> tuple[Array, Array]:
+        """For each free variance: K_θ α as a column, and the estimate of tr K⁻¹K_θ."""
+        solver, system, state = self._solver, self._solver.system, self._solver.state
+        products, traces = [], []
+        of_samples = system.node_weights(state.sample_weights[0])
+        for scale in np.flatnonzero(self._free[:-2]):
+            products.append(system.response(system.covariance(node_weights, scale))[:, 0])
+            traces.append(np.sum(of_samples * system.covariance(of_samples, scale), dtype=float) / BLOCK)
+        # What is added to a sound star's noise reaches V only as far as the star is believed to be sound.
+        reaching = (1 - state.outlier_probability) * (system.noise / solver.noise.total) ** 2
+        for term, free in zip((solver.noise.subgrid, solver.noise.scatter), self._free[-2:], strict=True):
+            if free:
+                products.append(reaching * term * state.weights[:, 0])
+                traces.append((reaching * term) @ np.mean(state.sample_weights[0].astype(float) ** 2, axis=1))
+        return np.column_stack(products).astype(float), np.array(traces)

@@ -1,0 +1,70 @@
+"""The lattice and the scales of a positive map, from where the stars are."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dustmpi.cells.grid import GridCells
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.lognormal import SCALE_RATIO
+from dustmpi.units import Array, distance_of
+
+SPACINGS_IN_FINEST_SCALE = 4
+_MOST_SPACINGS_IN_FINEST_SCALE = 8  # if the scales are given. A stencil's cost grows as the cube of this
+_MOST_SCALES = 5
+
+# The nodes that the sightlines are to touch. More stars resolve finer dust, but each adds less than the last.
+_NODES_PER_ROOT_STAR = 450
+_CHEAP_NODES = 70_000  # a small catalogue gets this many, but no more than its stars' share
+_MOST_NODES_PER_STAR = 60
+_BULK = 0.9  # of the stars: the farthest tenth do not set the spacing,
+_TAIL_ALLOWANCE = 3  # unless they multiply the nodes by more than this
+_MOST_SPACINGS_IN_RAY = 250  # of the median length. A pencil beam has few nodes, however long its rays are
+_SAMPLE = 50_000  # stars, whose sightlines touch nearly all the nodes that more would
+_ROUND_NUMBERS = np.array([1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8, 10])
+
+
+def default_scales(xyz: Array, cell_size: float | None) -> tuple[float, ...]:
+    """From the finest that the lattice holds, up to about the size of the field."""
+    finest = SPACINGS_IN_FINEST_SCALE * (cell_size or _affordable_spacing(xyz))
+    longer = math.floor(math.log(2 * np.median(distance_of(xyz)) / finest, SCALE_RATIO))
+    return tuple(float(f"{finest * SCALE_RATIO**k:.6g}") for k in range(np.clip(1 + longer, 2, _MOST_SCALES)))
+
+
+def spacing_for(scales: Sequence[float], xyz: Array, cell_size: float | None) -> float:
+    """The given one; or one that holds the finest scale, and is finer still if the stars can resolve that."""
+    if cell_size:
+        return cell_size
+    spacings = np.clip(
+        scales[0] // _affordable_spacing(xyz), SPACINGS_IN_FINEST_SCALE, _MOST_SPACINGS_IN_FINEST_SCALE
+    )
+    return float(f"{scales[0] / spacings:.12g}")
+
+
+def touched_nodes(xyz: Array, spacing: float) -> int:
+    """About how many nodes the sightlines to (N, 3) stars touch."""
+    return len(GridCells(Kernel(spacing, 1), _sample(xyz), spacing).nodes.keys)
+
+
+def _affordable_spacing(xyz: Array) -> float:
+    nodes = min(
+        _MOST_NODES_PER_STAR * len(xyz), max(_CHEAP_NODES, _NODES_PER_ROOT_STAR * math.sqrt(len(xyz)))
+    )
+    xyz = _sample(xyz)
+    distance = distance_of(xyz)
+    bulk = xyz * np.minimum(1, np.quantile(distance, _BULK) / distance)[:, None]
+    least = float(np.median(distance)) / _MOST_SPACINGS_IN_RAY
+    spacing = max(12 * least, distance.max() / 2**16)
+    for _ in range(3):
+        excess = max(touched_nodes(bulk, spacing), touched_nodes(xyz, spacing) / _TAIL_ALLOWANCE) / nodes
+        spacing = max(spacing * excess**0.4, least)  # nodes go as 1 / spacing, or up to its cube
+    decade = 10.0 ** math.floor(math.log10(spacing))
+    nearest = np.argmin(np.abs(np.log(_ROUND_NUMBERS * decade / spacing)))
+    return float(f"{_ROUND_NUMBERS[nearest] * decade:.3g}")
+
+
+def _sample(xyz: Array) -> Array:
+    return (
+        xyz if len(xyz) <= _SAMPLE else xyz[np.random.default_rng(0).choice(len(xyz), _SAMPLE, replace=False)]
+    )

@@ -1,0 +1,228 @@
+"""The linear problem that each step solves: K = G d C d Gᵀ + V, with a weight d = exp(s) on each node."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Self
+
+import numpy as np
+
+from dustmpi.cells.grid import SMEAR_REACH, GridKind
+from dustmpi.cells.stencil import nodes_at
+from dustmpi.errors import DustError
+from dustmpi.model.lognormal import LognormalPrior, UncertainStars
+from dustmpi.runtime import petsc, progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.petsc import PetscScope
+from dustmpi.runtime.ranks import Team
+from dustmpi.solvers.iterative.cg import ConjugateGradients
+from dustmpi.solvers.iterative.matrices import DistributedCsr
+from dustmpi.solvers.iterative.operator import Integrals, System, share_stars
+from dustmpi.solvers.merging import similarity_space
+from dustmpi.solvers.positive.covariance import MultiscaleCovariance, lattice_scales, white_noise
+from dustmpi.solvers.positive.whitening import earlier_neighbours, whitening_rows
+from dustmpi.units import Array, distance_of
+
+BLOCK = 16  # columns that are solved together: one vector register of single precision
+OWN_SEED = 2**40 + 1  # of the draws behind the errors and the preconditioner, which --seed must not change
+LEAST_LOG_DENSITY = -32.0  # far from the plane. Less would make products underflow, which is very slow
+
+_PRECONDITIONER_BLOCKS = 6  # of draws. Four times as many save no iterations
+_LARGEST_SMEAR = 0.9 / SMEAR_REACH  # of a star's distance, so that it stays on its own side of the Sun
+# The preconditioner is built again once ln d has moved by this much rms, or so many noises by a factor of e.
+_STALE_WEIGHTS = 0.15
+_STALE_NOISES = 20
+
+
+def require_petsc() -> None:
+    if not petsc.installed():
+        raise DustError(f"--positive needs PETSc, and petsc4py is not installed. {petsc.INSTALL}")
+
+
+def smear_of(xyz: Array, distance_error: Array) -> Array:
+    """The standard deviation of the distances over which each star's integral is averaged."""
+    return np.minimum(distance_error, _LARGEST_SMEAR * distance_of(xyz))
+
+
+def density_of(log_density: Array) -> Array:
+    """exp(s) as a block, which has one column if s is a vector."""
+    density = np.exp(np.maximum(log_density, LEAST_LOG_DENSITY)).astype(np.float32, copy=False)
+    return density if density.ndim == 2 else density[:, None]
+
+
+class LinearisedSystem(ExitStack):
+    """G, C and K for some stars. Collective.
+
+    The ranks share the work of each product. Arguments and results are whole, and the same on every rank.
+    """
+
+    def __init__(
+        self, prior: LognormalPrior, stars: UncertainStars, spacing: float, team: Team, max_iterations: int
+    ) -> None:
+        """The `stars` are in `similarity_order`."""
+        super().__init__()
+        self.team = team
+        self.spacing = spacing
+        self.iterations = 0  # so far, in all the solves
+        self._max_iterations = max_iterations
+        self.rows = share_stars(stars.xyz, prior.kernel.scale_length, team)
+        mine = stars.select(self.rows)
+        scope = self.enter_context(PetscScope(team))
+        with progress.stage("build G and C"):
+            cells = GridKind(spacing).sightlines(
+                prior.kernel, mine.xyz, smear_of(mine.xyz, mine.distance_error)
+            )
+            self._integrals = Integrals(scope, cells, stored=True)
+            self.xyz, self.own = self._integrals.xyz, self._integrals.own
+            self.nodes = nodes_at(self.xyz, spacing)
+            self.scales = lattice_scales(prior, spacing)
+            self._covariance = MultiscaleCovariance(self.scales, self.nodes, self.nodes[self.own])
+        with progress.stage("precondition"):
+            self._neighbours = earlier_neighbours(similarity_space(prior.kernel, stars.xyz), self.rows)
+        self._system = System(scope, self._integrals, self._weighted_covariance, mine.noise)
+        self._whitening_scope = self.enter_context(ExitStack())
+        self._whitened: tuple[Array, Array] | None = None  # the weights and the noise that it was built for
+
+    def __enter__(self) -> Self:
+        return self
+
+    def set_prior(self, variances: tuple[float, ...], trends: Array | None = None) -> None:
+        """Give each scale its variance. `trends`, (J, T), are patterns whose amplitudes are also unknown."""
+        self._variances = variances
+        self._trends = None if trends is None else trends.astype(np.float32)
+        with progress.stage("draw from the prior"):
+            self._draws = [self._own_draws(OWN_SEED, block) for block in range(_PRECONDITIONER_BLOCKS)]
+        self._whitened = None
+
+    def linearise(self, log_density: Array, noise: Array) -> None:
+        """Set d and V."""
+        self.density = density_of(log_density)
+        self.noise = noise
+        self._system.noise = noise[self.rows]
+        if self._whitened is None or self.team.any(self._is_stale(*self._whitened)):
+            with progress.stage("precondition"):
+                self._build_whitening()
+
+    def forget_whitening(self) -> None:
+        """What follows then does not depend on what came before, as a checkpoint needs."""
+        self._whitened = None
+
+    def integrate(self, block: Array) -> Array:
+        """G block."""
+        return self.team.concatenate(
+            self._integrals.integrate(block[self.own].astype(np.float32, copy=False))
+        )
+
+    def response(self, block: Array) -> Array:
+        """G d block: how the attenuations answer small changes of ln ρ."""
+        return self.integrate(self.density * block)
+
+    def node_weights(self, weights: Array) -> Array:
+        """w = d Gᵀ weights."""
+        spread = self._integrals.spread(weights[self.rows].astype(np.float32))
+        return self.density * self.team.concatenate(spread)
+
+    def covariance(self, block: Array, only_scale: int | None = None) -> Array:
+        """C block, or the part of it that one scale makes."""
+        if only_scale is None:
+            return self.team.concatenate(self._own_covariance(block))
+        variances = np.eye(len(self._variances))[only_scale] * self._variances
+        return self.team.concatenate(self._covariance.times(block, list(variances)))
+
+    def draws(self, seed: int, block: int) -> Array:
+        """One numbered block of fields from the prior, without its mean."""
+        kept = seed == OWN_SEED and block < len(self._draws)
+        return self.team.concatenate(self._draws[block] if kept else self._own_draws(seed, block))
+
+    def whiten(self, block: Array) -> Array:
+        """L block. Its columns have nearly the products with each other that K⁻¹ would give them."""
+        return self.team.concatenate(self._whitening.times(block[self.rows]))
+
+    def solve(self, block: Array, start: Array | None, excess: float) -> Array:
+        """K⁻¹ block, until rᵀV⁻¹r per value is below `excess`.
+
+        That bounds how far χ² plus the prior's penalty is above its least. The preconditioned norm does not:
+        an iterate that is small in it can be a very bad step.
+        """
+        monitor = _ExcessMonitor(self.team, self._system.noise, block.size, excess)
+
+        def times(columns: Array) -> Array:
+            return self._system.times(columns.astype(np.float32))
+
+        def precondition(residual: Array) -> Array:
+            monitor.look_at(residual)
+            return self._whitening.transposed_times(self._whitening.times(residual.astype(np.float32)))
+
+        mine = block[self.rows]
+        guess = None if start is None or not start.any() else start[self.rows]
+        with PetscScope(self.team) as scope, progress.stage("solve"):
+            solver = ConjugateGradients(scope, mine.shape, times, precondition)
+            outcome = solver.solve(mine, guess, monitor, self._max_iterations, Checkpoints(self.team), "")
+        self.iterations += outcome.iterations
+        if not outcome.converged:
+            raise DustError(
+                f"a step of the positive model did not converge in {outcome.iterations} iterations. Raise "
+                "--max-iterations, or add an error floor such as --scatter 0.02 if some errors are tiny."
+            )
+        return self.team.concatenate(outcome.solution)
+
+    def _own_covariance(self, block: Array) -> Array:
+        product = self._covariance.times(block, self._variances)
+        if self._trends is not None:
+            product += self._trends[self.own] @ (self._trends.T @ block)
+        return product
+
+    def _weighted_covariance(self, own_block: Array) -> Array:
+        """d C d, on this rank's nodes."""
+        weights = self.density[self.own]
+        own_block *= weights
+        product = self._own_covariance(self.team.concatenate(own_block))
+        product *= weights
+        return product
+
+    def _own_draws(self, seed: int, block: int) -> Array:
+        draws = self._covariance.draws(self._variances, seed, columns_of(block))
+        if self._trends is not None:
+            amplitudes = white_noise(np.arange(self._trends.shape[1]), seed, "trends", columns_of(block))
+            draws += self._trends[self.own] @ amplitudes
+        return draws
+
+    def _is_stale(self, density: Array, noise: Array) -> bool:
+        moved = math.sqrt(np.mean(np.log(self.density / density) ** 2))
+        changes = np.abs(np.log(self.noise / noise))
+        return moved > _STALE_WEIGHTS or np.count_nonzero(changes > 1) > min(_STALE_NOISES, len(noise) // 2)
+
+    def _build_whitening(self) -> None:
+        weights = self.density[self.own] / np.float32(math.sqrt(BLOCK * len(self._draws)))
+        signals = np.hstack([self._integrals.integrate(weights * draws) for draws in self._draws])
+        rows = whitening_rows(self._neighbours, self.team.concatenate(signals), self.noise)
+        self._whitening_scope.close()
+        scope = self._whitening_scope.enter_context(PetscScope(self.team))
+        self._whitening = DistributedCsr(scope, "L", [rows], (rows.shape[0],) * 2, rows.nnz)
+        self._whitened = self.density, self.noise
+
+
+def columns_of(block: int) -> range:
+    return range(BLOCK * block, BLOCK * (block + 1))
+
+
+class _ExcessMonitor:
+    """Stops conjugate gradients on the mean of r²/V, which the preconditioner shows it. Collective."""
+
+    share_done = 0.0
+
+    def __init__(self, team: Team, noise: Array, size: int, tolerance: float) -> None:
+        self._team = team
+        self._scale = 1 / (noise * size)
+        self._tolerance = tolerance
+        self.error = math.inf
+
+    def look_at(self, residual: Array) -> None:
+        self.error = sum(self._team.allgather(float(np.einsum("ns,ns->n", residual, residual) @ self._scale)))
+
+    @property
+    def satisfied(self) -> bool:
+        return self.error <= self._tolerance
+
+    def converged(self, residual: float, weights: Callable[[], Array]) -> bool:
+        return self.satisfied

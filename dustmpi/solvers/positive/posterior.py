@@ -1,0 +1,141 @@
+"""The posterior of one subdomain under the positive model: its mean, its errors and its samples."""
+
+import logging
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dustmpi.runtime import progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.solvers.cost import Workload
+from dustmpi.solvers.positive.linearised import BLOCK, OWN_SEED, density_of
+from dustmpi.solvers.positive.prediction import Predictor, Samples
+from dustmpi.solvers.positive.solver import ERROR_BLOCKS, PositiveSolver, State
+from dustmpi.solvers.posterior import Fields
+from dustmpi.units import Array
+
+log = logging.getLogger(__name__)
+
+ROUGH_SAMPLES = 0.03  # the χ² per star that the solve of samples may leave, on the way
+_FINE_SAMPLES = 0.03  # and in the end: it adds about a hundredth to a variance
+_SETTLED = 0.2  # σ: how little a new v must ask of s. Other samples alone would ask for half of that
+_MOST_VARIANCE_ROUNDS = 5
+_CORRECTIONS = 4  # of each sample
+_CORRECTION_STEP = 0.7
+_COUNTERS = "stages", "iterations", "last_step"  # in a checkpoint, beside the state
+
+
+class PositivePosterior:
+    """Collective. Each stage of the solve ends with a checkpoint."""
+
+    def __init__(
+        self, solver: PositiveSolver, workload: Workload, seed: int, checkpoints: Checkpoints
+    ) -> None:
+        self._solver = solver
+        self._system = system = solver.system
+        self._workload = workload
+        self._checkpoints = checkpoints
+        self._last_step = np.inf
+        system.set_prior(solver.model.prior.log_variances)
+        self._run_stages()
+
+        state = solver.state
+        errors = Samples(OWN_SEED, [system.node_weights(block) for block in state.sample_weights])
+        blocks = range(-(-workload.samples // BLOCK))
+        with progress.stage("samples", len(blocks)):
+            samples = Samples(seed, [self._saved_sample_weights(seed, block) for block in blocks])
+        self._predictor = Predictor(solver, errors, samples, workload)
+
+    def fields(self, xyz: Array, *, samples: bool = True) -> Fields:
+        """Those of the map, at (M, 3) positions."""
+        return self._predictor.fields(xyz, samples=samples)
+
+    @property
+    def outlier_probability(self) -> Array:
+        return self._solver.state.outlier_probability
+
+    def facts(self) -> dict[str, Any]:
+        """Plain values for the map's record."""
+        return {
+            "iterations": self._system.iterations,
+            "mean_error": self._last_step,
+            "std_method": f"the spread of {ERROR_BLOCKS * BLOCK} samples of the linearised posterior",
+        }
+
+    def _run_stages(self) -> None:
+        solver, system = self._solver, self._system
+        stages = [self._approach, self._estimate_variance, self._converge, self._sample_errors]
+        done = 0
+        if (saved := self._checkpoints.load("positive")) is not None:
+            done, system.iterations, self._last_step = (saved.pop(key).item() for key in _COUNTERS)
+            solver.state = State(**saved)
+            log.info("  resuming after %d of the %d stages of a positive solve", done, len(stages))
+            solver.linearise()
+        with progress.stage("solve", len(stages) - done):
+            for number in range(done, len(stages)):
+                system.forget_whitening()
+                stages[number]()
+                counters = dict(zip(_COUNTERS, (number + 1, system.iterations, self._last_step), strict=True))
+                self._checkpoints.save("positive", asdict(solver.state) | counters)
+                progress.advance(1)
+
+    def _approach(self) -> None:
+        self._solver.approach()
+        self._solver.advance(2)
+        self._solver.update_variance(1, ROUGH_SAMPLES)
+
+    def _estimate_variance(self) -> None:
+        for _ in range(_MOST_VARIANCE_ROUNDS):
+            self._solver.advance(3)
+            if self._solver.update_variance(ERROR_BLOCKS, _FINE_SAMPLES) < _SETTLED:
+                break
+
+    def _converge(self) -> None:
+        self._solver.advance(1)
+        self._last_step = self._solver.converge(self._workload.tolerance)
+
+    def _sample_errors(self) -> None:
+        """Samples fit the data only with the d that they were solved for, and d has moved since."""
+        solver, weights = self._solver, self._solver.state.sample_weights
+        solver.linearise()
+        for block in range(ERROR_BLOCKS):
+            weights[block] = solver.deviations(OWN_SEED, block, weights[block], _FINE_SAMPLES)[0]
+
+    def _saved_sample_weights(self, seed: int, block: int) -> Array:
+        name = f"samples-{block}"
+        if (saved := self._checkpoints.load(name)) is None:
+            self._system.forget_whitening()
+            self._solver.linearise()
+            saved = {"weights": self._sample_weights(seed, block)}
+            self._checkpoints.save(name, saved)
+        progress.advance(1)
+        return self._system.node_weights(saved["weights"])
+
+    def _sample_weights(self, seed: int, block: int) -> Array:
+        """The stars' weights for a block of samples of ρ that fit the data.
+
+        A sample of the linearised posterior misses them once it is exponentiated. Further solves with the
+        same K take away what it misses by; a sample that a step would make worse takes a shorter one next.
+        """
+        solver, system, state = self._solver, self._system, self._solver.state
+        weights, draws, maps = solver.deviations(seed, block, None, _FINE_SAMPLES)
+        log_density = (state.log_density - state.variance / 2)[:, None] + draws - maps
+        wanted = system.response(1 + draws - maps)
+        missed = partial(self._missed, wanted)
+        lengths = np.full(BLOCK, _CORRECTION_STEP)
+        for _ in range(_CORRECTIONS):
+            residual, misfit = missed(log_density)
+            correction = system.solve(residual, None, _FINE_SAMPLES) * lengths
+            moved = log_density + system.covariance(system.node_weights(correction))
+            better = np.array(system.team.allgather(missed(moved)[1] < misfit)[0])
+            log_density[:, better] = moved[:, better]
+            weights[:, better] -= correction[:, better]
+            lengths[~better] /= 2
+        return weights
+
+    def _missed(self, wanted: Array, log_density: Array) -> tuple[Array, Array]:
+        """The attenuations that a block of fields lacks, and the χ² of that for each."""
+        residual = wanted - self._system.integrate(density_of(log_density))
+        return residual, (1 / self._system.noise) @ residual.astype(float) ** 2

@@ -1,0 +1,223 @@
+"""The steps that lead to the posterior of the positive model.
+
+The posterior of ln ρ is taken as Gaussian, with a variance v. Linearised about the mean density d = exp(s),
+the attenuations are G d (1 + ln ρ + v/2 − s), and the problem is the Gaussian one again. Its mean gives the
+next s, and its samples the next v.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from dustmpi.cells.stencil import Stencil
+from dustmpi.errors import DustError
+from dustmpi.model.lognormal import PositiveModel, UncertainStars
+from dustmpi.solvers.positive.covariance import prior_variance, white_noise
+from dustmpi.solvers.positive.linearised import BLOCK, OWN_SEED, LinearisedSystem, columns_of, density_of
+from dustmpi.solvers.positive.noise import LocalNoise
+from dustmpi.units import MAG_PER_ATTENUATION, Array
+
+ERROR_BLOCKS = 2  # of samples, from which the errors come: each std is then good to 12 % before smoothing
+
+_DAMPING = 0.7  # the linearisation leaves out a curvature, so whole steps overshoot in clouds
+_REMEMBERED = 3  # earlier steps, from which the next is extrapolated (Anderson's method)
+_COOLING = 5.0  # V starts out inflated, and falls by this factor at each of the first steps
+_MOST_STEPS = 100
+_ROUGH_EXCESS = 0.1  # of χ² per star, that the solve of an early step may leave
+_SOLVED_SHARE = 0.3  # later, its root may be this share of the last step, in σ
+_FIRST_UNCERTAINTY = 0.5  # of a star's prediction over its noise, until samples tell
+
+
+@dataclass
+class State:
+    """All that the steps have found so far."""
+
+    log_density: Array  # s, (J,): the ln of the mean density
+    variance: Array  # v, (J,): of ln ρ at the points around each node
+    weights: Array  # K⁻¹y of the last step, (N, 1)
+    sample_weights: Array  # the like for the samples, (ERROR_BLOCKS, N, BLOCK)
+    outlier_probability: Array  # (N,)
+    uncertainty: Array  # (N,): the variance of a prediction made without the star, over its noise
+
+
+class PositiveSolver:
+    """Collective. The `model` may be replaced between steps, as a fit does."""
+
+    def __init__(self, model: PositiveModel, stars: UncertainStars, system: LinearisedSystem) -> None:
+        self.model = model
+        self.stars = stars
+        self.system = system
+        self.log_median = model.prior.log_median(system.xyz)
+        self._noise = LocalNoise(stars, system)
+        self._averages = _Averages(system)
+        variance = np.full(len(system.nodes), self.prior_variance / 3)
+        self.state = State(
+            log_density=self.log_median + self.prior_variance / 2,
+            variance=variance,
+            weights=np.zeros((len(stars), 1)),
+            sample_weights=np.zeros((ERROR_BLOCKS, len(stars), BLOCK), np.float32),
+            outlier_probability=np.zeros(len(stars)),
+            uncertainty=np.full(len(stars), _FIRST_UNCERTAINTY),
+        )
+
+    @property
+    def prior_variance(self) -> float:
+        return prior_variance(self.model.prior, self.system.spacing)
+
+    def linearise(self, inflation: float = 1.0) -> None:
+        """Set the system's d and V from the state."""
+        self.noise = self._noise.terms(self.model, density_of(self.state.log_density))
+        sound = self.noise.total * MAG_PER_ATTENUATION**2
+        effective = self.model.outliers.effective_variance(sound, self.state.outlier_probability)
+        self.system.linearise(self.state.log_density, inflation * effective / MAG_PER_ATTENUATION**2)
+
+    def approach(self) -> None:
+        """Come near the posterior from afar. Exact data would throw the first steps wildly off."""
+        density = density_of(self.state.log_density)
+        residual = self.stars.excess - self.system.integrate(density)[:, 0]
+        misfit = np.mean(residual**2 / self._noise.terms(self.model, density).total)
+        inflation = self.system.team.allgather(3 * float(misfit))[0]
+        while inflation > 1:
+            self.linearise(inflation)
+            self.state.log_density = self.state.log_density + _DAMPING * _tamed(self.step(_ROUGH_EXCESS))
+            inflation /= _COOLING
+
+    def advance(self, steps: int) -> None:
+        """Take some rough steps, and after each decide again which stars are outliers."""
+        path = _Extrapolation()
+        for _ in range(steps):
+            self.linearise()
+            self.state.log_density = path.next(self.state.log_density, _tamed(self.step(_ROUGH_EXCESS / 3)))
+            self.state.outlier_probability = self.model.outliers.probability(*self.left_out())
+
+    def converge(self, tolerance: float) -> float:
+        """Step until a step is below `tolerance` σ rms, with v and the outliers held. Return its size."""
+        path = _Extrapolation()
+        size = math.inf
+        for _ in range(_MOST_STEPS):
+            self.linearise()
+            change = self.step(min(_ROUGH_EXCESS / 3, (_SOLVED_SHARE * max(size, 2 * tolerance)) ** 2))
+            self.state.log_density = path.next(self.state.log_density, _tamed(change))
+            size = self.system.team.allgather(self._in_sigmas(change))[0]
+            if size <= tolerance:
+                return size
+        raise DustError(
+            f"the positive model did not converge: after {_MOST_STEPS} steps the map still moves by {size:.2g} σ, "
+            f"against --tolerance {tolerance:g}. Let the model be fitted, keep --noise robust, add an error "
+            "floor such as --scatter 0.02, or raise --tolerance."
+        )
+
+    def step(self, excess: float) -> Array:
+        """Solve the linearised problem. Return the change of s that it asks for."""
+        state, system = self.state, self.system
+        from_prior = (self.log_median + state.variance / 2 - state.log_density)[:, None]
+        data = self.stars.excess[:, None] - system.response(1 + from_prior)
+        state.weights = system.solve(data, state.weights, excess)
+        return (from_prior + system.covariance(system.node_weights(state.weights)))[:, 0]
+
+    def left_out(self) -> tuple[Array, Array]:
+        """Each star's residual from a prediction made without it, and its variance if it is sound, in mag."""
+        sound = self.noise.total
+        prediction = self.state.uncertainty * sound
+        residual = self.state.weights[:, 0] * (self.system.noise + prediction)
+        return MAG_PER_ATTENUATION * residual, MAG_PER_ATTENUATION**2 * (sound + prediction)
+
+    def deviations(
+        self, seed: int, block: int, start: Array | None, excess: float
+    ) -> tuple[Array, Array, Array]:
+        """Samples of the linearised posterior about its mean: a draw less the map of its own mock data.
+
+        Returns the stars' weights, the draws, and those maps.
+        """
+        system = self.system
+        draws = system.draws(seed, block)
+        noise = np.sqrt(system.noise)[:, None] * white_noise(self.stars.row, seed, "stars", columns_of(block))
+        weights = system.solve(system.response(draws) + noise, start, excess)
+        return weights, draws, system.covariance(system.node_weights(weights))
+
+    def update_variance(self, blocks: int, excess: float, *, with_trends: bool = False) -> float:
+        """Estimate v from samples. Return the rms change of s that it asks for, in σ."""
+        state, system = self.state, self.system
+        self.linearise()
+        left, explained, in_stars = 0.0, 0.0, 0.0
+        for block in range(blocks):
+            state.sample_weights[block], draws, maps = self.deviations(
+                OWN_SEED, block, state.sample_weights[block], excess
+            )
+            left += self._averages.mean_square(draws - maps) / blocks
+            explained += self._averages.mean_square(maps) / blocks
+            in_stars += np.mean(system.response(draws - maps) ** 2, axis=1) / blocks
+        # A star's fitted part and its residual part share its noise in the ratio of its uncertainty.
+        precision = np.mean(state.sample_weights[:blocks].astype(float) ** 2, axis=(0, 2))
+        state.uncertainty = in_stars / (system.noise * precision) / self.noise.total
+
+        subgrid = self.model.prior.subgrid_variance
+        on_lattice = self.prior_variance - subgrid
+        before = state.variance
+        if with_trends:  # the draws then have more than the scales' variance
+            state.variance = np.minimum(left, on_lattice) + subgrid
+        else:
+            state.variance = variance_from_samples(left, explained, on_lattice) + subgrid
+        change = math.sqrt(np.mean((state.variance - before) ** 2 / state.variance)) / 2
+        return system.team.allgather(change)[0]
+
+    def _in_sigmas(self, change: Array) -> float:
+        """The rms of a change of s: at the nodes, or in the stars' attenuations if that is larger."""
+        at_nodes = np.mean(change**2 / self.state.variance)
+        at_stars = np.mean(self.system.response(change[:, None])[:, 0] ** 2 / self.system.noise)
+        return math.sqrt(max(at_nodes, at_stars))
+
+
+def variance_from_samples(left: Array, explained: Array, prior: float) -> Array:
+    """The posterior variance, from the mean squares of what the maps of draws leave and what they explain.
+
+    The two are independent and sum to the prior's variance, so each gives an estimate. Weighing them makes
+    the result exact where the data say nothing.
+    """
+    share = left / (left + explained + 1e-30)
+    direct, indirect = (1 - share) ** 2, share**2
+    variance = (direct * left + indirect * np.maximum(prior - explained, 0)) / (direct + indirect)
+    return variance.clip(1e-6 * prior, prior)
+
+
+def _tamed(change: Array) -> Array:
+    """The linear problem asks for d (1 + change). Taking the ln of that never overflows."""
+    return np.sign(change) * np.log1p(np.abs(change))
+
+
+class _Extrapolation:
+    """Anderson's method: mixes the last few points so that the mixture of their steps is least."""
+
+    def __init__(self) -> None:
+        self._points: deque[Array] = deque(maxlen=_REMEMBERED + 1)
+        self._steps: deque[Array] = deque(maxlen=_REMEMBERED + 1)
+
+    def next(self, point: Array, step: Array) -> Array:
+        self._points.append(point)
+        self._steps.append(step)
+        moves, turns = np.diff(self._points, axis=0), np.diff(self._steps, axis=0)
+        mixture = np.linalg.lstsq(turns @ turns.T, turns @ step, rcond=1e-6)[0]
+        return point + _DAMPING * step - _tamed(mixture @ (moves + _DAMPING * turns))
+
+
+class _Averages:
+    """Averages over the 27 nodes around each node, or as many of them as exist. Collective."""
+
+    _CELL = np.einsum("i,j,k->ijk", *[[1.0, 4, 1]] * 3)  # gives the mean square of a trilinear interpolant
+    _SMOOTH = np.einsum("i,j,k->ijk", *[[1.0, 2, 1]] * 3)  # hides the lattice of the next level, and noise
+
+    def __init__(self, system: LinearisedSystem) -> None:
+        self._system = system
+        self._stencil = Stencil(np.ones((3, 3, 3), bool), system.nodes, system.nodes[system.own])
+        self._ones = np.ones((len(system.nodes), 1), np.float32)
+
+    def mean_square(self, block: Array) -> Array:
+        """Of the interpolated fields of a block, over its columns and the points near each node."""
+        squares = np.mean(block * self._average(self._CELL, block), axis=1, keepdims=True)
+        return np.maximum(self._average(self._SMOOTH, squares)[:, 0].astype(float), 0)
+
+    def _average(self, weights: Array, block: Array) -> Array:
+        average = self._stencil.of_sources(weights, block) / self._stencil.of_sources(weights, self._ones)
+        return self._system.team.concatenate(average)
