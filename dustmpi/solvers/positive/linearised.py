@@ -194,7 +194,9 @@ class LinearisedSystem(ExitStack):
 
     def _build_whitening(self) -> None:
         weights = self.density[self.own] / np.float32(math.sqrt(BLOCK * len(self._draws)))
-        signals = np.hstack([self._integrals.integrate(weights * draws) for draws in self._draws])
+        signals = np.empty((len(self._neighbours), BLOCK * len(self._draws)), np.float32)
+        for block, draws in enumerate(self._draws):
+            signals[:, BLOCK * block : BLOCK * (block + 1)] = self._integrals.integrate(weights * draws)
         rows = whitening_rows(self._neighbours, self.team.concatenate(signals), self.noise)
         self._whitening_scope.close()
         scope = self._whitening_scope.enter_context(PetscScope(self.team))

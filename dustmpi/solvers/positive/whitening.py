@@ -61,19 +61,25 @@ def whitening_rows(sets: Array, signals: Array, noise: Array) -> csr_array:
 def _whiten(sets: Array, signals: Array, noise: Array, values: Array) -> None:
     """The last row of the inverse Cholesky factor of K within each set."""
     size, draws = sets.shape[1], signals.shape[1]
-    local = np.empty((size, draws))  # differences of large signals need double precision
+    last = size - 1
+    local = np.zeros((size, draws), np.float32)
+    products = np.empty((size, size), np.float32)
     upper = np.empty((size, size))
     for star in range(len(sets)):
         first = size - np.count_nonzero(sets[star] >= 0)
+        # Neighbours enter by their differences from the star, which single precision can hold.
+        own = signals[sets[star, last]]
         for i in range(first, size):
+            other = signals[sets[star, i]]
+            share = np.float32(i < last)
             for draw in range(draws):
-                local[i, draw] = signals[sets[star, i], draw]
+                local[i, draw] = other[draw] - share * own[draw]
+        np.dot(local, local.T, products)
         for i in range(first, size):
             for j in range(i, size):
-                total = 0.0
-                for draw in range(draws):
-                    total += local[i, draw] * local[j, draw]
-                upper[i, j] = total
+                upper[i, j] = products[last, last]
+                upper[i, j] += (i < last) * np.float64(products[i, last]) + (j < last) * np.float64(products[j, last])
+                upper[i, j] += (j < last) * products[i, j]
         for i in range(first, size):
             own_noise = noise[sets[star, i]]
             upper[i, i] = 1 / math.sqrt(max(upper[i, i], 0.0) + own_noise)  # kept as its inverse
