@@ -1,10 +1,11 @@
 """Fit the model by maximising the evidence, and write it as a file for --config.
 
-Whichever of λ, θ, μ and the scatter has no flag is fitted. 'dustmpi solve' runs the same fit by itself;
+Whichever of the model's parameters has no flag is fitted. 'dustmpi solve' runs the same fit by itself;
 this command lets you see the result first, and reuse it. With -o, an interrupted fit resumes.
 
 examples:
   dustmpi fit stars.fits -o prior.toml
+  dustmpi fit stars.fits -o positive.toml --positive
   dustmpi fit stars.fits --scale-length 150 --prior-mean 0 --fit-alpha
   dustmpi fit stars.fits --bayes-factors --scale-lengths 100 200 400 --plot factors.png
 """
@@ -20,8 +21,9 @@ from dustmpi.catalog import Catalog
 from dustmpi.cli.arguments import add_output, given
 from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
 from dustmpi.inference.bayes import BayesOptions, bayes_factors
-from dustmpi.inference.fitting import FitOptions, fit_model
+from dustmpi.inference.fitting import FitOptions, LatticeOptions, fit_model
 from dustmpi.model.options import ModelOptions
+from dustmpi.planning.options import Method
 from dustmpi.run.report import summarise_time
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
@@ -34,6 +36,7 @@ log = logging.getLogger(__name__)
 GROUPS = {
     "model": ModelOptions,
     "fitting": FitOptions,
+    "lattice": LatticeOptions,
     "table of Bayes factors": BayesOptions,
     "resources": only(Resources, "threads", "checkpoint_interval"),
 }
@@ -57,7 +60,8 @@ def run(args: argparse.Namespace, team: Team) -> None:
     if args.output or not tabulate:
         _fit(catalog, options, args, team)
     if tabulate:
-        options.pop("checkpoint_interval", None)
+        for name in "checkpoint_interval", "cell_size":
+            options.pop(name, None)
         table = bayes_factors(catalog, comm=team.comm, **options)
         if team.is_root:
             print(table)
@@ -74,7 +78,8 @@ def _fit(catalog: Catalog, options: dict[str, Any], args: argparse.Namespace, te
     resources, folder = Resources.pick(options), args.output and Path(f"{args.output}.parts")
     checkpoints = Checkpoints(team, folder, resources.checkpoint_interval)
     with using_threads(Machine.survey(team, resources).threads):
-        result = fit_model(catalog, ModelOptions.pick(options), FitOptions.pick(options), checkpoints)
+        model, method = ModelOptions.pick(options), Method.pick(options)
+        result, _ = fit_model(catalog, model, FitOptions.pick(options), checkpoints, method)
     if args.output:
         team.on_root(lambda: result.write(args.output, overwrite=args.overwrite))
         log.info("Wrote %s. Use it with --config %s", args.output, args.output)

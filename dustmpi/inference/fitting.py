@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,15 +15,18 @@ from dustmpi.errors import DustError
 from dustmpi.inference import blocks
 from dustmpi.inference.calling import called_with
 from dustmpi.inference.evidence import evidence
+from dustmpi.inference.positive_fit import fit_positive
+from dustmpi.inference.result import SYMBOLS, UNITS, Fit, PositiveFit, rounded
+from dustmpi.inference.robust import weigh_outliers
 from dustmpi.inference.search import NAMES, SCALE_LENGTH, VARIANCE, Optimum, Space, maximise
 from dustmpi.model.observations import Model
 from dustmpi.model.options import ModelOptions
-from dustmpi.model.prior import Prior
+from dustmpi.planning.options import Method
+from dustmpi.solvers.positive.solver import Start
 from dustmpi.options import Options, flag, option
 from dustmpi.run.record import describe_request, fingerprint
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.files import atomic
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
@@ -33,9 +35,7 @@ _FEWEST_STARS = 10
 _SCOUTING_BLOCKS = 12
 _STARTS = 1 / 64, 1 / 16, 1 / 4, 1, 4  # of λ, in median distances: the evidence can have several maxima
 _STEPS = 40
-_DIGITS = 4  # kept of each value, so that rounding errors, which differ with the threads, never reach the map
-_SYMBOLS = dict(zip(NAMES, ("λ", "θ", "α", "μ", "scatter"), strict=True))
-_UNITS = dict(zip(NAMES, (" pc", " pc⁻²", "", " pc⁻¹", " mag"), strict=True))
+_ROBUST_ROUNDS = 2  # gross outliers inflate the first scatter, which hides lesser ones
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,78 +51,70 @@ class FitOptions(Options):
     )
 
 
-@dataclass(frozen=True)
-class Fit:
-    """A fitted model. `solve(catalog, **fit.options)` makes the map with it."""
+@dataclass(frozen=True, kw_only=True)
+class LatticeOptions(Options):
+    """What a fit of the positive model shares with its solve."""
 
-    options: dict[str, Any]  # every field of `ModelOptions`
-    errors: dict[str, float]  # 1 σ, of each that was fitted and is not at a bound
-    log_evidence: float  # of the stars that `method` names
-    method: str
-    warnings: list[str]
-
-    @property
-    def model(self) -> Model:
-        return ModelOptions(**self.options).model()
-
-    @property
-    def prior(self) -> Prior:
-        return self.model.prior
-
-    def __str__(self) -> str:
-        return ", ".join(
-            f"{_SYMBOLS[name]} = {self.options[name]:.4g}{self._margin(name)}{_UNITS[name]}" for name in NAMES
-        )
-
-    def to_toml(self) -> str:
-        """The text of a file for --config."""
-        lines = [f"# Fitted by dustmpi: {self.method}; ln evidence {self.log_evidence:.2f}"]
-        lines += [f"# warning: {warning}" for warning in self.warnings]
-        for name in NAMES:
-            remark = f"{self._margin(name)}{_UNITS[name]}"
-            lines.append(f"{name} = {self.options[name]!r}{remark and '  #'}{remark}")
-        return "\n".join([*lines, f"distance_errors = {json.dumps(self.options['distance_errors'])}\n"])
-
-    def write(self, path: str | Path, *, overwrite: bool = False) -> None:
-        with atomic(Path(path), overwrite=overwrite) as temporary:
-            temporary.write_text(self.to_toml(), encoding="utf-8")
-
-    def _margin(self, name: str) -> str:
-        return f" ± {float(f'{self.errors[name]:.2g}'):g}" if name in self.errors else ""
+    cell_size: float | None = option(
+        None, "with --positive: the spacing of the nodes (default: from where the stars are)", metavar="PC", above=0, unit="pc"
+    )
 
 
 def fit(catalog: Catalog, *, comm: Any = None, **options: Any) -> Fit:
-    """Fit whichever of λ, θ, μ and the scatter the `options`, the flags of `dustmpi fit`, leave open.
+    """Fit whichever of the model's parameters the `options`, the flags of `dustmpi fit`, leave open.
 
     Given an mpi4py `comm`, every rank of it must make the same call.
     """
-    with called_with(catalog, options, (ModelOptions, FitOptions), comm) as (checkpoints, _):
-        return fit_model(catalog, ModelOptions.pick(options), FitOptions.pick(options), checkpoints)
+    with called_with(catalog, options, (ModelOptions, FitOptions, LatticeOptions), comm) as (checkpoints, _):
+        given, method = ModelOptions.pick(options), Method.pick(options)
+        return fit_model(catalog, given, FitOptions.pick(options), checkpoints, method)[0]
 
 
-def fit_model(catalog: Catalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints) -> Fit:
-    """Fit, or resume a fit, and report it. Collective over the team of `checkpoints`."""
-    if options.fit_alpha and given.alpha is not None:
-        raise DustError("--alpha fixes α, and --fit-alpha fits it. Keep one.")
-    if len(catalog) < _FEWEST_STARS:
+def fit_model(
+    catalog: Catalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints, method: Method
+) -> tuple[Fit, Start | None]:
+    """Fit, or resume a fit, and report it. Collective over the team of `checkpoints`.
+
+    The fit of a positive model has also come most of the way to the map, and gives that as a start.
+    """
+    if options.fit_alpha and (given.alpha is not None or given.positive):
+        raise DustError(f"{'--positive' if given.positive else '--alpha'} fixes α, and --fit-alpha fits it. Keep one.")
+    if len(catalog) < _FEWEST_STARS and not given.log_variances:
+        needed = "--scales and --log-variances" if given.positive else "--scale-length and --variance"
         raise DustError(
             f"a fit needs at least {_FEWEST_STARS} stars, and the catalogue has {len(catalog)}. "
-            "Give 'dustmpi solve' both --scale-length and --variance."
+            f"Give 'dustmpi solve' both {needed}."
         )
-    if given.distance_errors is None:
-        given = replace(given, distance_errors=catalog.distance_error is not None)
-    name = f"fit-{fingerprint(describe_request(catalog, None, given, options))}"
+    given = given.with_distance_errors_if(catalog.distance_error is not None)
+    name = f"fit-{fingerprint(describe_request(catalog, None, given, options), given.positive and method.cell_size)}"
+    start = None
     if saved := checkpoints.load(name):
         log.info("Resuming: the fit is done.")
-        result = Fit(**json.loads(str(saved["fit"])))
+        result = (PositiveFit if given.positive else Fit)(**json.loads(str(saved.pop("fit"))))
+        start = Start(**saved) if saved else None
     else:
         log.info("Fitting the model to %s.", progress.counted(len(catalog), "star"))
         with progress.stage("fit"):
-            result = _search(catalog, given, options, _Journal(catalog, checkpoints, f"{name}-steps"))
-        checkpoints.save(name, {"fit": json.dumps(asdict(result))})
-    log.info("Fit:    %s\n        (%s; ln evidence %.2f)", result, result.method, result.log_evidence)
+            if given.positive:
+                result, start = fit_positive(catalog, given, method, checkpoints, f"{name}-steps")
+            else:
+                result = _fit_gaussian(catalog, given, options, checkpoints, f"{name}-steps")
+        checkpoints.save(name, {"fit": json.dumps(asdict(result)), **(asdict(start) if start else {})})
+    log.info("Fit:    %s\n        (%s)", result, result.provenance)
     for warning in result.warnings:
         log.warning("%s", warning)
+    return result, start
+
+
+def _fit_gaussian(catalog: Catalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints, name: str) -> Fit:
+    """With robust noise, the fit is repeated with the outliers that it has found weighted down."""
+    result = _search(catalog, given, options, _Journal(catalog, checkpoints, name))
+    for number in range(_ROBUST_ROUNDS * given.robust):
+        model = ModelOptions(**result.options).gaussian_model()
+        outliers, weighted = weigh_outliers(catalog, model, given, checkpoints.team)
+        stated = replace(given, outlier_fraction=rounded(outliers.fraction), outlier_width=rounded(outliers.width))
+        journal = _Journal(weighted, checkpoints, f"{name}-{number}")
+        result = _search(weighted, stated, options, journal, start=model)
     return result
 
 
@@ -143,18 +135,17 @@ class _Journal:
         return self.entries[key]
 
 
-def _search(catalog: Catalog, given: ModelOptions, options: FitOptions, journal: _Journal) -> Fit:
-    """Scout on a few blocks, from several λ, and then climb the best hill on the evidence proper."""
+def _search(catalog: Catalog, given: ModelOptions, options: FitOptions, journal: _Journal, start: Model | None = None) -> Fit:
+    """Scout on a few blocks, from several λ or that of a `start`, and then climb the best hill on the evidence proper."""
     team = journal.checkpoints.team
     scouting = partial(journal.evidence, team.on_root(lambda: blocks.local(catalog.xyz, _SCOUTING_BLOCKS)))
     chosen = team.on_root(lambda: blocks.choose(catalog.xyz, options.fit_blocks))
     space, starts = Space.around(catalog, given, fit_alpha=options.fit_alpha), []
-    for length in (
-        [given.scale_length] if given.scale_length else np.median(catalog.distance) * np.array(_STARTS)
-    ):
+    known = given.scale_length or (start and start.prior.scale_length)
+    for length in [known] if known else np.median(catalog.distance) * np.array(_STARTS):
         rung = Space.around(catalog, replace(given, scale_length=length), fit_alpha=False)
         starts.append(maximise(scouting, rung, rung.start, steps=4, enough=1.0))
-    optimum = max(starts, key=lambda start: start.log_evidence)
+    optimum = max(starts, key=lambda found: found.log_evidence)
     optimum = maximise(scouting, space, optimum.point, steps=6, enough=0.1)
     optimum = maximise(partial(journal.evidence, chosen), space, optimum.point, steps=_STEPS, enough=0.02)
     if not math.isfinite(optimum.log_evidence):
@@ -163,10 +154,12 @@ def _search(catalog: Catalog, given: ModelOptions, options: FitOptions, journal:
             "variance. Check their units and any fixed value, or leave --scatter open."
         )
     values = {
-        name: float(f"{value:.{_DIGITS}g}") if getattr(given, name) is None else getattr(given, name)
+        name: rounded(value) if getattr(given, name) is None else getattr(given, name)
         for name, value in space.values(optimum.point).items()
     }
     values["distance_errors"] = given.distance_errors
+    if given.robust:
+        values |= {name: getattr(given, name) for name in ("noise", "outlier_fraction", "outlier_width")}
     method = blocks.describe(chosen, len(catalog))
     result = Fit(values, space.errors(optimum), optimum.log_evidence, method, _warnings(space, optimum))
     return team.allgather(result)[0]
@@ -179,8 +172,8 @@ def _warnings(space: Space, optimum: Optimum) -> list[str]:
         name, cure = NAMES[axis], f"Consider fixing it with {flag(NAMES[axis])}."
         if name not in errors and values[name] != 0:  # 0 is a fine answer for μ and the scatter
             end = "lower" if optimum.point[axis] < space.upper[axis] else "upper"
-            value = f"{values[name]:.3g}{_UNITS[name]}"
-            warnings.append(f"{_SYMBOLS[name]} ended at its {end} bound, {value}. {cure}")
+            value = f"{values[name]:.3g}{UNITS[name]}"
+            warnings.append(f"{SYMBOLS[name]} ended at its {end} bound, {value}. {cure}")
         elif axis in (SCALE_LENGTH, VARIANCE) and errors[name] > 0.7 * values[name]:
-            warnings.append(f"the data leave {_SYMBOLS[name]} uncertain by over a factor of 2. {cure}")
+            warnings.append(f"the data leave {SYMBOLS[name]} uncertain by over a factor of 2. {cure}")
     return warnings

@@ -8,22 +8,26 @@ two more unknowns of the linear problem.
 
 import logging
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
+
+from typing import Any
 
 import numpy as np
 
 from dustmpi.catalog import Catalog
+from dustmpi.inference.result import Fit, PositiveFit, rounded
 from dustmpi.model.lognormal import LognormalPrior, PositiveModel
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.outliers import USUAL_OUTLIERS
 from dustmpi.planning.lattice import default_scales, spacing_for
 from dustmpi.planning.options import Method
+from dustmpi.planning.positive import check_method
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.merging import similarity_order
-from dustmpi.solvers.positive.linearised import BLOCK, LinearisedSystem, require_petsc
-from dustmpi.solvers.positive.posterior import ROUGH_SAMPLES
-from dustmpi.solvers.positive.solver import PositiveSolver, State
+from dustmpi.solvers.positive.linearised import BLOCK, LinearisedSystem
+from dustmpi.solvers.positive.posterior import SAMPLE_EXCESS
+from dustmpi.solvers.positive.solver import PositiveSolver, Start, State
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 log = logging.getLogger(__name__)
@@ -33,33 +37,26 @@ MOST_ROUNDS = 8
 _SMALL_CHANGE = (
     0.3  # in the ln of a variance. The fit ends once none changes by more, or by over twice its error
 )
-_ROUGH_INFORMATION = 3.0  # the χ² per star that its solve may leave. It only steers the search
-_LARGEST_FALL, _LARGEST_RISE = 0.8, 2.0  # of a variance in one round, as shares of it
+_SMALL_NOISE_CHANGE = 0.03  # or, for a part of the noise, by more than this share of the whole
+_ROUGH_INFORMATION = 20.0  # the χ² per star that its solve may leave. It only steers the search
+_LARGEST_FALL, _LARGEST_RISE = 0.9, 2.0  # of a variance in one round, as shares of it
+_LARGEST_NOISE_RISE = 20.0
 
 # Weak priors keep what the data cannot tell at a value that is usual for dust. Each has a centre and a spread.
 _LOG_VARIANCE = 1.0, 0.7  # the spread is in ln, as for the next two
-_SUBGRID_VARIANCE = 0.05, 1.5
-_SCATTER_VARIANCE = 0.05, 5.0  # the centre is a share of the median variance in the catalogue
+_SUBGRID_VARIANCE = 0.04, 1.5
+_SCATTER_VARIANCE = 0.02, 5.0  # the centre is a share of the median variance in the catalogue
 _LOG_MEDIAN_SPREAD = 1.5  # about the value that gives the stars their mean extinction
 _INVERSE_HEIGHT = 1 / 150, 1 / 200  # pc⁻¹
 _GREATEST_HEIGHT = 1e4  # pc
 _LEAST_DENSITY = 1e-7  # pc⁻¹, from which a fit starts if the mean extinction is not above 0
 
 
-@dataclass(frozen=True)
-class PositiveOptimum:
-    model: PositiveModel
-    errors: dict[str, float]  # 1 σ, by the name of the option
-    stars: int
-    rounds: int
-    converged: bool
-
-
 def fit_positive(
     catalog: Catalog, given: ModelOptions, method: Method, checkpoints: Checkpoints, name: str
-) -> PositiveOptimum:
+) -> tuple[Fit, Start]:
     """Collective. A checkpoint under `name` follows each round."""
-    require_petsc()
+    check_method(method)
     team = checkpoints.team
     scales = given.scales or team.on_root(lambda: default_scales(catalog.xyz, method.cell_size))
     spacing = team.on_root(lambda: spacing_for(scales, catalog.xyz, method.cell_size))
@@ -83,7 +80,23 @@ def fit_positive(
                 search.rounds,
                 ", ".join(f"{v:.2f}" for v in search.model.prior.log_variances),
             )
-        return PositiveOptimum(search.model, search.errors, len(stars), search.rounds, search.converged)
+        start = search.solver.as_start()
+    description = f"{progress.counted(len(stars), 'star')} on a lattice of {spacing:g} pc, in {progress.counted(search.rounds, 'round')}"
+    warnings = [] if search.converged else [f"the fit had not converged after {MOST_ROUNDS} rounds."]
+    return PositiveFit(_options(search.model, given), search.errors, None, description, warnings), start
+
+
+def _options(model: PositiveModel, given: ModelOptions) -> dict[str, Any]:
+    """The options that state a model. What was given stays as it was."""
+    values = asdict(model.prior) | {"scatter": model.scatter} | model.outliers.record
+    options: dict[str, Any] = {"positive": True}
+    for name, value in values.items():
+        if getattr(given, name) is not None:
+            value = getattr(given, name)
+        elif name != "noise":
+            value = np.vectorize(rounded)(value).tolist()
+        options[name] = list(value) if isinstance(value, tuple) else value
+    return options | {"distance_errors": model.distance_errors}
 
 
 def _first_model(catalog: Catalog, given: ModelOptions, scales: tuple[float, ...]) -> PositiveModel:
@@ -108,7 +121,7 @@ class _Search:
     """The variances are a vector: that of each scale, then the sub-grid variance and the squared scatter."""
 
     def __init__(self, solver: PositiveSolver, given: ModelOptions) -> None:
-        self._solver = solver
+        self.solver = solver
         self._given = given
         self._first = prior = solver.model.prior
         self.rounds = 0
@@ -131,28 +144,23 @@ class _Search:
 
     @property
     def model(self) -> PositiveModel:
-        return self._solver.model
+        return self.solver.model
 
     @property
-    def errors(self) -> dict[str, float]:
-        names = [
-            *(f"log_variance_{k}" for k in range(len(self._first.scales))),
-            "subgrid_variance",
-            "scatter",
-        ]
-        errors = self._log_errors * [*self._variances()[:-1], self.model.scatter / 2]
-        return {
-            name: float(error) for name, error, free in zip(names, errors, self._free, strict=True) if free
-        }
+    def errors(self) -> dict[str, Any]:
+        """1 σ, by the name of the option."""
+        *of_scales, subgrid, scatter = self._log_errors * [*self._variances()[:-1], self.model.scatter / 2]
+        errors = {"log_variances": of_scales, "subgrid_variance": subgrid, "scatter": scatter}
+        return {name: np.array(error).tolist() for name, error in errors.items() if getattr(self._given, name) is None}
 
     def improve(self) -> None:
         """One round."""
-        solver = self._solver
+        solver = self.solver
         solver.system.set_prior(self.model.prior.log_variances, self._trends)
         if self.rounds == 0:
             solver.approach()
         solver.advance(2)
-        solver.update_variance(1, ROUGH_SAMPLES, with_trends=True)
+        solver.update_variance(1, SAMPLE_EXCESS, with_trends=True)
         solver.advance(1)
         node_weights = solver.system.node_weights(solver.state.weights)
         change = self._newton_step(node_weights)
@@ -171,11 +179,13 @@ class _Search:
             outliers.fraction,
             outliers.width,
         ]
-        settled = bool(np.all(np.abs(change) <= np.maximum(_SMALL_CHANGE, 2 * self._log_errors)))
+        small = np.abs(change) <= np.maximum(_SMALL_CHANGE, 2 * self._log_errors)
+        small[-2:] |= self._noise_shares() * np.abs(np.expm1(change[-2:])) < _SMALL_NOISE_CHANGE
+        settled = bool(small.all())
         values, settled = solver.system.team.allgather((values, settled))[0]
         self._adopt(np.array(values))
         self.rounds += 1
-        self.converged = settled and self.rounds > 1
+        self.converged = settled and (self.rounds > 1 or not self._free[0])
 
     def saved(self) -> dict[str, Array]:
         model = self.model
@@ -190,7 +200,7 @@ class _Search:
             "log_errors": self._log_errors,
             "progress": np.array([self.rounds, self.converged]),
         }
-        return asdict(self._solver.state) | search
+        return asdict(self.solver.state) | search
 
     def restore(self, saved: dict[str, Array]) -> None:
         self._adopt(saved.pop("values"))
@@ -198,7 +208,12 @@ class _Search:
         rounds, converged = saved.pop("progress")
         self.rounds = int(rounds)
         self.converged = bool(converged)
-        self._solver.state = State(**saved)
+        self.solver.state = State(**saved)
+
+    def _noise_shares(self) -> Array:
+        """Of the sub-grid variance and the scatter in a star's noise, on average."""
+        noise = self.solver.noise
+        return np.array([np.mean(term / noise.total) for term in (noise.subgrid, noise.scatter)])
 
     def _variances(self) -> Array:
         return np.array(
@@ -215,7 +230,7 @@ class _Search:
             scale_height=height,
         )
         outliers = replace(self.model.outliers, fraction=fraction, width=width)
-        self._solver.model = replace(
+        self.solver.model = replace(
             self.model, prior=prior, scatter=math.sqrt(squared_scatter), outliers=outliers
         )
 
@@ -225,21 +240,22 @@ class _Search:
         if not free.any():
             return change
         products, traces = self._parts_of_k(node_weights)
-        system = self._solver.system
+        system = self.solver.system
         sizes = np.sqrt(np.mean(system.whiten(products) ** 2, axis=0)) + 1e-30
         solved = system.solve(products / sizes, None, _ROUGH_INFORMATION) * sizes
         precision = self._spreads[free] ** -2
         information = (products.T @ solved + solved.T @ products) / 4 + np.diag(precision)
-        gradient = (self._solver.state.weights[:, 0] @ products - traces) / 2
+        gradient = (self.solver.state.weights[:, 0] @ products - traces) / 2
         gradient -= precision * np.log(self._variances()[free] / self._centres[free])
         # K is linear in the variances, so the step is taken in them, and not in their logarithms.
-        change[free] = np.log1p(np.linalg.solve(information, gradient).clip(-_LARGEST_FALL, _LARGEST_RISE))
+        rises = np.append(np.full(len(free) - 2, _LARGEST_RISE), [_LARGEST_NOISE_RISE] * 2)[free]
+        change[free] = np.log1p(np.linalg.solve(information, gradient).clip(-_LARGEST_FALL, rises))
         self._log_errors[free] = np.sqrt(np.linalg.inv(information).diagonal())
         return change
 
     def _parts_of_k(self, node_weights: Array) -> tuple[Array, Array]:
         """For each free variance: K_θ α as a column, and the estimate of tr K⁻¹K_θ."""
-        solver, system, state = self._solver, self._solver.system, self._solver.state
+        solver, system, state = self.solver, self.solver.system, self.solver.state
         products, traces = [], []
         of_samples = system.node_weights(state.sample_weights[0])
         for scale in np.flatnonzero(self._free[:-2]):

@@ -1,7 +1,7 @@
 """From what the user gave to the model and the stars that the map is made with."""
 
 import logging
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,12 @@ from dustmpi.errors import DustError
 from dustmpi.inference.blocks import likeness
 from dustmpi.inference.fitting import FitOptions, fit_model
 from dustmpi.inference.residuals import left_out
-from dustmpi.model.observations import Model
-from dustmpi.model.options import ModelOptions
+from dustmpi.model.options import AnyModel, ModelOptions
 from dustmpi.options import option
 from dustmpi.planning.options import Method
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.machine import Machine
+from dustmpi.solvers.positive.solver import Start
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
@@ -40,9 +40,10 @@ class InferenceOptions(FitOptions):
 
 @dataclass(frozen=True)
 class ResolvedModel:
-    model: Model
+    model: AnyModel
     catalog: Catalog
     record: dict[str, Any] = field(default_factory=dict)  # root attributes for the map
+    start: Start | None = None  # for the solve, from the fit of a positive model
 
 
 def resolve_model(
@@ -54,7 +55,7 @@ def resolve_model(
     checkpoints: Checkpoints,
 ) -> ResolvedModel:
     """Collective over the team of `checkpoints`, whose folder must be this request's alone."""
-    resolved = given_or_fitted(catalog, given, options, checkpoints)
+    resolved = given_or_fitted(catalog, given, options, method, checkpoints)
     if (threshold := options.reject_outliers) is None:
         return resolved
     for number in range(_ROUNDS):  # gross outliers inflate a fitted scatter, which hides lesser ones
@@ -74,22 +75,22 @@ def resolve_model(
                 "Leave out --scale-length and --variance to fit it, or add a --scatter."
             )
         log.info("Round %d of outlier rejection drops %s.", number + 1, f"{len(stars) - len(kept):,}")
-        resolved = given_or_fitted(kept, given, options, checkpoints)
+        resolved = given_or_fitted(kept, given, options, method, checkpoints)
     count = len(catalog) - len(resolved.catalog)
     log.info("Rejected %s of %s stars as outliers beyond %g σ.", f"{count:,}", f"{len(catalog):,}", threshold)
-    return ResolvedModel(resolved.model, resolved.catalog, {**resolved.record, "outliers": count})
+    return replace(resolved, record={**resolved.record, "outliers": count})
 
 
 def given_or_fitted(
-    catalog: Catalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints
+    catalog: Catalog, given: ModelOptions, options: FitOptions, method: Method, checkpoints: Checkpoints
 ) -> ResolvedModel:
     """Given both λ and θ, the paper's model, and only what else is asked for. Else a fit. Collective."""
-    if given.scale_length is not None and given.variance is not None:
-        given = given.with_the_rest_off()
+    if not given.needs_fit:
+        given = given.with_defaults(has_distance_errors=catalog.distance_error is not None)
         if not options.fit_alpha:
             return ResolvedModel(given.model(), catalog)
-    fit = fit_model(catalog, given, options, checkpoints)
-    return ResolvedModel(fit.model, catalog, {"fit": asdict(fit)})
+    fit, start = fit_model(catalog, given, options, checkpoints, method)
+    return ResolvedModel(fit.model, catalog, {"fit": asdict(fit)}, start)
 
 
 def _worst_nearby(xyz: Array, misfit: Array, suspects: Array) -> Array:

@@ -135,7 +135,7 @@ class ModelOptions(Options):
     @property
     def needs_fit(self) -> bool:
         """Whether anything is open. Given λ and θ, the rest of the Gaussian model is off, and not open."""
-        needed = ("scale_length", "variance")
+        needed: tuple[str, ...] = ("scale_length", "variance")
         if self.positive:
             needed = (*_POSITIVE_ONLY, "scatter", *_ROBUST_ONLY * self.robust)
         return len(self._given(needed)) < len(needed)
@@ -145,6 +145,14 @@ class ModelOptions(Options):
         if not self.robust:
             return NO_OUTLIERS
         return Outliers(self.outlier_fraction or default.fraction, self.outlier_width or default.width)
+
+    def with_distance_errors_if(self, available: bool) -> Self:
+        """With the distance errors on or off, if that is open."""
+        return self if self.distance_errors is not None else replace(self, distance_errors=available)
+
+    def with_defaults(self, *, has_distance_errors: bool) -> Self:
+        """With what is open settled as it is where there is no fit."""
+        return self.with_distance_errors_if(has_distance_errors) if self.positive else self.with_the_rest_off()
 
     def with_the_rest_off(self) -> Self:
         """With the paper's values for μ, the scatter and the distance errors, where they are open."""

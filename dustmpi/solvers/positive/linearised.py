@@ -26,11 +26,11 @@ from dustmpi.units import Array, distance_of
 BLOCK = 16  # columns that are solved together: one vector register of single precision
 OWN_SEED = 2**40 + 1  # of the draws behind the errors and the preconditioner, which --seed must not change
 LEAST_LOG_DENSITY = -32.0  # far from the plane. Less would make products underflow, which is very slow
+PRECONDITIONER_BLOCKS = 16  # of draws. With 6, a solve takes nearly twice the iterations
 
-_PRECONDITIONER_BLOCKS = 6  # of draws. Four times as many save no iterations
 _LARGEST_SMEAR = 0.9 / SMEAR_REACH  # of a star's distance, so that it stays on its own side of the Sun
 # The preconditioner is built again once ln d has moved by this much rms, or so many noises by a factor of e.
-_STALE_WEIGHTS = 0.15
+_STALE_WEIGHTS = 0.25
 _STALE_NOISES = 20
 
 
@@ -91,17 +91,17 @@ class LinearisedSystem(ExitStack):
         self._variances = variances
         self._trends = None if trends is None else trends.astype(np.float32)
         with progress.stage("draw from the prior"):
-            self._draws = [self._own_draws(OWN_SEED, block) for block in range(_PRECONDITIONER_BLOCKS)]
+            self._draws = [self._own_draws(OWN_SEED, block) for block in range(PRECONDITIONER_BLOCKS)]
         self._whitened = None
 
-    def linearise(self, log_density: Array, noise: Array) -> None:
-        """Set d and V."""
+    def linearise(self, log_density: Array, noise: Array, *, briefly: bool = False) -> None:
+        """Set d and V. If they are to hold `briefly`, a rougher preconditioner is worth more."""
         self.density = density_of(log_density)
         self.noise = noise
         self._system.noise = noise[self.rows]
         if self._whitened is None or self.team.any(self._is_stale(*self._whitened)):
             with progress.stage("precondition"):
-                self._build_whitening()
+                self._build_whitening(self._draws[: len(self._draws) // 2] if briefly else self._draws)
 
     def forget_whitening(self) -> None:
         """What follows then does not depend on what came before, as a checkpoint needs."""
@@ -192,10 +192,10 @@ class LinearisedSystem(ExitStack):
         changes = np.abs(np.log(self.noise / noise))
         return moved > _STALE_WEIGHTS or np.count_nonzero(changes > 1) > min(_STALE_NOISES, len(noise) // 2)
 
-    def _build_whitening(self) -> None:
-        weights = self.density[self.own] / np.float32(math.sqrt(BLOCK * len(self._draws)))
-        signals = np.empty((len(self._neighbours), BLOCK * len(self._draws)), np.float32)
-        for block, draws in enumerate(self._draws):
+    def _build_whitening(self, all_draws: list[Array]) -> None:
+        weights = self.density[self.own] / np.float32(math.sqrt(BLOCK * len(all_draws)))
+        signals = np.empty((len(self._neighbours), BLOCK * len(all_draws)), np.float32)
+        for block, draws in enumerate(all_draws):
             signals[:, BLOCK * block : BLOCK * (block + 1)] = self._integrals.integrate(weights * draws)
         rows = whitening_rows(self._neighbours, self.team.concatenate(signals), self.noise)
         self._whitening_scope.close()

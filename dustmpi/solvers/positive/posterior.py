@@ -12,14 +12,15 @@ from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.cost import Workload
 from dustmpi.solvers.positive.linearised import BLOCK, OWN_SEED, density_of
 from dustmpi.solvers.positive.prediction import Predictor, Samples
-from dustmpi.solvers.positive.solver import ERROR_BLOCKS, PositiveSolver, State
+from dustmpi.solvers.positive.solver import ERROR_BLOCKS, PositiveSolver, Start, State
 from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
-ROUGH_SAMPLES = 0.03  # the χ² per star that the solve of samples may leave, on the way
-_FINE_SAMPLES = 0.03  # and in the end: it adds about a hundredth to a variance
+# The χ² per star that the solve of samples may leave. It gathers in the stars behind clouds, and much more
+# of it would make them look like outliers.
+SAMPLE_EXCESS = 0.03
 _SETTLED = 0.2  # σ: how little a new v must ask of s. Other samples alone would ask for half of that
 _MOST_VARIANCE_ROUNDS = 5
 _CORRECTIONS = 4  # of each sample
@@ -31,12 +32,12 @@ class PositivePosterior:
     """Collective. Each stage of the solve ends with a checkpoint."""
 
     def __init__(
-        self, solver: PositiveSolver, workload: Workload, seed: int, checkpoints: Checkpoints
-    ) -> None:
+        self, solver: PositiveSolver, workload: Workload, seed: int, checkpoints: Checkpoints, start: Start | None = None) -> None:
         self._solver = solver
         self._system = system = solver.system
         self._workload = workload
         self._checkpoints = checkpoints
+        self._start = start
         self._last_step = np.inf
         system.set_prior(solver.model.prior.log_variances)
         self._run_stages()
@@ -75,21 +76,22 @@ class PositivePosterior:
             solver.linearise()
         with progress.stage("solve", len(stages) - done):
             for number in range(done, len(stages)):
-                system.forget_whitening()
                 stages[number]()
                 counters = dict(zip(_COUNTERS, (number + 1, system.iterations, self._last_step), strict=True))
                 self._checkpoints.save("positive", asdict(solver.state) | counters)
                 progress.advance(1)
 
     def _approach(self) -> None:
+        if self._start is not None and self._solver.start_from(self._start):
+            return
         self._solver.approach()
         self._solver.advance(2)
-        self._solver.update_variance(1, ROUGH_SAMPLES)
+        self._solver.update_variance(1, SAMPLE_EXCESS)
 
     def _estimate_variance(self) -> None:
         for _ in range(_MOST_VARIANCE_ROUNDS):
-            self._solver.advance(3)
-            if self._solver.update_variance(ERROR_BLOCKS, _FINE_SAMPLES) < _SETTLED:
+            self._solver.advance(2)
+            if self._solver.update_variance(ERROR_BLOCKS, SAMPLE_EXCESS) < _SETTLED:
                 break
 
     def _converge(self) -> None:
@@ -101,7 +103,7 @@ class PositivePosterior:
         solver, weights = self._solver, self._solver.state.sample_weights
         solver.linearise()
         for block in range(ERROR_BLOCKS):
-            weights[block] = solver.deviations(OWN_SEED, block, weights[block], _FINE_SAMPLES)[0]
+            weights[block] = solver.deviations(OWN_SEED, block, weights[block], SAMPLE_EXCESS)[0]
 
     def _saved_sample_weights(self, seed: int, block: int) -> Array:
         name = f"samples-{block}"
@@ -120,14 +122,14 @@ class PositivePosterior:
         same K take away what it misses by; a sample that a step would make worse takes a shorter one next.
         """
         solver, system, state = self._solver, self._system, self._solver.state
-        weights, draws, maps = solver.deviations(seed, block, None, _FINE_SAMPLES)
+        weights, draws, maps = solver.deviations(seed, block, None, SAMPLE_EXCESS)
         log_density = (state.log_density - state.variance / 2)[:, None] + draws - maps
         wanted = system.response(1 + draws - maps)
         missed = partial(self._missed, wanted)
         lengths = np.full(BLOCK, _CORRECTION_STEP)
         for _ in range(_CORRECTIONS):
             residual, misfit = missed(log_density)
-            correction = system.solve(residual, None, _FINE_SAMPLES) * lengths
+            correction = system.solve(residual, None, SAMPLE_EXCESS) * lengths
             moved = log_density + system.covariance(system.node_weights(correction))
             better = np.array(system.team.allgather(missed(moved)[1] < misfit)[0])
             log_density[:, better] = moved[:, better]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dustmpi.cells.stencil import Stencil
+from dustmpi.cells.stencil import NodeFinder, Stencil
 from dustmpi.errors import DustError
 from dustmpi.model.lognormal import PositiveModel, UncertainStars
 from dustmpi.solvers.positive.covariance import prior_variance, white_noise
@@ -42,6 +42,18 @@ class State:
     uncertainty: Array  # (N,): the variance of a prediction made without the star, over its noise
 
 
+@dataclass(frozen=True)
+class Start:
+    """A state that another solve can start from, though its nodes and its stars are not quite the same."""
+
+    nodes: Array
+    log_density: Array
+    variance: Array
+    rows: Array  # of the stars in the catalogue
+    outlier_probability: Array
+    uncertainty: Array
+
+
 class PositiveSolver:
     """Collective. The `model` may be replaced between steps, as a fit does."""
 
@@ -66,12 +78,28 @@ class PositiveSolver:
     def prior_variance(self) -> float:
         return prior_variance(self.model.prior, self.system.spacing)
 
+    def as_start(self) -> Start:
+        state = self.state
+        on_nodes = self.system.nodes, state.log_density, state.variance
+        return Start(*on_nodes, self.stars.row, state.outlier_probability, state.uncertainty)
+
+    def start_from(self, start: Start) -> bool:
+        """Take what applies here. Return whether that was enough: whether it had seen all these stars."""
+        state = self.state
+        known = (places := NodeFinder(start.nodes)(self.system.nodes)) >= 0
+        state.log_density[known] = start.log_density[places[known]]
+        state.variance[known] = start.variance[places[known]]
+        seen = (places := NodeFinder(start.rows)(self.stars.row)) >= 0
+        state.outlier_probability[seen] = start.outlier_probability[places[seen]]
+        state.uncertainty[seen] = start.uncertainty[places[seen]]
+        return bool(seen.all())
+
     def linearise(self, inflation: float = 1.0) -> None:
         """Set the system's d and V from the state."""
         self.noise = self._noise.terms(self.model, density_of(self.state.log_density))
         sound = self.noise.total * MAG_PER_ATTENUATION**2
         effective = self.model.outliers.effective_variance(sound, self.state.outlier_probability)
-        self.system.linearise(self.state.log_density, inflation * effective / MAG_PER_ATTENUATION**2)
+        self.system.linearise(self.state.log_density, inflation * effective / MAG_PER_ATTENUATION**2, briefly=inflation > 1)
 
     def approach(self) -> None:
         """Come near the posterior from afar. Exact data would throw the first steps wildly off."""

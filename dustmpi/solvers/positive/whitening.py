@@ -14,7 +14,7 @@ from dustmpi.cells.protocol import compact_csr
 from dustmpi.runtime.compiled import compiled, in_threads, thread_count
 from dustmpi.units import Array
 
-NEIGHBOURS = 24
+NEIGHBOURS = 31
 _SLACK = 0.3  # a neighbour may be this much further than the true nearest, which speeds the search
 _STARS_AT_ONCE = 2**16  # in a search
 

@@ -1,0 +1,83 @@
+"""The result of a fit, and the file that holds it."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dustmpi.inference.search import NAMES
+from dustmpi.model.lognormal import LognormalPrior
+from dustmpi.model.options import AnyModel, ModelOptions
+from dustmpi.model.prior import Prior
+from dustmpi.runtime.files import atomic
+
+SYMBOLS = dict(zip(NAMES, ("λ", "θ", "α", "μ", "scatter"), strict=True))
+UNITS = {
+    "scale_length": " pc",
+    "variance": " pc⁻²",
+    "alpha": "",
+    "prior_mean": " pc⁻¹",
+    "scatter": " mag",
+    "scales": " pc",
+    "median_density": " pc⁻¹",
+    "scale_height": " pc",
+    "outlier_width": " mag",
+}
+
+
+def rounded(value: float) -> float:
+    """To four digits, so that rounding errors, which differ with the threads, do not reach the map."""
+    return float(f"{value:.4g}")
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted model. `solve(catalog, **fit.options)` makes the map with it."""
+
+    options: dict[str, Any]  # the fields of `ModelOptions` that state the model
+    errors: dict[str, Any]  # 1 σ, of each that was fitted and is not at a bound
+    log_evidence: float | None  # of the stars that `method` names; the positive model has none
+    method: str
+    warnings: list[str]
+
+    @property
+    def model(self) -> AnyModel:
+        return ModelOptions(**self.options).model()
+
+    @property
+    def prior(self) -> Prior | LognormalPrior:
+        return self.model.prior
+
+    @property
+    def provenance(self) -> str:
+        return self.method if self.log_evidence is None else f"{self.method}; ln evidence {self.log_evidence:.2f}"
+
+    def __str__(self) -> str:
+        values = (f"{SYMBOLS[name]} = {self.options[name]:.4g}{self._remark(name)}" for name in NAMES)
+        return ", ".join(values) + str(self.model.outliers)
+
+    def to_toml(self) -> str:
+        """The text of a file for --config."""
+        lines = [f"# Fitted by dustmpi: {self.provenance}"]
+        lines += [f"# warning: {warning}" for warning in self.warnings]
+        for name, value in self.options.items():
+            remark = self._remark(name)
+            lines.append(f"{name} = {json.dumps(value)}{remark and '  #'}{remark}")
+        return "\n".join([*lines, ""])
+
+    def write(self, path: str | Path, *, overwrite: bool = False) -> None:
+        with atomic(Path(path), overwrite=overwrite) as temporary:
+            temporary.write_text(self.to_toml(), encoding="utf-8")
+
+    def _remark(self, name: str) -> str:
+        """The error of an option, or those of its several values, and its unit."""
+        errors = self.errors.get(name, [])
+        errors = errors if isinstance(errors, list) else [errors]
+        margin = ", ".join(f"{float(f'{error:.2g}'):g}" for error in errors)
+        return f"{margin and ' ± '}{margin}{UNITS.get(name, '')}"
+
+
+@dataclass(frozen=True)
+class PositiveFit(Fit):
+    def __str__(self) -> str:
+        return str(self.model)

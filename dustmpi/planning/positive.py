@@ -1,0 +1,174 @@
+"""The plan of a positive map. Its solver and its cells are fixed, which leaves the targets and the subdomains."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dustmpi.cells.grid import GridKind
+from dustmpi.domain.core import BLEND, CROSSING, Core
+from dustmpi.domain.partition import partition
+from dustmpi.domain.targets import Checks, Grid, Points, Target, Targets, extent
+from dustmpi.errors import DustError
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.lognormal import PositiveModel, UncertainStars
+from dustmpi.model.observations import Observations, Stars
+from dustmpi.planning.checks import CheckPlan, interpolation_checks
+from dustmpi.planning.job import Job
+from dustmpi.planning.lattice import spacing_for, touched_nodes
+from dustmpi.planning.options import Method
+from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning.plan import Plan, Subdomain
+from dustmpi.planning.sky_choice import default_sky, requested_sky
+from dustmpi.runtime import limits
+from dustmpi.runtime.ranks import Team
+from dustmpi.solvers.cost import Workload
+from dustmpi.solvers.positive.covariance import white_noise
+from dustmpi.solvers.positive.kind import PositiveKind
+from dustmpi.solvers.positive.linearised import require_petsc
+from dustmpi.solvers.positive.solver import Start
+from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
+
+_MOST_VOXELS_AT_NODES = 1_000_000  # a default grid is the lattice itself, if that has no more
+_USUAL_VOXELS = 200_000
+_SAMPLE = 20_000  # stars, and targets, from which the subdomains are cut and priced
+_DISTANT_STARS_ABOVE = 1.15  # the share of a normal variable above this, an eighth, is taken of the other stars
+_FEWEST_DISTANT_STARS = 2000
+
+
+@dataclass(frozen=True)
+class PositiveJob(Job):
+    model: PositiveModel  # type: ignore[assignment]
+    stars: UncertainStars
+    start: Start | None = None  # where the fit left off
+
+    @classmethod
+    def prepare(  # type: ignore[override]
+        cls,
+        catalog: Stars,
+        model: PositiveModel,
+        points: Array | None,
+        method: Method,
+        contents: OutputOptions,
+        team: Team,
+    ) -> "PositiveJob":
+        """Collective. The extinction is always held: it costs little, and nothing else gives its error."""
+        check_method(method, contents)
+        stars = model.observe(catalog)
+        contents = replace(contents, integrated=True)
+
+        def decide() -> tuple[Targets, Plan, CheckPlan]:
+            cells = GridKind(spacing_for(model.prior.scales, stars.xyz, method.cell_size))
+            targets = _choose_targets(model, stars, points, contents, cells.size)
+            cells.check_reach(2 * max(np.abs(stars.xyz).max(), np.abs(targets.sample(_SAMPLE)).max()))
+            plan = _plan(model, stars, cells, targets, method, contents)
+            if len(checks := interpolation_checks(stars.xyz, targets)):
+                targets = Targets((*targets, Checks(checks)))
+            return targets, plan, CheckPlan(checks, (), 0)
+
+        return cls(model, stars, contents, *team.on_root(decide))
+
+    def members(self, subdomain: int) -> Array:
+        return _members(self.plan.subdomains[subdomain].core, self.stars, self.plan.padding, len(self.stars))
+
+    def below_noise_floor(self) -> Array:
+        return np.zeros(len(self.stars), bool)
+
+
+def check_method(method: Method, contents: OutputOptions | None = None) -> None:
+    """Refuse what only the Gaussian model can do."""
+    refused = {
+        f"--cells {method.cells}": method.cells not in ("auto", GridKind.name),
+        f"--solver {method.solver}": method.solver not in ("auto", PositiveKind.name),
+        "--covariance assembled": method.covariance == "assembled",
+        "--deflate": method.deflate > 0,
+        "--spectrum": contents is not None and contents.spectrum > 0,
+    }
+    for words in (words for words, given in refused.items() if given):
+        raise DustError(f"--positive always iterates on a grid, and does not go with {words}. Leave that out.")
+    require_petsc()
+
+
+def _members(core: Core, stars: Observations, padding: float, total: int) -> Array:
+    """The indices of the stars near a core or behind it, and of a thin sample of all the others.
+
+    The long scales reach across the whole field, and that sample is enough to pin them.
+    """
+    near = (core.distance_to(stars.xyz) <= padding) | core.crossed_by(stars.xyz, CROSSING * padding)
+    sampled = white_noise(stars.row, 0, "distant stars", range(1))[:, 0] > _DISTANT_STARS_ABOVE
+    return np.flatnonzero(near | sampled | (total <= _FEWEST_DISTANT_STARS))
+
+
+def _plan(
+    model: PositiveModel, stars: Observations, cells: GridKind, targets: Targets, method: Method, contents: OutputOptions
+) -> Plan:
+    solver = PositiveKind()
+    workload = Workload(
+        std=not contents.mean_only,
+        integrated=True,
+        samples=contents.samples,
+        tolerance=method.tolerance,
+        max_iterations=method.max_iterations,
+        deflate=0,
+    )
+    padding = model.prior.kernel.support
+    sample = stars.select(np.random.default_rng(0).choice(len(stars), min(len(stars), _SAMPLE), replace=False))
+    target_sample = targets.sample(_SAMPLE)
+    subdomains = []
+    for core in partition(sample.xyz, method.subdomains or 1 + len(stars) // solver.most_stars, padding):
+        xyz = sample.xyz[_members(core, sample, padding, len(stars))]
+        count = round(len(xyz) * len(stars) / len(sample))
+        nodes = touched_nodes(xyz, cells.size)
+        limits.require(nodes, limits.CELLS, "nodes in a subdomain", "Raise --cell-size or the finest of --scales.")
+        entries = cells.cost(model.prior.kernel, xyz, count).entries
+        its_targets = len(targets) * float(np.mean(core.distance_to(target_sample) <= BLEND * padding))
+        subdomains.append(Subdomain(core, count, its_targets, solver.price(count, nodes, entries, its_targets, workload)))
+    return Plan(
+        solver,
+        cells,
+        assembled=False,
+        workload=workload,
+        subdomains=tuple(subdomains),
+        padding=padding,
+        subdomain_error=0.0,
+        carries_unresolved=False,
+        reason="the positive model is a series of iterative solves, on a lattice that holds its finest scale",
+    )
+
+
+def _choose_targets(
+    model: PositiveModel, stars: UncertainStars, points: Array | None, contents: OutputOptions, spacing: float
+) -> Targets:
+    """Those that were asked for; or else voxels on the nodes, or on some of them and with a sky grid."""
+    asked: list[Target] = [] if points is None else [Points(points)]
+    if contents.nside or contents.shell:
+        asked.append(requested_sky(*_gaussian_stand_in(model, stars), contents.nside, contents.shell))
+    if asked and not (contents.voxel or contents.bounds):
+        return Targets(tuple(asked))
+    grid = Grid.covering(stars.xyz, contents.voxel or _default_voxel(stars.xyz, contents, spacing), contents.bounds)
+    if contents.voxel or contents.bounds or grid.voxel == spacing:
+        return Targets((*asked, grid))
+    sky = default_sky(*_gaussian_stand_in(model, stars), grid, integrated=True)
+    return Targets((grid,) if sky is None else (grid, sky))
+
+
+def _default_voxel(stars: Array, contents: OutputOptions, spacing: float) -> float:
+    lower, upper = extent(stars, contents.bounds)
+
+    def count(voxel: float) -> float:
+        return float(np.prod((upper - lower) / voxel + 1))
+
+    if count(spacing) <= _MOST_VOXELS_AT_NODES:
+        return spacing
+    multiple = 2
+    while count(multiple * spacing) > _USUAL_VOXELS:
+        multiple += 1 + multiple // 16
+    return multiple * spacing
+
+
+def _gaussian_stand_in(model: PositiveModel, stars: UncertainStars) -> tuple[Kernel, Observations]:
+    """A Gaussian model with about as much fine structure, by which a sky grid's resolution is chosen."""
+    distance = distance_of(stars.xyz)
+    density = max(stars.excess.mean() / distance.mean(), 1e-7)
+    noise = stars.noise + (model.scatter / MAG_PER_ATTENUATION) ** 2 + (density * stars.distance_error) ** 2
+    kernel = Kernel(model.prior.kernel.scale_length, density**2 * sum(model.prior.log_variances))
+    return kernel, Observations(stars.xyz, stars.excess - density * distance, noise, stars.row)

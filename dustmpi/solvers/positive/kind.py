@@ -1,0 +1,43 @@
+"""The positive model's solver as the planner sees it: a series of iterative solves."""
+
+from dustmpi.runtime import rates
+from dustmpi.solvers.cost import Estimate, Workload
+from dustmpi.solvers.iterative.kind import IterativeKind
+from dustmpi.solvers.positive.linearised import BLOCK, PRECONDITIONER_BLOCKS
+from dustmpi.solvers.positive.prediction import MOST_NODES
+
+# Seconds on one core of the reference machine, over all the steps of a solve, for one...
+_ENTRY = 1.6e-6  # entry of G
+_NODE = 60e-6  # node
+_STAR = 110e-6  # star, mostly in the preconditioner
+_TARGET = 15e-6  # point or voxel
+_SAMPLE_BLOCK = 0.4  # A block of samples adds this share of a solve.
+
+_SINGLE_BYTES = 4
+_NODE_BYTES = 1500  # on every rank: its state, the stencils and a few blocks
+_PREDICTED_NODE_BYTES = 1200
+_STAR_BYTES = 1200  # on every rank, besides its signals for the preconditioner
+_DIVIDED_STAR_BYTES = 1200  # the preconditioner, and the nodes around its possible distances
+
+
+class PositiveKind(IterativeKind):
+    threaded_share = 0.2
+
+    def price(self, stars: int, nodes: float, entries: float, targets: float, workload: Workload) -> Estimate:
+        """The cost of one subdomain, with so many `entries` in its G."""
+        blocks = -(-workload.samples // BLOCK)
+        solving = (entries * _ENTRY + nodes * _NODE + stars * _STAR) * (1 + _SAMPLE_BLOCK * blocks)
+        target_seconds = _TARGET * (1 + _SAMPLE_BLOCK * blocks)
+        draw_bytes = PRECONDITIONER_BLOCKS * BLOCK * _SINGLE_BYTES
+        sample_bytes = 3 * blocks * BLOCK * _SINGLE_BYTES
+        private = stars * (_STAR_BYTES + draw_bytes) + nodes * (_NODE_BYTES + sample_bytes) + rates.PETSC_BYTES
+        predicted = min(nodes + 8 * targets, max(MOST_NODES, 2 * nodes)) * (_PREDICTED_NODE_BYTES + sample_bytes)
+        return Estimate(
+            cells=nodes,
+            pairs=0,
+            seconds=solving + targets * target_seconds,
+            target_seconds=target_seconds,
+            private_bytes=private,
+            divided_bytes=stars * _DIVIDED_STAR_BYTES + nodes * draw_bytes + predicted,
+            matrix_bytes=entries * rates.SPARSE_ENTRY_BYTES,
+        )
