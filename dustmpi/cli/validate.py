@@ -2,9 +2,11 @@
 
 It takes the model and method flags of solve, and fits the model as solve would.
 z is a star's residual over its standard deviation: it should have a mean of 0 and a spread of 1.
+With --positive, both models are tried on the same folds, and it says which to use.
 
 examples:
   dustmpi validate stars.fits
+  dustmpi validate stars.fits --positive
   dustmpi validate stars.fits --config prior.toml -o residuals.ecsv --plot residuals.png
   mpirun -n 8 dustmpi validate stars.fits --scale-length 150 --variance 1e-7 --folds 10
 """

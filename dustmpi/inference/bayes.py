@@ -64,12 +64,17 @@ def bayes_factors(catalog: Catalog, *, comm: Any = None, **options: Any) -> Baye
     """
     with called_with(catalog, options, (ModelOptions, FitOptions, BayesOptions), comm) as (checkpoints, _):
         given, grid, team = ModelOptions.pick(options), BayesOptions.pick(options), checkpoints.team
+        if given.robust or given.positive:
+            raise DustError(
+                "Bayes factors are those of the Gaussian model with Gaussian noise. "
+                "To judge --positive or --noise robust, use 'dustmpi validate'."
+            )
         chosen = team.on_root(lambda: blocks.choose(catalog.xyz, FitOptions.pick(options).fit_blocks))
         pairs = [(length, variance) for length in grid.scale_lengths for variance in grid.variances]
         found = dict.fromkeys([*pairs, *filter(None, [grid.reference])], 0.0)
         with progress.stage("Bayes factors", len(found)):
             for length, variance in found:
-                model = replace(given, scale_length=length, variance=variance).model()
+                model = replace(given, scale_length=length, variance=variance).gaussian_model()
                 found[length, variance] = evidence(catalog, chosen, team, model)[0, 0] / math.log(10)
                 progress.advance(1)
                 checkpoints.offer()

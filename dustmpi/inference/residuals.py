@@ -6,17 +6,19 @@ import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from dustmpi.catalog import Catalog
 from dustmpi.domain.targets import Points, Targets
 from dustmpi.errors import DustError
-from dustmpi.model.observations import Model
+from dustmpi.model.options import AnyModel
 from dustmpi.model.outliers import NO_OUTLIERS, Outliers
 from dustmpi.planning.job import Job
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning.prepare import prepare_job
 from dustmpi.planning.schedule import make_schedule
-from dustmpi.run.subdomain import solved
+from dustmpi.run.subdomain import solved_gaussian
 from dustmpi.run.work import solve_points
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
@@ -42,6 +44,13 @@ class Residuals:
         return self.residual / self.std
 
     @property
+    def normal_scores(self) -> Array:
+        """z, or with robust noise the value that a normal variable exceeds as seldom as the model's |z| does."""
+        if not self.outliers.fraction:
+            return self.z
+        return np.sign(self.z) * -ndtri(self.outliers.tail(self.residual, self.std**2).clip(1e-300))
+
+    @property
     def rms(self) -> float:
         return math.sqrt(np.mean(self.residual**2))
 
@@ -62,22 +71,22 @@ class Residuals:
 
     def spread_by_thirds(self) -> list[float]:
         """The rms of z among the stars of least, middling and greatest predicted variance."""
-        thirds = np.array_split(self.z[np.argsort(self.std, kind="stable")], 3)
+        thirds = np.array_split(self.normal_scores[np.argsort(self.std, kind="stable")], 3)
         return [math.sqrt(np.mean(z**2)) if len(z) else math.nan for z in thirds]
 
 
 def left_out(
     catalog: Catalog,
-    model: Model,
+    model: AnyModel,
     method: Method,
     machine: Machine,
     checkpoints: Checkpoints,
     folds: int | None = None,
 ) -> Residuals:
-    """Leave one out if the solve is direct and no `folds` are asked for; else k-fold. Collective."""
-    if folds is None:
+    """Leave one out if the solve is direct, the noise is Gaussian and no `folds` are asked for; else k-fold. Collective."""
+    if folds is None and not model.outliers.fraction:
         with progress.stage("plan"):  # the diagonal of K⁻¹ costs about what a std at each star does
-            job = Job.prepare(catalog, model, catalog.xyz, method, OutputOptions(), checkpoints.team)
+            job = prepare_job(catalog, model, catalog.xyz, method, OutputOptions(), checkpoints.team)
         if job.plan.solver.exact:
             return _leave_one_out(job, machine, checkpoints)
     return _k_fold(catalog, model, method, machine, checkpoints, folds or DEFAULT_FOLDS)
@@ -90,7 +99,7 @@ def _leave_one_out(job: Job, machine: Machine, checkpoints: Checkpoints) -> Resi
     for number, subdomain in enumerate(job.plan.subdomains):
         checkpoints.offer()
         (group,) = make_schedule(job.plan, [number], len(job.stars), machine, Resources()).groups
-        with solved(job, group.assignments[0], Checkpoints(checkpoints.team)) as solution:
+        with solved_gaussian(job, group.assignments[0], Checkpoints(checkpoints.team)) as solution:
             solver = solution.solver
             excess = solver.problem.stars.excess[solver.rows, None]
             weights = checkpoints.team.concatenate(solver.solve(excess)[:, 0])
@@ -103,7 +112,7 @@ def _leave_one_out(job: Job, machine: Machine, checkpoints: Checkpoints) -> Resi
 
 
 def _k_fold(
-    catalog: Catalog, model: Model, method: Method, machine: Machine, checkpoints: Checkpoints, folds: int
+    catalog: Catalog, model: AnyModel, method: Method, machine: Machine, checkpoints: Checkpoints, folds: int
 ) -> Residuals:
     """A star that is listed twice has both rows in one fold, or each would give the other away."""
     positions, position = np.unique(catalog.xyz, axis=0, return_inverse=True)
@@ -111,21 +120,25 @@ def _k_fold(
         raise DustError(f"{folds} folds need as many distinct stars, not {len(positions)}. Lower --folds.")
     fold = np.random.default_rng(0).permutation(len(positions))[position.ravel()] % folds
     stars = model.observe(catalog)
-    residual, variance = np.zeros(len(catalog)), stars.noise * MAG_PER_ATTENUATION**2
+    places, chances = stars.possible_positions()
+    residual = np.zeros(len(catalog))
+    variance = stars.noise * MAG_PER_ATTENUATION**2
     team, contents = checkpoints.team, OutputOptions(integrated=True)
     with progress.stage("plan"):  # the folds are alike, so the first one's plan serves them all
-        first = Job.prepare(catalog.select(fold != 0), model, catalog.xyz[fold == 0], method, contents, team)
+        points = places[:, fold == 0].reshape(-1, 3)
+        first = prepare_job(catalog.select(fold != 0), model, points, method, contents, team)
     subdomains = range(len(first.plan.subdomains))
     schedule = make_schedule(first.plan, subdomains, len(catalog), machine, Resources())
-    log.info("Leaving out one of %d folds at a time: %s.", folds, first.plan)
+    log.info("Leaving out one of %d folds at a time, in the %s model: %s.", folds, model.name, first.plan)
     began = time.monotonic()
     for number in range(folds):
         checkpoints.offer()
         each = (time.monotonic() - began) / number if number else schedule.seconds
         log.info("  fold %d, about %s left", number + 1, progress.duration(each * (folds - number)))
         out = fold == number
-        job = replace(first, stars=stars.select(~out), targets=Targets((Points(catalog.xyz[out]),)))
+        job = replace(first, stars=stars.select(~out), targets=Targets((Points(places[:, out].reshape(-1, 3)),)))
         fields = solve_points(job, schedule, team)
-        residual[out] = catalog.extinction[out] - fields["extinction"]
-        variance[out] += fields["extinction_std"] ** 2
-    return Residuals(f"{folds}-fold", residual, np.sqrt(variance))
+        mean, std = (fields[name].reshape(len(chances), -1) for name in ("extinction", "extinction_std"))
+        residual[out] = catalog.extinction[out] - chances @ mean
+        variance[out] += chances @ (std**2 + (mean - chances @ mean) ** 2)
+    return Residuals(f"{folds}-fold", residual, np.sqrt(variance), outliers=model.outliers)

@@ -2,12 +2,12 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
@@ -16,8 +16,7 @@ from dustmpi.inference.calling import called_with
 from dustmpi.inference.fitting import FitOptions
 from dustmpi.inference.residuals import DEFAULT_FOLDS, Residuals, left_out
 from dustmpi.inference.resolve import given_or_fitted
-from dustmpi.model.observations import Model
-from dustmpi.model.options import ModelOptions
+from dustmpi.model.options import AnyModel, ModelOptions
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, option
 from dustmpi.planning.options import Method
@@ -48,8 +47,9 @@ class Validation(Residuals):
     """The residuals of a catalogue's stars, with the figures that judge them."""
 
     catalog: Catalog
-    model: Model
+    model: AnyModel
     outlier_threshold: float
+    rival: "Validation | None" = None  # beside a positive model: the Gaussian one, on the same folds
 
     @property
     def predicted(self) -> Array:
@@ -71,7 +71,7 @@ class Validation(Residuals):
 
     def coverage(self, level: float) -> float:
         """The share of the stars within the central interval of this probability."""
-        return float(np.mean(np.abs(self.z) <= ndtri((1 + level) / 2)))
+        return float(np.mean(np.abs(self.normal_scores) <= ndtri((1 + level) / 2)))
 
     def to_table(self) -> "Table":
         """The catalogue, with each star's row in the input, its prediction, and whether it is an outlier."""
@@ -88,7 +88,7 @@ class Validation(Residuals):
         return table
 
     def __str__(self) -> str:
-        outliers, chance = self.outlier.sum(), 2 * ndtr(-self.outlier_threshold) * len(self.catalog)
+        outliers, chance = self.outlier.sum(), 2 * self.outliers.tail(self.outlier_threshold * self.std, self.std**2).sum()
         gain, gain_error = self.gain_over(self.baseline)
         baseline_density = self.baseline.log_predictive_density
         thirds = ", ".join(f"{spread:.2f}" for spread in self.spread_by_thirds())
@@ -99,8 +99,8 @@ class Validation(Residuals):
                 "  by distance alone",
                 f"{self.baseline.rms:.4f} mag  (the map gains {100 * self.rms_gain:.1f} %)",
             ),
-            ("mean of z", f"{self.z.mean():+.3f}  (ideal: 0)"),
-            ("spread of z", f"{self.z.std():.3f}  (ideal: 1)"),
+            ("mean of z", f"{self.normal_scores.mean():+.3f}  (ideal: 0)"),
+            ("spread of z", f"{self.normal_scores.std():.3f}  (ideal: 1)"),
             ("  by thirds of variance", f"{thirds}  (from the least predicted variance to the greatest)"),
             ("within the 68 % interval", f"{100 * self.coverage(0.68):.1f} %"),
             ("within the 95 % interval", f"{100 * self.coverage(0.95):.1f} %"),
@@ -108,13 +108,32 @@ class Validation(Residuals):
             ("  by distance alone", f"{baseline_density:.3f}  (the map gains {gain:.3f} ± {gain_error:.3f})"),
             (f"outliers beyond {self.outlier_threshold:g} σ", f"{outliers:,}  (by chance: {chance:.1f})"),
         ]
-        return "\n".join(f"{name:<28}{value}" for name, value in rows)
+        report = "\n".join(f"{name:<28}{value}" for name, value in rows)
+        return report if self.rival is None else f"{report}\n\n{_comparison(self, self.rival)}"
+
+
+def _comparison(positive: Validation, gaussian: Validation) -> str:
+    """A table of the two models, and which to use."""
+    lines = [f"{'on the same folds':<20}{'rms (mag)':>12}{'spread of z':>14}{'ln density':>13}"]
+    for result in positive, gaussian:
+        figures = f"{result.rms:>12.4f}{result.normal_scores.std():>14.3f}{result.log_predictive_density:>13.3f}"
+        lines.append(f"{f'{result.model.name} model':<20}{figures}")
+    gain, error = positive.gain_over(gaussian)
+    margin = f"{abs(gain):.3f} ± {error:.3f} in ln density"
+    if gain > 2 * error:
+        verdict = f"Use --positive: it predicts these stars better, by {margin}."
+    elif gain < -2 * error:
+        verdict = f"Use the Gaussian model: it predicts these stars better, by {margin}."
+    else:
+        verdict = f"Use either: they differ by only {margin}. --positive keeps the dust above zero."
+    return "\n".join([*lines, verdict])
 
 
 def validate(catalog: Catalog, prior: Prior | None = None, *, comm: Any = None, **options: Any) -> Validation:
     """Predict every star from the others, under the model that `solve` would use with these arguments.
 
     The `options` are the flags of `dustmpi validate`. Given an mpi4py `comm`, all its ranks must call.
+    With `positive=True`, the Gaussian model is also fitted, and tried on the same folds.
     """
     groups = ModelOptions, FitOptions, Method, ValidationOptions
     with called_with(catalog, options, groups, comm) as (checkpoints, machine):
@@ -125,19 +144,28 @@ def validate(catalog: Catalog, prior: Prior | None = None, *, comm: Any = None, 
             raise DustError(f"{name} is given both in the Prior and as an option. Keep one.")
         given, fitting = ModelOptions.pick(options | fixed), FitOptions.pick(options)
         method, wanted = Method.pick(options), ValidationOptions.pick(options)
-        model = given_or_fitted(catalog, given, fitting, checkpoints).model
-        found = left_out(catalog, model, method, machine, checkpoints, wanted.folds)
-    result = Validation(found.method, found.residual, found.std, catalog, model, wanted.outlier_threshold)
+        folds = wanted.folds or (DEFAULT_FOLDS if given.positive else None)
+
+        def validated(given: ModelOptions, method: Method) -> Validation:
+            model = given_or_fitted(catalog, given, fitting, method, checkpoints).model
+            found = left_out(catalog, model, method, machine, checkpoints, folds)
+            rest = catalog, model, wanted.outlier_threshold
+            return Validation(found.method, found.residual, found.std, *rest, outliers=found.outliers)
+
+        result = validated(given, method)
+        if given.positive:
+            gaussian = ModelOptions(noise=given.noise, distance_errors=given.distance_errors)
+            result = replace(result, rival=validated(gaussian, Method()))
     _warn(result)
     return result
 
 
 def _warn(result: Validation) -> None:
-    count, spread = len(result.catalog), result.z.std()
+    count, spread = len(result.catalog), result.normal_scores.std()
     if abs(spread - 1) > max(_TOLERATED, 3 / math.sqrt(2 * count)):
         log.warning(
             "the spread of z is %.2f, so the error bars are too %s. Let the model be fitted, by leaving out "
-            "--scale-length, --variance and --scatter; or check the catalogue's errors and outliers.",
+            "the flags that fix it, such as --scatter; or check the catalogue's errors and outliers.",
             spread,
             "narrow" if spread > 1 else "wide",
         )

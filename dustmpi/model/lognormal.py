@@ -9,9 +9,15 @@ import numpy as np
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations, Stars, require_distance_errors
 from dustmpi.model.outliers import NO_OUTLIERS, Outliers
-from dustmpi.units import MAG_PER_ATTENUATION, Array
+from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 SCALE_RATIO = 3  # between one default scale and the next
+
+# A star's true distance follows a parabola. These even steps through it, in standard deviations, stand for it.
+_STEPS = np.linspace(-5, 5, 6) / 6
+DISTANCE_CHANCES = (1 - _STEPS**2) / np.sum(1 - _STEPS**2)
+DISTANCE_OFFSETS = _STEPS / math.sqrt(DISTANCE_CHANCES @ _STEPS**2)
+_LARGEST_SMEAR = 0.4  # of the distance, so that the parabola ends short of the Sun
 
 
 @dataclass(frozen=True)
@@ -42,9 +48,18 @@ class LognormalPrior:
 
 @dataclass(frozen=True)
 class UncertainStars(Observations):
-    """`excess` is the whole attenuation, and `noise` is the catalogue's own: the solve adds the rest."""
+    """`excess` is the whole attenuation. `noise` lacks the parts that depend on the dust, which the solve adds."""
 
     distance_error: Array  # pc; 0 if it is ignored
+
+    @property
+    def smear(self) -> Array:
+        """The standard deviation of the distances over which each star's integral is averaged."""
+        return np.minimum(self.distance_error, _LARGEST_SMEAR * distance_of(self.xyz))
+
+    def possible_positions(self) -> tuple[Array, Array]:
+        stretch = 1 + np.outer(DISTANCE_OFFSETS, self.smear / distance_of(self.xyz))
+        return self.xyz * stretch[..., None], DISTANCE_CHANCES
 
     def select(self, index: Array | slice) -> Self:
         columns = self.xyz, self.excess, self.noise, self.row, self.distance_error
@@ -65,7 +80,7 @@ class PositiveModel:
     def observe(self, stars: Stars) -> UncertainStars:
         distance_error = require_distance_errors(stars) if self.distance_errors else np.zeros(len(stars.xyz))
         attenuation = stars.extinction / MAG_PER_ATTENUATION
-        noise = (stars.extinction_error / MAG_PER_ATTENUATION) ** 2
+        noise = (stars.extinction_error**2 + self.scatter**2) / MAG_PER_ATTENUATION**2
         return UncertainStars(stars.xyz, attenuation, noise, stars.row, distance_error)
 
     @property

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
+import numpy as np
+
 from dustmpi.errors import DustError
 from dustmpi.model.noise import distance_noise
 from dustmpi.model.outliers import NO_OUTLIERS, Outliers
@@ -84,6 +86,10 @@ class Observations:
 
     def __len__(self) -> int:
         return len(self.xyz)
+
+    def possible_positions(self) -> tuple[Array, Array]:
+        """(P, N, 3) places where the model takes each star to be, and the chance of each of the P."""
+        return self.xyz[None], np.ones(1)
 
     def select(self, index: Array | slice) -> Self:
         return type(self)(self.xyz[index], self.excess[index], self.noise[index], self.row[index])

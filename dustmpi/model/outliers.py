@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from dustmpi.units import Array
 
@@ -35,6 +36,11 @@ class Outliers:
     def log_density(self, residual: Array, variance: Array) -> Array:
         """The ln density of residuals whose `variance` is that of sound stars."""
         return np.logaddexp(*self._log_parts(residual, variance))
+
+    def tail(self, residual: Array, variance: Array) -> Array:
+        """The chance of a residual at least as far out, on the same side."""
+        sound, outlying = (ndtr(-np.abs(residual) / np.sqrt(variance + extra)) for extra in (0, self.width**2))
+        return (1 - self.fraction) * sound + self.fraction * outlying
 
     def probability(self, residual: Array, variance: Array) -> Array:
         """That each star is an outlier, given its residual from a prediction made without it."""

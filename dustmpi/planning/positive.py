@@ -26,7 +26,7 @@ from dustmpi.solvers.positive.covariance import white_noise
 from dustmpi.solvers.positive.kind import PositiveKind
 from dustmpi.solvers.positive.linearised import require_petsc
 from dustmpi.solvers.positive.solver import Start
-from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
+from dustmpi.units import Array, distance_of
 
 _MOST_VOXELS_AT_NODES = 1_000_000  # a default grid is the lattice itself, if that has no more
 _USUAL_VOXELS = 200_000
@@ -66,6 +66,9 @@ class PositiveJob(Job):
             return targets, plan, CheckPlan(checks, (), 0)
 
         return cls(model, stars, contents, *team.on_root(decide))
+
+    def starting_from(self, start: Start) -> "PositiveJob":
+        return replace(self, start=start)
 
     def members(self, subdomain: int) -> Array:
         return _members(self.plan.subdomains[subdomain].core, self.stars, self.plan.padding, len(self.stars))
@@ -169,6 +172,6 @@ def _gaussian_stand_in(model: PositiveModel, stars: UncertainStars) -> tuple[Ker
     """A Gaussian model with about as much fine structure, by which a sky grid's resolution is chosen."""
     distance = distance_of(stars.xyz)
     density = max(stars.excess.mean() / distance.mean(), 1e-7)
-    noise = stars.noise + (model.scatter / MAG_PER_ATTENUATION) ** 2 + (density * stars.distance_error) ** 2
+    noise = stars.noise + (density * stars.distance_error) ** 2
     kernel = Kernel(model.prior.kernel.scale_length, density**2 * sum(model.prior.log_variances))
     return kernel, Observations(stars.xyz, stars.excess - density * distance, noise, stars.row)

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dustmpi.cells.grid import SMEAR_REACH, GridKind
+from dustmpi.cells.grid import GridKind
 from dustmpi.cells.stencil import nodes_at
 from dustmpi.errors import DustError
 from dustmpi.model.lognormal import LognormalPrior, UncertainStars
@@ -21,14 +21,13 @@ from dustmpi.solvers.iterative.operator import Integrals, System, share_stars
 from dustmpi.solvers.merging import similarity_space
 from dustmpi.solvers.positive.covariance import MultiscaleCovariance, lattice_scales, white_noise
 from dustmpi.solvers.positive.whitening import earlier_neighbours, whitening_rows
-from dustmpi.units import Array, distance_of
+from dustmpi.units import Array
 
 BLOCK = 16  # columns that are solved together: one vector register of single precision
 OWN_SEED = 2**40 + 1  # of the draws behind the errors and the preconditioner, which --seed must not change
 LEAST_LOG_DENSITY = -32.0  # far from the plane. Less would make products underflow, which is very slow
 PRECONDITIONER_BLOCKS = 16  # of draws. With 6, a solve takes nearly twice the iterations
 
-_LARGEST_SMEAR = 0.9 / SMEAR_REACH  # of a star's distance, so that it stays on its own side of the Sun
 # The preconditioner is built again once ln d has moved by this much rms, or so many noises by a factor of e.
 _STALE_WEIGHTS = 0.25
 _STALE_NOISES = 20
@@ -37,11 +36,6 @@ _STALE_NOISES = 20
 def require_petsc() -> None:
     if not petsc.installed():
         raise DustError(f"--positive needs PETSc, and petsc4py is not installed. {petsc.INSTALL}")
-
-
-def smear_of(xyz: Array, distance_error: Array) -> Array:
-    """The standard deviation of the distances over which each star's integral is averaged."""
-    return np.minimum(distance_error, _LARGEST_SMEAR * distance_of(xyz))
 
 
 def density_of(log_density: Array) -> Array:
@@ -70,7 +64,7 @@ class LinearisedSystem(ExitStack):
         scope = self.enter_context(PetscScope(team))
         with progress.stage("build G and C"):
             cells = GridKind(spacing).sightlines(
-                prior.kernel, mine.xyz, smear_of(mine.xyz, mine.distance_error)
+                prior.kernel, mine.xyz, mine.smear
             )
             self._integrals = Integrals(scope, cells, stored=True)
             self.xyz, self.own = self._integrals.xyz, self._integrals.own

@@ -62,7 +62,7 @@ class PositiveSolver:
         self.stars = stars
         self.system = system
         self.log_median = model.prior.log_median(system.xyz)
-        self._noise = LocalNoise(stars, system)
+        self._noise = LocalNoise(model, stars, system)
         self._averages = _Averages(system)
         variance = np.full(len(system.nodes), self.prior_variance / 3)
         self.state = State(
