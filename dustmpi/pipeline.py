@@ -14,6 +14,7 @@ from dustmpi.inference.resolve import resolve_model
 from dustmpi.maps import DustMap
 from dustmpi.model.prior import Prior
 from dustmpi.planning.job import Job
+from dustmpi.planning.prepare import prepare_job
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.request import Request
 from dustmpi.run import report
@@ -65,8 +66,14 @@ def _prepare(request: Request, machine: Machine, team: Team, resumable: Resumabl
         request.catalog, request.model, request.inference, request.method, machine, checkpoints
     )
     with progress.stage("plan"):
-        job = Job.prepare(
-            resolved.catalog, resolved.model, request.points, request.method, request.contents, team
+        job = prepare_job(
+            resolved.catalog,
+            resolved.model,
+            request.points,
+            request.method,
+            request.contents,
+            team,
+            resolved.start,
         )
     if resumable:
         resumable.begin(job, resolved.catalog, resolved.record)

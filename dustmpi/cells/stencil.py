@@ -45,7 +45,7 @@ class NodeFinder:
 
 
 def corners_of(points: Array) -> tuple[Array, Array, Array]:
-    """For (M, 3) points in spacings, each trilinear weight that is not 0: its point, its node and its value."""
+    """For (M, 3) points in spacings: the point, the node and the value of each trilinear weight above 0."""
     points = points.round(9)  # a point that is on a node but for rounding needs no other
     below = np.floor(points)
     rows, keys, weights = np.arange(len(points)), keys_of(below.astype(np.int64)), np.ones(len(points))
@@ -67,7 +67,7 @@ def interpolation(points: Array, nodes: Array) -> csr_array:
 
 
 def coarsened(nodes: Array) -> tuple[Array, csr_array]:
-    """The nodes around these on a lattice of twice the spacing, and the matrix that interpolates from them."""
+    """The nodes around these at twice the spacing, and the matrix that interpolates from them."""
     rows, keys, weights = corners_of(indices_of(nodes) / 2)
     coarse, columns = np.unique(keys, return_inverse=True)
     return coarse, _matrix(rows, columns, weights, (len(nodes), len(coarse)))

@@ -13,7 +13,6 @@ import argparse
 from dataclasses import dataclass
 
 from dustmpi import pipeline
-from dustmpi.cells.sightline import quick_variance
 from dustmpi.cli.arguments import add_output
 from dustmpi.cli.inputs import add_inputs, read_inputs
 from dustmpi.errors import DustError
@@ -66,8 +65,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
         lines = report.describe_plan(job, schedule, machine)
     except DustError as error:
         raise DustError(f"{error} On a cluster: {advice}") from error
-    quick = quick_variance(catalog, job.plan.cells.size)
-    lines.insert(1, f"        (the paper's quick estimate of θ is {quick:.3g})")
+    lines[1:1] = [f"        {remark}" for remark in job.remarks(catalog)]
     if team.is_root:
         print(*lines, f"Disk:   about {progress.size(report.disk_bytes(job))}", f"SLURM:  {advice}", sep="\n")
     report.warn_before_solving(job)

@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 
 from dustmpi.catalog import write_table
-from dustmpi.catalog.writing import writer_for
+from dustmpi.catalog.writing import format_of
 from dustmpi.cli.arguments import add_output
 from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
 from dustmpi.inference.fitting import FitOptions
@@ -59,7 +59,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
 def _check_outputs(args: argparse.Namespace) -> None:
     check_outputs(args)
     if args.output:
-        writer_for(args.output)  # an unknown format is found now, and not after the work
+        format_of(args.output)  # an unknown format is found now, and not after the work
 
 
 def _report(result: Validation, args: argparse.Namespace) -> None:

@@ -21,12 +21,12 @@ from dustmpi.inference.robust import weigh_outliers
 from dustmpi.inference.search import NAMES, SCALE_LENGTH, VARIANCE, Optimum, Space, maximise
 from dustmpi.model.observations import Model
 from dustmpi.model.options import ModelOptions
-from dustmpi.planning.options import Method
-from dustmpi.solvers.positive.solver import Start
 from dustmpi.options import Options, flag, option
+from dustmpi.planning.options import Method
 from dustmpi.run.record import describe_request, fingerprint
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.solvers.positive.solver import Start
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,11 @@ class LatticeOptions(Options):
     """What a fit of the positive model shares with its solve."""
 
     cell_size: float | None = option(
-        None, "with --positive: the spacing of the nodes (default: from where the stars are)", metavar="PC", above=0, unit="pc"
+        None,
+        "with --positive: the spacing of the nodes (default: from where the stars are)",
+        metavar="PC",
+        above=0,
+        unit="pc",
     )
 
 
@@ -78,7 +82,9 @@ def fit_model(
     The fit of a positive model has also come most of the way to the map, and gives that as a start.
     """
     if options.fit_alpha and (given.alpha is not None or given.positive):
-        raise DustError(f"{'--positive' if given.positive else '--alpha'} fixes α, and --fit-alpha fits it. Keep one.")
+        raise DustError(
+            f"{'--positive' if given.positive else '--alpha'} fixes α, and --fit-alpha fits it. Keep one."
+        )
     if len(catalog) < _FEWEST_STARS and not given.log_variances:
         needed = "--scales and --log-variances" if given.positive else "--scale-length and --variance"
         raise DustError(
@@ -86,7 +92,8 @@ def fit_model(
             f"Give 'dustmpi solve' both {needed}."
         )
     given = given.with_distance_errors_if(catalog.distance_error is not None)
-    name = f"fit-{fingerprint(describe_request(catalog, None, given, options), given.positive and method.cell_size)}"
+    lattice = LatticeOptions(cell_size=method.cell_size if given.positive else None)
+    name = f"fit-{fingerprint(describe_request(catalog, None, given, options, lattice))}"
     start = None
     if saved := checkpoints.load(name):
         log.info("Resuming: the fit is done.")
@@ -106,13 +113,17 @@ def fit_model(
     return result, start
 
 
-def _fit_gaussian(catalog: Catalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints, name: str) -> Fit:
+def _fit_gaussian(
+    catalog: Catalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints, name: str
+) -> Fit:
     """With robust noise, the fit is repeated with the outliers that it has found weighted down."""
     result = _search(catalog, given, options, _Journal(catalog, checkpoints, name))
     for number in range(_ROBUST_ROUNDS * given.robust):
         model = ModelOptions(**result.options).gaussian_model()
         outliers, weighted = weigh_outliers(catalog, model, given, checkpoints.team)
-        stated = replace(given, outlier_fraction=rounded(outliers.fraction), outlier_width=rounded(outliers.width))
+        stated = replace(
+            given, outlier_fraction=rounded(outliers.fraction), outlier_width=rounded(outliers.width)
+        )
         journal = _Journal(weighted, checkpoints, f"{name}-{number}")
         result = _search(weighted, stated, options, journal, start=model)
     return result
@@ -135,8 +146,10 @@ class _Journal:
         return self.entries[key]
 
 
-def _search(catalog: Catalog, given: ModelOptions, options: FitOptions, journal: _Journal, start: Model | None = None) -> Fit:
-    """Scout on a few blocks, from several λ or that of a `start`, and then climb the best hill on the evidence proper."""
+def _search(
+    catalog: Catalog, given: ModelOptions, options: FitOptions, journal: _Journal, start: Model | None = None
+) -> Fit:
+    """Scout on a few blocks, from several λ or a `start`'s, then climb the best hill on all of them."""
     team = journal.checkpoints.team
     scouting = partial(journal.evidence, team.on_root(lambda: blocks.local(catalog.xyz, _SCOUTING_BLOCKS)))
     chosen = team.on_root(lambda: blocks.choose(catalog.xyz, options.fit_blocks))

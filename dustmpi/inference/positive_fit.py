@@ -9,7 +9,6 @@ two more unknowns of the linear problem.
 import logging
 import math
 from dataclasses import asdict, replace
-
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ _ROUGH_INFORMATION = 20.0  # the χ² per star that its solve may leave. It only
 _LARGEST_FALL, _LARGEST_RISE = 0.9, 2.0  # of a variance in one round, as shares of it
 _LARGEST_NOISE_RISE = 20.0
 
-# Weak priors keep what the data cannot tell at a value that is usual for dust. Each has a centre and a spread.
+# Weak priors keep what the data cannot tell at a usual value. Each has a centre and a spread.
 _LOG_VARIANCE = 1.0, 0.7  # the spread is in ln, as for the next two
 _SUBGRID_VARIANCE = 0.04, 1.5
 _SCATTER_VARIANCE = 0.02, 5.0  # the centre is a share of the median variance in the catalogue
@@ -81,7 +80,8 @@ def fit_positive(
                 ", ".join(f"{v:.2f}" for v in search.model.prior.log_variances),
             )
         start = search.solver.as_start()
-    description = f"{progress.counted(len(stars), 'star')} on a lattice of {spacing:g} pc, in {progress.counted(search.rounds, 'round')}"
+    description = f"{progress.counted(len(stars), 'star')} on a lattice of {spacing:g} pc"
+    description += f", in {progress.counted(search.rounds, 'round')}"
     warnings = [] if search.converged else [f"the fit had not converged after {MOST_ROUNDS} rounds."]
     return PositiveFit(_options(search.model, given), search.errors, None, description, warnings), start
 
@@ -151,7 +151,11 @@ class _Search:
         """1 σ, by the name of the option."""
         *of_scales, subgrid, scatter = self._log_errors * [*self._variances()[:-1], self.model.scatter / 2]
         errors = {"log_variances": of_scales, "subgrid_variance": subgrid, "scatter": scatter}
-        return {name: np.array(error).tolist() for name, error in errors.items() if getattr(self._given, name) is None}
+        return {
+            name: np.array(error).tolist()
+            for name, error in errors.items()
+            if getattr(self._given, name) is None
+        }
 
     def improve(self) -> None:
         """One round."""

@@ -45,7 +45,7 @@ class Residuals:
 
     @property
     def normal_scores(self) -> Array:
-        """z, or with robust noise the value that a normal variable exceeds as seldom as the model's |z| does."""
+        """z; with robust noise, the value of a normal variable that is just as far out in its tail."""
         if not self.outliers.fraction:
             return self.z
         return np.sign(self.z) * -ndtri(self.outliers.tail(self.residual, self.std**2).clip(1e-300))
@@ -83,7 +83,7 @@ def left_out(
     checkpoints: Checkpoints,
     folds: int | None = None,
 ) -> Residuals:
-    """Leave one out if the solve is direct, the noise is Gaussian and no `folds` are asked for; else k-fold. Collective."""
+    """k-fold; but with no `folds`, a direct solve and Gaussian noise, leave one out. Collective."""
     if folds is None and not model.outliers.fraction:
         with progress.stage("plan"):  # the diagonal of K⁻¹ costs about what a std at each star does
             job = prepare_job(catalog, model, catalog.xyz, method, OutputOptions(), checkpoints.team)
@@ -128,7 +128,9 @@ def _k_fold(
         points = places[:, fold == 0].reshape(-1, 3)
         first = prepare_job(catalog.select(fold != 0), model, points, method, contents, team)
     subdomains = range(len(first.plan.subdomains))
-    schedule = make_schedule(first.plan, subdomains, len(catalog), machine, Resources())
+    schedule = make_schedule(
+        first.plan, subdomains, 2 * len(catalog), machine, Resources()
+    )  # a fold copies them
     log.info("Leaving out one of %d folds at a time, in the %s model: %s.", folds, model.name, first.plan)
     began = time.monotonic()
     for number in range(folds):
@@ -136,7 +138,9 @@ def _k_fold(
         each = (time.monotonic() - began) / number if number else schedule.seconds
         log.info("  fold %d, about %s left", number + 1, progress.duration(each * (folds - number)))
         out = fold == number
-        job = replace(first, stars=stars.select(~out), targets=Targets((Points(places[:, out].reshape(-1, 3)),)))
+        job = replace(
+            first, stars=stars.select(~out), targets=Targets((Points(places[:, out].reshape(-1, 3)),))
+        )
         fields = solve_points(job, schedule, team)
         mean, std = (fields[name].reshape(len(chances), -1) for name in ("extinction", "extinction_std"))
         residual[out] = catalog.extinction[out] - chances @ mean

@@ -50,7 +50,11 @@ class Fit:
 
     @property
     def provenance(self) -> str:
-        return self.method if self.log_evidence is None else f"{self.method}; ln evidence {self.log_evidence:.2f}"
+        return (
+            self.method
+            if self.log_evidence is None
+            else f"{self.method}; ln evidence {self.log_evidence:.2f}"
+        )
 
     def __str__(self) -> str:
         values = (f"{SYMBOLS[name]} = {self.options[name]:.4g}{self._remark(name)}" for name in NAMES)

@@ -17,8 +17,10 @@ _GROUP = 200  # stars that predict each other
 _REWEIGHTINGS = 3  # an outlier spoils its neighbours' predictions until it is weighted down
 
 
-def weigh_outliers(catalog: Catalog, model: Model, given: ModelOptions, team: Team) -> tuple[Outliers, Catalog]:
-    """The outliers that suit the stars, and the catalogue with the errors that they then count with. Collective."""
+def weigh_outliers(
+    catalog: Catalog, model: Model, given: ModelOptions, team: Team
+) -> tuple[Outliers, Catalog]:
+    """The outliers that suit the stars, and the catalogue with their errors widened. Collective."""
     stars = model.observe(catalog)
     order = similarity_order(model.prior.kernel, stars.xyz)
     groups = np.array_split(order, -(-len(order) // _GROUP))
@@ -28,7 +30,7 @@ def weigh_outliers(catalog: Catalog, model: Model, given: ModelOptions, team: Te
     residual, variance = team.sum(found)
     free = {"fraction": given.outlier_fraction is None, "width": given.outlier_width is None}
     outliers = model.outliers.refitted(residual, variance, **free)
-    # Errors that shrink with the residual would let a fit explain sound stars too well, so the choice is hard.
+    # Errors that shrink with the residual would flatter the fit, so a star is an outlier or is not.
     extra = outliers.width * (outliers.probability(residual, variance) > 0.5)
     return outliers, replace(catalog, extinction_error=np.hypot(catalog.extinction_error, extra))
 

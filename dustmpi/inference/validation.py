@@ -88,7 +88,10 @@ class Validation(Residuals):
         return table
 
     def __str__(self) -> str:
-        outliers, chance = self.outlier.sum(), 2 * self.outliers.tail(self.outlier_threshold * self.std, self.std**2).sum()
+        outliers, chance = (
+            self.outlier.sum(),
+            2 * self.outliers.tail(self.outlier_threshold * self.std, self.std**2).sum(),
+        )
         gain, gain_error = self.gain_over(self.baseline)
         baseline_density = self.baseline.log_predictive_density
         thirds = ", ".join(f"{spread:.2f}" for spread in self.spread_by_thirds())
@@ -116,7 +119,9 @@ def _comparison(positive: Validation, gaussian: Validation) -> str:
     """A table of the two models, and which to use."""
     lines = [f"{'on the same folds':<20}{'rms (mag)':>12}{'spread of z':>14}{'ln density':>13}"]
     for result in positive, gaussian:
-        figures = f"{result.rms:>12.4f}{result.normal_scores.std():>14.3f}{result.log_predictive_density:>13.3f}"
+        figures = (
+            f"{result.rms:>12.4f}{result.normal_scores.std():>14.3f}{result.log_predictive_density:>13.3f}"
+        )
         lines.append(f"{f'{result.model.name} model':<20}{figures}")
     gain, error = positive.gain_over(gaussian)
     margin = f"{abs(gain):.3f} ± {error:.3f} in ln density"

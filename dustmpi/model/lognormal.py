@@ -13,7 +13,7 @@ from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 SCALE_RATIO = 3  # between one default scale and the next
 
-# A star's true distance follows a parabola. These even steps through it, in standard deviations, stand for it.
+# A star's true distance follows a parabola. These even steps, in standard deviations, stand for it.
 _STEPS = np.linspace(-5, 5, 6) / 6
 DISTANCE_CHANCES = (1 - _STEPS**2) / np.sum(1 - _STEPS**2)
 DISTANCE_OFFSETS = _STEPS / math.sqrt(DISTANCE_CHANCES @ _STEPS**2)
@@ -48,7 +48,7 @@ class LognormalPrior:
 
 @dataclass(frozen=True)
 class UncertainStars(Observations):
-    """`excess` is the whole attenuation. `noise` lacks the parts that depend on the dust, which the solve adds."""
+    """`excess` is the whole attenuation. `noise` lacks the parts that depend on the dust."""
 
     distance_error: Array  # pc; 0 if it is ignored
 
@@ -107,6 +107,7 @@ class PositiveModel:
         variances = ", ".join(f"{variance:.2g}" for variance in prior.log_variances)
         return (
             f"positive; ln ρ has the variances {variances} at {scales} pc, and {prior.subgrid_variance:.2g} "
-            f"finer\n        median {prior.median_density:.2g} pc⁻¹, scale height {prior.scale_height:.0f} pc, "
+            "finer\n"
+            f"        median {prior.median_density:.2g} pc⁻¹, scale height {prior.scale_height:.0f} pc, "
             f"scatter {self.scatter:.2g} mag{', with distance errors' * self.distance_errors}{self.outliers}"
         )

@@ -60,7 +60,7 @@ class ModelOptions(Options):
     )
     noise: str | None = option(
         None,
-        "robust gives each star a chance of being an outlier (default: robust with --positive, else gaussian)",
+        "robust gives each star a chance of being an outlier (default: only with --positive)",
         choices=("gaussian", "robust"),
     )
     outlier_fraction: float | None = option(
@@ -113,8 +113,8 @@ class ModelOptions(Options):
         super().__post_init__()
         for name in self._given(_GAUSSIAN_ONLY if self.positive else ()):
             raise DustError(
-                f"{flag(name)} belongs to the Gaussian model. With --positive, use --scales, --log-variances and "
-                "--median-density, or leave them to be fitted."
+                f"{flag(name)} belongs to the Gaussian model. With --positive, use --scales, --log-variances "
+                "and --median-density, or leave them to be fitted."
             )
         for name in self._given(() if self.positive else _POSITIVE_ONLY):
             raise DustError(f"{flag(name)} belongs to the positive model. Add --positive, or leave it out.")
@@ -152,7 +152,9 @@ class ModelOptions(Options):
 
     def with_defaults(self, *, has_distance_errors: bool) -> Self:
         """With what is open settled as it is where there is no fit."""
-        return self.with_distance_errors_if(has_distance_errors) if self.positive else self.with_the_rest_off()
+        return (
+            self.with_distance_errors_if(has_distance_errors) if self.positive else self.with_the_rest_off()
+        )
 
     def with_the_rest_off(self) -> Self:
         """With the paper's values for μ, the scatter and the distance errors, where they are open."""

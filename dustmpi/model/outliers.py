@@ -39,7 +39,9 @@ class Outliers:
 
     def tail(self, residual: Array, variance: Array) -> Array:
         """The chance of a residual at least as far out, on the same side."""
-        sound, outlying = (ndtr(-np.abs(residual) / np.sqrt(variance + extra)) for extra in (0, self.width**2))
+        sound, outlying = (
+            ndtr(-np.abs(residual) / np.sqrt(variance + extra)) for extra in (0, self.width**2)
+        )
         return (1 - self.fraction) * sound + self.fraction * outlying
 
     def probability(self, residual: Array, variance: Array) -> Array:

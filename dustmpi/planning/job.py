@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from dustmpi.cells.grid import GridKind
+from dustmpi.cells.sightline import quick_variance
 from dustmpi.domain.targets import Checks, Targets
 from dustmpi.model.observations import Model, Observations, Stars
 from dustmpi.planning.checks import CheckPlan, plan_checks
@@ -53,6 +54,23 @@ class Job:
     def support(self) -> float:
         """How far the kernel reaches, in pc, and so how far predictions are blended."""
         return self.model.prior.kernel.support
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether small exact solves can say how far the map is from the exact posterior."""
+        return not self.model.outliers.fraction
+
+    def remarks(self, catalog: Stars) -> list[str]:
+        """What `dustmpi plan` says beneath the model."""
+        return [f"(the paper's quick estimate of θ is {quick_variance(catalog, self.plan.cells.size):.3g})"]
+
+    def extra_disk_values(self) -> float:
+        """How many numbers a run stores beyond the usual fields and checkpoints."""
+        return 3 * len(self.stars) * bool(self.model.outliers.fraction)
+
+    def members(self, subdomain: int) -> Array:
+        """The indices of the stars that a subdomain is solved with."""
+        return self.plan.subdomains[subdomain].core.members(self.stars.xyz, self.plan.padding)
 
     def below_noise_floor(self) -> Array:
         """Which stars have errors so small that the plan must raise them."""

@@ -10,7 +10,7 @@ from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import SCALE_RATIO
 from dustmpi.units import Array, distance_of
 
-SPACINGS_IN_FINEST_SCALE = 4
+SPACINGS_IN_FINEST_SCALE = 3
 _MOST_SPACINGS_IN_FINEST_SCALE = 8  # if the scales are given. A stencil's cost grows as the cube of this
 _MOST_SCALES = 5
 

@@ -1,4 +1,4 @@
-"""The plan of a positive map. Its solver and its cells are fixed, which leaves the targets and the subdomains."""
+"""The plan of a positive map. Its solver and cells are fixed, which leaves the targets and the subdomains."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ from dustmpi.errors import DustError
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import PositiveModel, UncertainStars
 from dustmpi.model.observations import Observations, Stars
-from dustmpi.planning.checks import CheckPlan, interpolation_checks
+from dustmpi.planning.checks import CheckPlan, plan_checks
 from dustmpi.planning.job import Job
 from dustmpi.planning.lattice import spacing_for, touched_nodes
 from dustmpi.planning.options import Method
@@ -31,8 +31,11 @@ from dustmpi.units import Array, distance_of
 _MOST_VOXELS_AT_NODES = 1_000_000  # a default grid is the lattice itself, if that has no more
 _USUAL_VOXELS = 200_000
 _SAMPLE = 20_000  # stars, and targets, from which the subdomains are cut and priced
-_DISTANT_STARS_ABOVE = 1.15  # the share of a normal variable above this, an eighth, is taken of the other stars
+_DISTANT_STARS_ABOVE = (
+    1.15  # the share of a normal variable above this, an eighth, is taken of the other stars
+)
 _FEWEST_DISTANT_STARS = 2000
+_SAVED_PER_STAR, _SAVED_PER_NODE = 60, 10  # numbers of 8 bytes
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,25 @@ class PositiveJob(Job):
             targets = _choose_targets(model, stars, points, contents, cells.size)
             cells.check_reach(2 * max(np.abs(stars.xyz).max(), np.abs(targets.sample(_SAMPLE)).max()))
             plan = _plan(model, stars, cells, targets, method, contents)
-            if len(checks := interpolation_checks(stars.xyz, targets)):
+            checks = np.empty((0, 3))
+            if len(targets) > len(targets.find(Points) or ()):  # they measure what interpolation costs
+                checks = plan_checks(model.prior.kernel, stars.xyz, targets, plan).xyz
                 targets = Targets((*targets, Checks(checks)))
             return targets, plan, CheckPlan(checks, (), 0)
 
         return cls(model, stars, contents, *team.on_root(decide))
+
+    @property
+    def has_reference(self) -> bool:
+        return False
+
+    def remarks(self, catalog: Stars) -> list[str]:
+        return []
+
+    def extra_disk_values(self) -> float:
+        """The median and log_std in the map and its parts, and the checkpoints of the fit and the solves."""
+        nodes = sum(subdomain.cost.cells for subdomain in self.plan.subdomains)
+        return 5 * len(self.targets) + _SAVED_PER_STAR * len(self.stars) + _SAVED_PER_NODE * nodes
 
     def starting_from(self, start: Start) -> "PositiveJob":
         return replace(self, start=start)
@@ -87,7 +104,9 @@ def check_method(method: Method, contents: OutputOptions | None = None) -> None:
         "--spectrum": contents is not None and contents.spectrum > 0,
     }
     for words in (words for words, given in refused.items() if given):
-        raise DustError(f"--positive always iterates on a grid, and does not go with {words}. Leave that out.")
+        raise DustError(
+            f"--positive always iterates on a grid, and does not go with {words}. Leave that out."
+        )
     require_petsc()
 
 
@@ -102,7 +121,12 @@ def _members(core: Core, stars: Observations, padding: float, total: int) -> Arr
 
 
 def _plan(
-    model: PositiveModel, stars: Observations, cells: GridKind, targets: Targets, method: Method, contents: OutputOptions
+    model: PositiveModel,
+    stars: Observations,
+    cells: GridKind,
+    targets: Targets,
+    method: Method,
+    contents: OutputOptions,
 ) -> Plan:
     solver = PositiveKind()
     workload = Workload(
@@ -114,17 +138,23 @@ def _plan(
         deflate=0,
     )
     padding = model.prior.kernel.support
-    sample = stars.select(np.random.default_rng(0).choice(len(stars), min(len(stars), _SAMPLE), replace=False))
+    sample = stars.select(
+        np.random.default_rng(0).choice(len(stars), min(len(stars), _SAMPLE), replace=False)
+    )
     target_sample = targets.sample(_SAMPLE)
     subdomains = []
     for core in partition(sample.xyz, method.subdomains or 1 + len(stars) // solver.most_stars, padding):
         xyz = sample.xyz[_members(core, sample, padding, len(stars))]
         count = round(len(xyz) * len(stars) / len(sample))
         nodes = touched_nodes(xyz, cells.size)
-        limits.require(nodes, limits.CELLS, "nodes in a subdomain", "Raise --cell-size or the finest of --scales.")
+        limits.require(
+            nodes, limits.CELLS, "nodes in a subdomain", "Raise --cell-size or the finest of --scales."
+        )
         entries = cells.cost(model.prior.kernel, xyz, count).entries
         its_targets = len(targets) * float(np.mean(core.distance_to(target_sample) <= BLEND * padding))
-        subdomains.append(Subdomain(core, count, its_targets, solver.price(count, nodes, entries, its_targets, workload)))
+        subdomains.append(
+            Subdomain(core, count, its_targets, solver.price(count, nodes, entries, its_targets, workload))
+        )
     return Plan(
         solver,
         cells,
@@ -147,7 +177,9 @@ def _choose_targets(
         asked.append(requested_sky(*_gaussian_stand_in(model, stars), contents.nside, contents.shell))
     if asked and not (contents.voxel or contents.bounds):
         return Targets(tuple(asked))
-    grid = Grid.covering(stars.xyz, contents.voxel or _default_voxel(stars.xyz, contents, spacing), contents.bounds)
+    grid = Grid.covering(
+        stars.xyz, contents.voxel or _default_voxel(stars.xyz, contents, spacing), contents.bounds
+    )
     if contents.voxel or contents.bounds or grid.voxel == spacing:
         return Targets((*asked, grid))
     sky = default_sky(*_gaussian_stand_in(model, stars), grid, integrated=True)

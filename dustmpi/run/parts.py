@@ -26,6 +26,7 @@ from dustmpi.run.subdomain import Solved, solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.posterior import Fields
+from dustmpi.units import Array
 
 _PIECE_VALUES = 2**22  # numbers predicted at a time, which bounds the memory
 _PIECE_SECONDS = 8.0  # and their cost on each core, which bounds the wait for a stop
@@ -55,6 +56,13 @@ class Part:
         with h5py.File(self.path, "r", locking=False) as file:
             return {name: values[(..., *region)] for name, values in file[group].items()}
 
+    def read_outliers(self) -> tuple[Array, Array]:
+        """The indices of the stars in its core, and the probability that each is an outlier."""
+        with h5py.File(self.path, "r", locking=False) as file:
+            if "stars" not in file:
+                return np.empty(0, int), np.empty(0)
+            return file["stars/index"][:], file["stars/outlier_probability"][:]
+
 
 def write_part(
     path: Path, fingerprint: str, job: Job, assignment: Assignment, checkpoints: Checkpoints
@@ -81,6 +89,10 @@ def write_part(
         if file is not None:
             for group, selection in selections.items():
                 file.update({f"selection/{group}/{axis}": indices for axis, indices in enumerate(selection)})
+            if solution is not None and solution.outlier_probability is not None:
+                own = subdomain.core.distance_to(job.stars.xyz[solution.members]) == 0
+                file["stars/index"] = solution.members[own]
+                file["stars/outlier_probability"] = solution.outlier_probability[own]
             file.attrs["fingerprint"] = fingerprint
             file.attrs["facts"] = json.dumps(solution.facts if solution else {"stars": 0})
 

@@ -59,19 +59,12 @@ def job_fingerprint(request: dict[str, Any], job: Job) -> str:
 
 def write_skeleton(path: Path, catalog: Catalog, job: Job, attributes: dict[str, Any]) -> None:
     """A map with everything but its predictions."""
-    model, prior = job.model, job.model.prior
     cuts = [subdomain.core.cuts for subdomain in job.plan.subdomains]
     with new_hdf5(path, overwrite=True, sealed=True) as file:
         writer = MapWriter(file)
         writer.describe(
             {
-                "density_model": "gaussian",
-                "scale_length": prior.scale_length,
-                "variance": prior.variance,
-                "alpha": prior.alpha,
-                "prior_mean": prior.mean,
-                "scatter": model.scatter,
-                "distance_errors": model.distance_errors,
+                **job.model.record,
                 **job.plan.choices,
                 "plan": {
                     "reason": job.plan.reason,

@@ -34,11 +34,9 @@ def announce(job: Job, schedule: Schedule, machine: Machine) -> None:
 
 
 def describe_plan(job: Job, schedule: Schedule, machine: Machine) -> list[str]:
-    model, prior, plan = job.model, job.model.prior, job.plan
+    plan = job.plan
     lines = [
-        f"Model:  λ = {prior.scale_length:.4g} pc, θ = {prior.variance:.3g}, α = {prior.alpha:.3g}, "
-        f"μ = {prior.mean:.3g}, scatter {model.scatter:.3g} mag"
-        + (", with distance errors" if model.distance_errors else ""),
+        f"Model:  {job.model}",
         f"Output: {' and '.join(str(target) for target in job.targets if target.group != Checks.group)}",
         f"Plan:   {plan}",
         f"Reason: {plan.reason}",
@@ -94,7 +92,8 @@ def disk_bytes(job: Job) -> float:
     solutions = (
         0 if job.plan.solver.exact else len(job.stars) * (2 + contents.samples) * min(_MOST_OVERLAP, count)
     )
-    return 8 * (values + in_parts + solutions + _VALUES_PER_STAR * len(job.stars)) + _FILE_OVERHEAD
+    rest = _VALUES_PER_STAR * len(job.stars) + job.extra_disk_values()
+    return 8 * (values + in_parts + solutions + rest) + _FILE_OVERHEAD
 
 
 def summarise(dust: DustMap) -> None:

@@ -71,7 +71,8 @@ class ResumableRun:
         if self.team.on_root(lambda: workspace.holds(workspace.skeleton, self.fingerprint)):
             return
         attributes = {"settings": self._settings, "fingerprint": self.fingerprint, **attributes}
-        attributes["reference"] = reference_values(job, self.team)  # for the stitch, which removes it
+        if job.has_reference:
+            attributes["reference"] = reference_values(job, self.team)  # for the stitch, which removes it
         self.team.on_root(lambda: record.write_skeleton(workspace.skeleton, catalog, job, attributes))
 
     def is_finished(self) -> bool:

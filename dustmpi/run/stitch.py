@@ -21,6 +21,7 @@ from dustmpi.run.parts import Part
 from dustmpi.run.total_error import total_errors
 from dustmpi.run.workspace import Workspace
 from dustmpi.runtime import progress
+from dustmpi.units import Array
 
 _BLOCK_VALUES = 2**22  # numbers in memory at a time
 
@@ -35,19 +36,22 @@ def stitch_parts(workspace: Workspace, *, overwrite: bool) -> None:
     with new_hdf5(workspace.output, overwrite=overwrite, template=workspace.skeleton) as file:
         parts = _open_parts(workspace, file)
         writer = MapWriter(file)
-        prior_std = math.sqrt(file.attrs["variance"])
+        prior_std = math.sqrt(file.attrs.get("variance", math.nan))  # a positive map's parts hold std_ratio
         statistics = _Statistics()
         for group, region, blend in _blends(file, parts):
-            if "std" in blend.fields:
+            if "std" in blend.fields and "std_ratio" not in blend.fields:
                 blend.fields["std_ratio"] = blend.fields["std"] / prior_std
             if group != Checks.group:
                 statistics.add(blend, prior_std)
             writer.write(group, region, blend.fields)
+        if file.attrs["noise"] == "robust":
+            writer.add_outlier_probability(_outlier_probability(parts, len(file["stars/row"])))
         lower, upper = np.swapaxes([part.core.corners() for part in parts], 0, 1)
         writer.add_cores(lower, upper, np.array([part.facts["stars"] for part in parts]))
         writer.describe(_solver_record([part.facts for part in parts], has_std=statistics.positions > 0))
         writer.describe(statistics.attributes())
-        writer.describe(total_errors(json.loads(file.attrs.pop("reference")), file))
+        if "reference" in file.attrs:
+            writer.describe(total_errors(json.loads(file.attrs.pop("reference")), file))
 
 
 @dataclass
@@ -80,6 +84,15 @@ class _Statistics:
                 attributes[f"overlap_rms{suffix}"] = disagreement.rms
                 attributes[f"overlap_max{suffix}"] = disagreement.worst
         return attributes
+
+
+def _outlier_probability(parts: list[Part], stars: int) -> Array:
+    """NaN for the stars of a subdomain that holds no target, and so was not solved."""
+    probability = np.full(stars, np.nan)
+    for part in parts:
+        indices, values = part.read_outliers()
+        probability[indices] = values
+    return probability
 
 
 def _open_parts(workspace: Workspace, skeleton: h5py.File) -> list[Part]:
@@ -122,7 +135,9 @@ def _solver_record(facts: list[dict[str, Any]], *, has_std: bool) -> dict[str, A
         return record | {"std_method": "exact, from the Cholesky factor" if has_std else None}
     record["iterations"] = max(part["iterations"] for part in facts)
     record["mean_error"] = max(part["mean_error"] for part in facts)
-    if has_std:
+    if "std_method" in facts[0]:
+        record["std_method"] = facts[0]["std_method"] if has_std else None
+    elif has_std:
         errors = np.abs(np.concatenate([part["std_errors"] for part in facts]))
         record["std_error"], record["std_error_max"] = float(np.median(errors)), float(errors.max())
         record["std_method"] = (

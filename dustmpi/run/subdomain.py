@@ -1,35 +1,58 @@
 """Solve one subdomain on a group of ranks, with the solver that the plan and the schedule name."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
 from dustmpi.planning.job import Job
+from dustmpi.planning.positive import PositiveJob
 from dustmpi.planning.schedule import Assignment
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.iterative import spectrum
 from dustmpi.solvers.merging import similarity_order
+from dustmpi.solvers.positive.linearised import LinearisedSystem
+from dustmpi.solvers.positive.posterior import PositivePosterior
+from dustmpi.solvers.positive.solver import PositiveSolver
 from dustmpi.solvers.posterior import Fields, Posterior
 from dustmpi.solvers.protocol import Problem, Solver
+from dustmpi.solvers.robust import without_outliers
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 
 @dataclass(frozen=True)
-class Solved:
+class Solved(ABC):
     """A subdomain, ready to predict. Its methods are collective over its group."""
 
     job: Job
     members: Array  # the indices of its stars in the job, in the solver's order
-    solver: Solver
-    posterior: Posterior
+    outlier_probability: Array | None  # of those, with robust noise
     facts: dict[str, Any]
 
+    @abstractmethod
     def predict(self, xyz: Array, *, integrated: bool, samples: bool = True) -> Fields:
         """The fields of the map at (M, 3) positions."""
+
+
+@dataclass(frozen=True)
+class SolvedPositive(Solved):
+    posterior: PositivePosterior
+
+    def predict(self, xyz: Array, *, integrated: bool, samples: bool = True) -> Fields:
+        return self.posterior.fields(xyz, samples=samples)
+
+
+@dataclass(frozen=True)
+class SolvedGaussian(Solved):
+    solver: Solver
+    posterior: Posterior
+
+    def predict(self, xyz: Array, *, integrated: bool, samples: bool = True) -> Fields:
         fields = self.posterior.fields(xyz, integrated=integrated, samples=samples)
         if "extinction_std" in fields:
             unresolved = self.job.plan.unresolved_variance(self.solver.problem.kernel, xyz)
@@ -39,20 +62,49 @@ class Solved:
         return fields
 
 
+@singledispatch
+def solved(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> AbstractContextManager[Solved]:
+    """Collective over the team of `checkpoints`. Each kind of job registers its own way."""
+    return solved_gaussian(job, assignment, checkpoints)
+
+
 @contextmanager
-def solved(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Iterator[Solved]:
-    """Collective over the team of `checkpoints`."""
+def solved_gaussian(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Iterator[SolvedGaussian]:
     plan, prior = job.plan, job.model.prior
-    with progress.stage("sort stars"):
-        members = plan.subdomains[assignment.subdomain].core.members(job.stars.xyz, plan.padding)
-        members = members[similarity_order(prior.kernel, job.stars.xyz[members])]
+    members = _sorted_members(job, assignment)
     stars = job.stars.select(members)
     stars = replace(stars, noise=plan.noise(prior.kernel, stars))
     problem = Problem(prior.kernel, stars, plan.cells, plan.assembled, plan.workload, checkpoints)
     with plan.solver.open(problem, assignment.layout) as solver:
+        cleaned = without_outliers(solver, job.model.outliers) if job.model.outliers.fraction else None
+        if cleaned is not None:
+            solver.problem = replace(problem, stars=replace(stars, excess=cleaned.excess))
         posterior = Posterior(solver, prior.mean_function, job.contents.seed)
         facts = {"stars": len(members), "ranks": problem.team.size, **posterior.facts()}
+        if cleaned is not None:
+            facts.pop("log_evidence", None)  # that of cleaned data is not the catalogue's
         if job.contents.spectrum:
             with progress.stage("spectrum"):
                 facts["spectrum"] = spectrum.diagnose(solver, job.contents.spectrum)
-        yield Solved(job, members, solver, posterior, facts)
+        probability = None if cleaned is None else cleaned.outlier_probability
+        yield SolvedGaussian(job, members, probability, facts, solver, posterior)
+
+
+@solved.register(PositiveJob)
+@contextmanager
+def _solved_positive(job: PositiveJob, assignment: Assignment, checkpoints: Checkpoints) -> Iterator[Solved]:
+    model, plan, team = job.model, job.plan, checkpoints.team
+    members = _sorted_members(job, assignment)
+    stars = job.stars.select(members)
+    with LinearisedSystem(model.prior, stars, plan.cells.size, team, plan.workload.max_iterations) as system:
+        solver = PositiveSolver(model, stars, system)
+        posterior = PositivePosterior(solver, plan.workload, job.contents.seed, checkpoints, job.start)
+        facts = {"stars": len(members), "ranks": team.size, **posterior.facts()}
+        probability = posterior.outlier_probability if model.outliers.fraction else None
+        yield SolvedPositive(job, members, probability, facts, posterior)
+
+
+def _sorted_members(job: Job, assignment: Assignment) -> Array:
+    with progress.stage("sort stars"):
+        members = job.members(assignment.subdomain)
+        return members[similarity_order(job.model.prior.kernel, job.stars.xyz[members])]

@@ -1,7 +1,7 @@
 """Robust noise for the Gaussian model, with the solver that is already set up.
 
-To widen an outlier's error is the same as to take its own part of its residual out of its extinction. So K stays
-as it is: a direct solver keeps its factor, and an iterative one goes on from its last solution.
+To widen an outlier's error is the same as to take its own part of its residual out of its extinction.
+So K stays as it is: a direct solver keeps its factor, and an iterative one goes on from its last solution.
 """
 
 from dataclasses import dataclass
@@ -21,11 +21,10 @@ _LEAST_NOISE_SHARE = 1e-3  # of a residual's variance, against the rounding in a
 
 @dataclass(frozen=True)
 class Cleaned:
-    """Over all the stars, except that the `weights` are this rank's rows."""
+    """Over all the stars."""
 
     excess: Array  # y, less the outliers' own part
     outlier_probability: Array
-    weights: Array  # K⁻¹ of nearly that, as a column
 
 
 def without_outliers(solver: Solver, outliers: Outliers) -> Cleaned:
@@ -46,4 +45,4 @@ def without_outliers(solver: Solver, outliers: Outliers) -> Cleaned:
             if not team.any(np.mean(change**2 / variance) > _SETTLED**2):
                 break
             weights = solver.solve((stars.excess - offset)[solver.rows, None], weights)
-    return Cleaned(stars.excess - offset, probability, weights)
+    return Cleaned(stars.excess - offset, probability)

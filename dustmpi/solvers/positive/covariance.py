@@ -16,7 +16,7 @@ from dustmpi.model.lognormal import LognormalPrior
 from dustmpi.runtime.compiled import compiled
 from dustmpi.units import Array
 
-_LEAST_SPACINGS = 5  # in a scale length, on any level but the finest
+_LEAST_SPACINGS = 4.5  # in a scale length, on any level but the finest
 # Two corners of a cell, each drawn with its weight at a random point in it, differ along 0, 1, 2 or 3 axes:
 _CORNER_CHANCES = np.array([8, 12, 6, 1]) / 27
 
@@ -97,7 +97,7 @@ class MultiscaleCovariance:
         return self._summed(parts, block.shape[1])
 
     def draws(self, variances: Sequence[float], seed: int, columns: range) -> Array:
-        """Fields from the prior at the targets. Each value depends on the seed, its column and its node alone."""
+        """Fields from the prior at the targets. A value depends on its seed, column and node alone."""
         parts = []
         for number, stencil in self._stencils.items():
             if variances[number]:

@@ -30,8 +30,12 @@ class PositiveKind(IterativeKind):
         target_seconds = _TARGET * (1 + _SAMPLE_BLOCK * blocks)
         draw_bytes = PRECONDITIONER_BLOCKS * BLOCK * _SINGLE_BYTES
         sample_bytes = 3 * blocks * BLOCK * _SINGLE_BYTES
-        private = stars * (_STAR_BYTES + draw_bytes) + nodes * (_NODE_BYTES + sample_bytes) + rates.PETSC_BYTES
-        predicted = min(nodes + 8 * targets, max(MOST_NODES, 2 * nodes)) * (_PREDICTED_NODE_BYTES + sample_bytes)
+        private = (
+            stars * (_STAR_BYTES + draw_bytes) + nodes * (_NODE_BYTES + sample_bytes) + rates.PETSC_BYTES
+        )
+        predicted = min(nodes + 8 * targets, max(MOST_NODES, 2 * nodes)) * (
+            _PREDICTED_NODE_BYTES + sample_bytes
+        )
         return Estimate(
             cells=nodes,
             pairs=0,

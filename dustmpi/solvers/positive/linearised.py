@@ -63,9 +63,7 @@ class LinearisedSystem(ExitStack):
         mine = stars.select(self.rows)
         scope = self.enter_context(PetscScope(team))
         with progress.stage("build G and C"):
-            cells = GridKind(spacing).sightlines(
-                prior.kernel, mine.xyz, mine.smear
-            )
+            cells = GridKind(spacing).sightlines(prior.kernel, mine.xyz, mine.smear)
             self._integrals = Integrals(scope, cells, stored=True)
             self.xyz, self.own = self._integrals.xyz, self._integrals.own
             self.nodes = nodes_at(self.xyz, spacing)

@@ -37,7 +37,9 @@ class LocalNoise:
     """Finds the `NoiseTerms` in the current map. Collective."""
 
     def __init__(self, model: PositiveModel, stars: UncertainStars, system: LinearisedSystem) -> None:
-        self._catalogue = stars.noise - (model.scatter / MAG_PER_ATTENUATION) ** 2  # as a fit changes the scatter
+        self._catalogue = (
+            stars.noise - (model.scatter / MAG_PER_ATTENUATION) ** 2
+        )  # as a fit changes the scatter
         self._system = system
         self._uncertain = stars.smear[system.rows] > 0
         mine = stars.select(system.rows).select(self._uncertain)

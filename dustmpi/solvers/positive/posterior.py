@@ -32,7 +32,13 @@ class PositivePosterior:
     """Collective. Each stage of the solve ends with a checkpoint."""
 
     def __init__(
-        self, solver: PositiveSolver, workload: Workload, seed: int, checkpoints: Checkpoints, start: Start | None = None) -> None:
+        self,
+        solver: PositiveSolver,
+        workload: Workload,
+        seed: int,
+        checkpoints: Checkpoints,
+        start: Start | None = None,
+    ) -> None:
         self._solver = solver
         self._system = system = solver.system
         self._workload = workload

@@ -149,7 +149,7 @@ class Predictor:
         variances = np.array(self._prior.log_variances)
         kept = variances * [scale.kept for scale in scales]
         levels = np.array([scale.level for scale in scales])
-        # Beyond the solve's nodes, v takes the data to say nothing of the finest scales. That keeps it smooth.
+        # Beyond the solve's nodes, v takes the data to say nothing of the finest scales, and so is smooth.
         is_long = levels >= max(level, 1)
         long, short = list(variances * is_long), list(variances * ~is_long)
         left = explained = np.zeros(len(nodes))

@@ -99,7 +99,9 @@ class PositiveSolver:
         self.noise = self._noise.terms(self.model, density_of(self.state.log_density))
         sound = self.noise.total * MAG_PER_ATTENUATION**2
         effective = self.model.outliers.effective_variance(sound, self.state.outlier_probability)
-        self.system.linearise(self.state.log_density, inflation * effective / MAG_PER_ATTENUATION**2, briefly=inflation > 1)
+        self.system.linearise(
+            self.state.log_density, inflation * effective / MAG_PER_ATTENUATION**2, briefly=inflation > 1
+        )
 
     def approach(self) -> None:
         """Come near the posterior from afar. Exact data would throw the first steps wildly off."""
@@ -132,9 +134,9 @@ class PositiveSolver:
             if size <= tolerance:
                 return size
         raise DustError(
-            f"the positive model did not converge: after {_MOST_STEPS} steps the map still moves by {size:.2g} σ, "
-            f"against --tolerance {tolerance:g}. Let the model be fitted, keep --noise robust, add an error "
-            "floor such as --scatter 0.02, or raise --tolerance."
+            f"the positive model did not converge: after {_MOST_STEPS} steps the map still moves by "
+            f"{size:.2g} σ, against --tolerance {tolerance:g}. Let the model be fitted, keep --noise robust, "
+            "add an error floor such as --scatter 0.02, or raise --tolerance."
         )
 
     def step(self, excess: float) -> Array:

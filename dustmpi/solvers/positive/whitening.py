@@ -78,7 +78,9 @@ def _whiten(sets: Array, signals: Array, noise: Array, values: Array) -> None:
         for i in range(first, size):
             for j in range(i, size):
                 upper[i, j] = products[last, last]
-                upper[i, j] += (i < last) * np.float64(products[i, last]) + (j < last) * np.float64(products[j, last])
+                upper[i, j] += (i < last) * np.float64(products[i, last]) + (j < last) * np.float64(
+                    products[j, last]
+                )
                 upper[i, j] += (j < last) * products[i, j]
         for i in range(first, size):
             own_noise = noise[sets[star, i]]
