@@ -14,7 +14,7 @@ from dustmpi.units import Array
 _BITS = 21  # of a key, for each index
 _STRIDES = np.array([1, 1 << _BITS, 1 << 2 * _BITS])
 _SUN = 1 << (_BITS - 1)  # added to an index, so that it is never negative
-_NARROW, _WIDE = exactly(64), exactly(128)  # the numbers summed at a time, for one column and for a block
+_NARROW, _WIDE = exactly(64), exactly(128)  # the numbers summed at a time, for short runs and for long
 
 
 def keys_of(indices: Array) -> Array:
@@ -133,7 +133,8 @@ class Stencil:
         width = block.shape[1]
         out = _aligned_zeros(len(self._places_of_targets) + len(_WIDE), width)
         taps = weights[self._footprint].astype(np.float32)
-        _convolve(self._lengths, self._reads, self._taps, taps, block, out, _NARROW if width == 1 else _WIDE)
+        vector = _WIDE if width * len(out) > len(_WIDE) * (len(self._lengths) + 1) and width > 1 else _NARROW
+        _convolve(self._lengths, self._reads, self._taps, taps, block, out, vector)
         return out.take(self._places_of_targets, axis=0)
 
 

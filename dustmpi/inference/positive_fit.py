@@ -12,9 +12,11 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from dustmpi.catalog import Catalog
 from dustmpi.inference.result import Fit, PositiveFit, rounded
+from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import LognormalPrior, PositiveModel
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.outliers import USUAL_OUTLIERS
@@ -23,7 +25,7 @@ from dustmpi.planning.options import Method
 from dustmpi.planning.positive import check_method
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.solvers.merging import similarity_order
+from dustmpi.solvers.merging import similarity_order, similarity_space
 from dustmpi.solvers.positive.linearised import BLOCK, LinearisedSystem
 from dustmpi.solvers.positive.posterior import SAMPLE_EXCESS
 from dustmpi.solvers.positive.solver import PositiveSolver, Start, State
@@ -37,17 +39,20 @@ _SMALL_CHANGE = (
     0.3  # in the ln of a variance. The fit ends once none changes by more, or by over twice its error
 )
 _SMALL_NOISE_CHANGE = 0.03  # or, for a part of the noise, by more than this share of the whole
-_ROUGH_INFORMATION = 20.0  # the χ² per star that its solve may leave. It only steers the search
+_ROUGH_INFORMATION = 0.03  # of its χ², what the solve for the curvature may leave. It only steers the search
 _LARGEST_FALL, _LARGEST_RISE = 0.9, 2.0  # of a variance in one round, as shares of it
 _LARGEST_NOISE_RISE = 20.0
 
 # Weak priors keep what the data cannot tell at a usual value. Each has a centre and a spread.
 _LOG_VARIANCE = 1.0, 0.7  # the spread is in ln, as for the next two
 _SUBGRID_VARIANCE = 0.04, 1.5
-_SCATTER_VARIANCE = 0.02, 5.0  # the centre is a share of the median variance in the catalogue
+_SCATTER_SPREAD = 5.0  # about the first scatter
 _LOG_MEDIAN_SPREAD = 1.5  # about the value that gives the stars their mean extinction
 _INVERSE_HEIGHT = 1 / 150, 1 / 200  # pc⁻¹
 _GREATEST_HEIGHT = 1e4  # pc
+_LEAST_SCATTER = 0.15  # of the median error, from which a fit starts
+_CLOSEST_PAIRS = 0.2  # the share of the stars that suggest the first scatter
+_MEDIAN_OF_CHI2 = 0.455
 _LEAST_DENSITY = 1e-7  # pc⁻¹, from which a fit starts if the mean extinction is not above 0
 
 
@@ -108,13 +113,26 @@ def _first_model(catalog: Catalog, given: ModelOptions, scales: tuple[float, ...
     mean_density = max(np.mean(catalog.extinction) / MAG_PER_ATTENUATION / column, _LEAST_DENSITY)
     median = given.median_density or float(mean_density * math.exp(-sum(variances) / 3))
     subgrid = _SUBGRID_VARIANCE[0] if given.subgrid_variance is None else given.subgrid_variance
-    scatter = math.sqrt(_SCATTER_VARIANCE[0]) * float(np.median(catalog.extinction_error))
+    scatter = _scatter_of_neighbours(catalog, Kernel(scales[0], 1))
     return PositiveModel(
         LognormalPrior(scales, variances, median, height, given.alpha or LognormalPrior.alpha, subgrid),
         scatter if given.scatter is None else given.scatter,
         bool(given.distance_errors),
         given.outliers(USUAL_OUTLIERS),
     )
+
+
+def _scatter_of_neighbours(catalog: Catalog, kernel: Kernel) -> float:
+    """A first scatter, from the closest pairs of stars. From too low a start, the map takes the noise for dust."""
+    least = _LEAST_SCATTER * float(np.median(catalog.extinction_error))
+    if len(catalog) < 2:
+        return least
+    space = similarity_space(kernel, catalog.xyz)
+    gaps, others = (found[:, 1] for found in cKDTree(space).query(space, 2))
+    close = np.flatnonzero(gaps <= np.quantile(gaps, _CLOSEST_PAIRS))
+    squares = (catalog.extinction[close] - catalog.extinction[others[close]]) ** 2
+    variances = catalog.extinction_error[close] ** 2 + catalog.extinction_error[others[close]] ** 2
+    return max(math.sqrt(max(np.median(squares / _MEDIAN_OF_CHI2 - variances) / 2, 0)), least)
 
 
 class _Search:
@@ -131,7 +149,7 @@ class _Search:
             [given.log_variances is None] * count + [given.subgrid_variance is None, given.scatter is None]
         )
         self._centres = self._variances()
-        self._spreads = np.array([_LOG_VARIANCE[1]] * count + [_SUBGRID_VARIANCE[1], _SCATTER_VARIANCE[1]])
+        self._spreads = np.array([_LOG_VARIANCE[1]] * count + [_SUBGRID_VARIANCE[1], _SCATTER_SPREAD])
         self._log_errors = np.zeros(count + 2)
         self._trend_spreads = np.array(
             [
@@ -246,7 +264,8 @@ class _Search:
         products, traces = self._parts_of_k(node_weights)
         system = self.solver.system
         sizes = np.sqrt(np.mean(system.whiten(products) ** 2, axis=0)) + 1e-30
-        solved = system.solve(products / sizes, None, _ROUGH_INFORMATION) * sizes
+        excess = _ROUGH_INFORMATION * np.mean((products / sizes) ** 2 / system.noise[:, None])
+        solved = system.solve(products / sizes, None, excess) * sizes
         precision = self._spreads[free] ** -2
         information = (products.T @ solved + solved.T @ products) / 4 + np.diag(precision)
         gradient = (self.solver.state.weights[:, 0] @ products - traces) / 2
