@@ -47,6 +47,9 @@ _LARGEST_NOISE_RISE = 20.0
 _LOG_VARIANCE = 1.0, 0.7  # the spread is in ln, as for the next two
 _SUBGRID_VARIANCE = 0.04, 1.5
 _SCATTER_SPREAD = 5.0  # about the first scatter
+# Where the stars do not resolve a scale, the linearised problem takes the variance of ρ / d, which is
+# exp(θ) − 1, for θ itself. Beyond this it runs away.
+_MOST_LOG_VARIANCE = 2.0
 _LOG_MEDIAN_SPREAD = 1.5  # about the value that gives the stars their mean extinction
 _INVERSE_HEIGHT = 1 / 150, 1 / 200  # pc⁻¹
 _GREATEST_HEIGHT = 1e4  # pc
@@ -123,7 +126,7 @@ def _first_model(catalog: Catalog, given: ModelOptions, scales: tuple[float, ...
 
 
 def _scatter_of_neighbours(catalog: Catalog, kernel: Kernel) -> float:
-    """A first scatter, from the closest pairs of stars. From too low a start, the map takes the noise for dust."""
+    """A first scatter, from the closest pairs of stars. From too low a one, the map takes noise for dust."""
     least = _LEAST_SCATTER * float(np.median(catalog.extinction_error))
     if len(catalog) < 2:
         return least
@@ -273,6 +276,8 @@ class _Search:
         # K is linear in the variances, so the step is taken in them, and not in their logarithms.
         rises = np.append(np.full(len(free) - 2, _LARGEST_RISE), [_LARGEST_NOISE_RISE] * 2)[free]
         change[free] = np.log1p(np.linalg.solve(information, gradient).clip(-_LARGEST_FALL, rises))
+        of_scales = np.log(_MOST_LOG_VARIANCE / self._variances()[:-2])
+        change[:-2] = np.where(free[:-2], np.minimum(change[:-2], of_scales), 0)
         self._log_errors[free] = np.sqrt(np.linalg.inv(information).diagonal())
         return change
 
