@@ -6,6 +6,7 @@ rms distance from the exact posterior, in that σ, of the density or the extinct
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from dustmpi.cells.protocol import CellKind, DiscreteKind
 from dustmpi.domain.core import Core
+from dustmpi.domain.partition import partition
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
 from dustmpi.solvers.reference import LocalPosterior, Reference
@@ -27,6 +29,8 @@ GOOD_ENOUGH = math.hypot(CELL_ERROR, SUBDOMAIN_ERROR)
 _SHARE_IN_MEAN = 0.053
 SHARE_UNRESOLVED = 0.1
 
+_WIDENING = 1.6  # of the padding, in each step
+_SAMPLE_PER_CORE = 40  # stars, at least
 _PROBES = 16
 _PILOT_STARS = 400  # stars and pseudo-stars in the solve around each probe
 _REFINEMENTS = 1, 1.5, 2, 3, 4, 6, 8, 12, 16  # of the usual cell size; voxels then lie alike among the nodes
@@ -46,6 +50,22 @@ def usual_cell_size(cells: type[CellKind], kernel: Kernel, star_sample: Array) -
 
 def too_coarse(cells: CellKind, kernel: Kernel) -> bool:
     return cells.size > _COARSEST * kernel.finest_scale
+
+
+def fair_sample(xyz: Array, count: int) -> Array:
+    """Up to `count` of the positions, the same every time."""
+    return xyz[np.random.default_rng(0).choice(len(xyz), min(len(xyz), count), replace=False)]
+
+
+@dataclass(frozen=True)
+class Split:
+    """Space cut into cores."""
+
+    cores: list[Core]
+    members: list[Array]  # for each core, the positions of its stars among a sample of them all
+    thinning: float  # the stars for each one in that sample
+    padding: float  # pc
+    error: float
 
 
 class Accuracy:
@@ -103,8 +123,25 @@ class Accuracy:
         misfit = max(float(np.median([local.misfit for local in self._pilot])), 1.0)
         return math.sqrt(_SHARE_IN_MEAN * misfit * np.mean(missed / variance))
 
-    def subdomain_error(self, cores: Sequence[Core], members: Sequence[Array], padding: float) -> float:
-        """`members` are the positions, among a sample, of the stars that each core is solved with."""
+    def split(self, count: int, most_stars: float) -> Split:
+        """`count` cores, with the least padding that is accurate enough or that `most_stars` allows."""
+        sample = fair_sample(self._stars.xyz, max(len(self._sample), _SAMPLE_PER_CORE * count))
+        thinning = len(self._stars) / len(sample)
+
+        def padded(padding: float) -> Split:
+            cores = partition(sample, count, padding)
+            members = [sample[core.members(sample, padding, thinning)] for core in cores]
+            return Split(cores, members, thinning, padding, self._subdomain_error(cores, members, padding))
+
+        split = padded(self._kernel.support)
+        while split.error > SUBDOMAIN_ERROR and min(map(len, split.members)) < len(sample):
+            wider = padded(_WIDENING * split.padding)
+            if thinning * max(map(len, wider.members)) > most_stars:
+                break
+            split = wider
+        return split
+
+    def _subdomain_error(self, cores: Sequence[Core], members: Sequence[Array], padding: float) -> float:
         if len(cores) == 1:
             return 0.0
         losses = []

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from dustmpi.domain.targets import Grid, Points, Targets
 from dustmpi.model.kernel import Kernel
+from dustmpi.planning.accuracy import fair_sample
 from dustmpi.planning.plan import Plan
 from dustmpi.runtime import rates
 from dustmpi.solvers.merging import similarity_space
@@ -38,7 +39,7 @@ def plan_checks(kernel: Kernel, stars: Array, targets: Targets, plan: Plan) -> C
     """A map's error is judged at its points if it has any, and otherwise at the stars that it covers."""
     points = targets.find(Points)
     at_stars = _stars_covered(stars, targets)
-    candidates = _shuffled(points.xyz) if points else at_stars
+    candidates = fair_sample(points.xyz, _CANDIDATES) if points else at_stars
     candidates = candidates[distance_of(candidates) > 0] if distance_of(candidates).any() else at_stars
     interpolated = at_stars[: _SCATTERED * (len(targets) > len(points or ()))]
     if plan.is_exact:
@@ -74,7 +75,7 @@ def _cluster_seconds(budget: int) -> float:
 
 def _stars_covered(stars: Array, targets: Targets) -> Array:
     """A sample of the stars; with a grid and no sky grid, of those in it, or failing that of its volume."""
-    sample, grid = _shuffled(stars), targets.find(Grid)
+    sample, grid = fair_sample(stars, _CANDIDATES), targets.find(Grid)
     if grid is None or any(target.integrated for target in targets):
         return sample
     lower = np.array(grid.first) - grid.voxel / 2
@@ -83,7 +84,3 @@ def _stars_covered(stars: Array, targets: Targets) -> Array:
     if len(inside) >= min(_FEWEST_CANDIDATES, len(sample)):
         return inside
     return np.random.default_rng(0).uniform(lower, upper, (_CANDIDATES, 3))
-
-
-def _shuffled(xyz: Array) -> Array:
-    return xyz[np.random.default_rng(1).choice(len(xyz), min(len(xyz), _CANDIDATES), replace=False)]

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 
 from dustmpi.cells.protocol import CellKind, DiscreteKind
 from dustmpi.domain.core import BLEND, Core
-from dustmpi.domain.partition import partition
 from dustmpi.domain.targets import Targets
 from dustmpi.errors import DustError
 from dustmpi.model.kernel import Kernel
@@ -18,8 +17,8 @@ from dustmpi.model.observations import Observations
 from dustmpi.planning.accuracy import (
     GOOD_ENOUGH,
     SHARE_UNRESOLVED,
-    SUBDOMAIN_ERROR,
     Accuracy,
+    fair_sample,
     usual_cell_size,
 )
 from dustmpi.planning.options import Method
@@ -35,7 +34,6 @@ _QUICK_GIVEN_CELLS = 600.0  # someone who states the paper's g wants that calcul
 _WORTH_APPROXIMATING = 2.0  # subdomains or iteration must be this many times faster than the exact solve
 _MOST_PAIRS = 1.67e8  # in a C_J that is assembled unasked: 2 GB
 _PADDED_SHARE = 1 / 3  # of a solver's most stars: no padding is widened to give a subdomain more
-_WIDENING = 1.6  # of the padding, in each step
 _MOST_SUBDOMAINS = 1024  # unless the user asks for more
 _SAMPLE = 4000  # stars, and targets, from which costs are estimated
 
@@ -103,15 +101,6 @@ class Plan:
         return f"{self.solver} solver, {self.cells.describe(self.covariance)}, {subdomains}"
 
 
-@dataclass(frozen=True)
-class _Split:
-    cores: list[Core]
-    members: list[Array]  # of each, the positions among a sample of the stars
-    thinning: float  # the stars for each one in the sample
-    padding: float
-    error: float
-
-
 class Planner:
     """Prices the ways to solve for some stars, from a sample of them."""
 
@@ -121,7 +110,7 @@ class Planner:
         self._method = method
         self._contents = contents
         self._precision = float(np.mean(1 / stars.noise))
-        self._sample = _sample(stars.xyz)
+        self._sample = fair_sample(stars.xyz, _SAMPLE)
         self._accuracy = Accuracy(kernel, stars, self._sample)
         self._cells: dict[type[CellKind], CellKind] = {}
         self._plans: dict[Targets, Plan] = {}
@@ -234,7 +223,7 @@ class Planner:
         if kind not in self._cells:
             self._cells[kind] = kind(method.cell_size) if method.cell_size else self._accuracy.cells(kind)
         cells = self._cells[kind]
-        split = self._split(count, _PADDED_SHARE * solver.most_stars)
+        split = self._accuracy.split(count, _PADDED_SHARE * solver.most_stars)
         target_sample, sizes = targets.sample(_SAMPLE), []
         for core, members in zip(split.cores, split.members, strict=True):
             near = target_sample[core.distance_to(target_sample) <= BLEND * self._kernel.support]
@@ -287,26 +276,6 @@ class Planner:
         fits = all(subdomain.cost.pairs <= _MOST_PAIRS for subdomain in assembled.subdomains)
         return assembled if fits and assembled.seconds < matrix_free.seconds else matrix_free
 
-    def _split(self, count: int, most_stars: float) -> "_Split":
-        """`count` cores, with the least padding that is accurate enough or that `most_stars` allows."""
-        sample = _sample(self._stars.xyz, max(_SAMPLE, 40 * count))
-        thinning = len(self._stars) / len(sample)
-
-        def padded(padding: float) -> _Split:
-            cores = partition(sample, count, padding)
-            members = [sample[core.members(sample, padding, thinning)] for core in cores]
-            return _Split(
-                cores, members, thinning, padding, self._accuracy.subdomain_error(cores, members, padding)
-            )
-
-        split = padded(self._kernel.support)
-        while split.error > SUBDOMAIN_ERROR and min(map(len, split.members)) < len(sample):
-            wider = padded(_WIDENING * split.padding)
-            if thinning * max(map(len, wider.members)) > most_stars:
-                break
-            split = wider
-        return split
-
     def _checked(self, plan: Plan, targets: Targets) -> Plan:
         farthest_target = np.abs(targets.sample(_SAMPLE)).max() * plan.workload.integrated
         plan.cells.check_reach(max(np.abs(self._stars.xyz).max(), farthest_target))
@@ -327,7 +296,3 @@ def _estimate(
     return replace(
         cost, seconds=cost.seconds - size.targets * saved, target_seconds=cost.target_seconds - saved
     )
-
-
-def _sample(xyz: Array, count: int = _SAMPLE) -> Array:
-    return xyz[np.random.default_rng(0).choice(len(xyz), min(len(xyz), count), replace=False)]
