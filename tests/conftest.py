@@ -24,6 +24,15 @@ class Jobs:
             "iterative": [*PRIOR, "--solver", "iterative", "--samples", "2", "--checkpoint-interval", "0"],
             "mean-only": [*PRIOR, "--solver", "iterative", "--mean-only", "--checkpoint-interval", "0"],
             "scalapack": [*PRIOR, "--factorization", "scalapack"],
+            "positive": [
+                "--positive",
+                "--cell-size",
+                "60",
+                "--subdomains",
+                "2",
+                "--checkpoint-interval",
+                "0",
+            ],
             "fit": ["--subdomains", "2", "--checkpoint-interval", "0"],
         }
         return [str(self.stars), "--voxel", "120", *flags[kind]]
@@ -36,7 +45,8 @@ class Jobs:
         if not plain.exists():
             assert main(["solve", *self.words(kind), "-o", str(plain)]) == 0
         # A resumed iteration takes another path, which also ends within the tolerance, 0.01 σ, of the answer.
-        assert_same_map(path, plain, sigmas or (0.02 if "iterative" in self.words(kind) else 1e-8))
+        iterates = {"iterative", "--positive"} & set(self.words(kind))
+        assert_same_map(path, plain, sigmas or (0.02 if iterates else 1e-8))
         assert [found.name for found in path.parent.glob(f"*{path.name}*")] == [path.name]
 
 

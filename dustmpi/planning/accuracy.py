@@ -75,6 +75,7 @@ class Accuracy:
         self._kernel = kernel
         self._stars = stars
         self._sample = star_sample
+        self._splits: dict[tuple[int, float], Split] = {}
         # Half of the probes lie short of their star, where it does not pin the extinction.
         self._probes = star_sample[:_PROBES].copy()
         self._probes[1::2] *= 0.9
@@ -125,6 +126,11 @@ class Accuracy:
 
     def split(self, count: int, most_stars: float) -> Split:
         """`count` cores, with the least padding that is accurate enough or that `most_stars` allows."""
+        if (count, most_stars) not in self._splits:
+            self._splits[count, most_stars] = self._widen(count, most_stars)
+        return self._splits[count, most_stars]
+
+    def _widen(self, count: int, most_stars: float) -> Split:
         sample = fair_sample(self._stars.xyz, max(len(self._sample), _SAMPLE_PER_CORE * count))
         thinning = len(self._stars) / len(sample)
 

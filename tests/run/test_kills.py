@@ -1,4 +1,4 @@
-"""Twenty SIGKILLs at seeded moments, of one rank or of all. Each run resumes to the map of a plain one."""
+"""SIGKILLs at seeded moments, of one rank or of all. Each run resumes to the map of a plain one."""
 
 import os
 import random
@@ -22,7 +22,9 @@ def start(words, output):
     return process
 
 
-@pytest.mark.parametrize(("kind", "kills"), [("subdomains", 8), ("iterative", 8), ("fit", 4)])
+@pytest.mark.parametrize(
+    ("kind", "kills"), [("subdomains", 8), ("iterative", 8), ("fit", 4), ("positive", 4)]
+)
 def test_kills(kind, kills, jobs, solve, output):
     choices, folder = random.Random(kind), output.with_name("map.h5.parts")
     solve(kind)  # compiles
