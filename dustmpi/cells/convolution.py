@@ -152,9 +152,11 @@ def lattice_sums(kernel: Kernel, spacing: float, nodes: Array, weights: Array, x
 
 def _large_groups(offsets: Array) -> list[Array]:
     """The indices of each set of equal rows that is large enough for an FFT."""
-    labels = offsets @ np.array([1, 2**31 - 1, 2**32 + 15])
-    _, group, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    return [np.flatnonzero(group == number) for number in np.flatnonzero(counts >= _FEWEST_FOR_FFT)]
+    order = np.lexsort(offsets.T) if (offsets != offsets[:1]).any() else np.arange(len(offsets))
+    edges = np.concatenate(
+        [[0], 1 + np.flatnonzero(np.diff(offsets[order], axis=0).any(axis=1)), [len(order)]]
+    )
+    return [order[edges[n] : edges[n + 1]] for n in np.flatnonzero(np.diff(edges) >= _FEWEST_FOR_FFT)]
 
 
 @compiled

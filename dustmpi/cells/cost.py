@@ -94,6 +94,11 @@ class CellCost(SightlineCost):
     def integral_seconds(self) -> float:
         """For the sum of such means along one more sightline."""
 
+    @cached_property
+    def fan_points(self) -> float | None:
+        """The size of the fan of rays through which G is factored; None where that would not pay."""
+        return None
+
     def tracing_seconds(self) -> float | None:
         """For one product with a G that is not stored; None if it must be."""
         return None

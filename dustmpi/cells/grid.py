@@ -1,7 +1,7 @@
 """Grid cells: ρ at lattice nodes that all stars share. G integrates their trilinear interpolant."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,11 @@ from scipy.spatial.distance import cdist
 from dustmpi.cells import rays
 from dustmpi.cells.convolution import Convolution, lattice_sums
 from dustmpi.cells.cost import CellCost
+from dustmpi.cells.fan import Outline
+from dustmpi.cells.nodes import Bricks, Nodes
 from dustmpi.cells.protocol import Cells, DiscreteKind, compact_csr
 from dustmpi.cells.sightline import SightlineCells
-from dustmpi.cells.tiles import Tiles, spatial_order
+from dustmpi.cells.tiles import Tiles
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime import rates
 from dustmpi.runtime.compiled import in_threads, thread_count
@@ -26,8 +28,10 @@ _RAYS_AT_ONCE = 1024  # for each thread; their rows of G stay in the cache
 _NODE_REACH = 1.4  # spacings: the mean radius within which a sightline touches a node
 _OUTLINE_POINTS = 50_000  # the most from which the size of the FFTs is estimated
 _LARGEST_TRANSFORM = 8e6  # nodes; a larger volume is convolved in several boxes
-
-Bricks = Array  # (B, 2): the key of a brick of nodes, and a bit for each of its nodes that is in use
+# A fan is only close to the trilinear integral, so it must save much.
+_FEWEST_ENTRIES_FOR_FAN = 5e6
+_ENTRIES_PER_FAN_POINT = 3.0
+_DEEPEST_FAN = 2**14  # slabs
 
 
 class GridKind(DiscreteKind):
@@ -50,26 +54,6 @@ class GridKind(DiscreteKind):
     def convolution(self, kernel: Kernel, sources: Array, targets: Array) -> Callable[[Array], Array]:
         indices = (np.rint(xyz / self.size).astype(np.int64) for xyz in (sources, targets))
         return Convolution(kernel, self.size, *indices)
-
-
-class Nodes:
-    """The union of sets of lattice nodes, numbered so that neighbours in number are neighbours in space."""
-
-    def __init__(self, sets: Sequence[Bricks]) -> None:
-        listed = np.concatenate([np.empty((0, 2), np.int64), *sets])
-        keys, which = np.unique(listed[:, 0], return_inverse=True)
-        masks: Array = np.zeros(len(keys), np.int64)
-        np.bitwise_or.at(masks, which, listed[:, 1])
-        order = spatial_order(rays.node_indices(keys), leaf=2)
-        keys, masks = keys[order], masks[order]
-        self.bricks = np.stack([keys, masks], axis=1)
-        self.keys = rays.nodes_of(keys, masks)
-        self.indices = rays.node_indices(self.keys)
-        self.table = np.zeros((4 << len(keys).bit_length(), 3), np.int64)
-        rays.tabulate(keys, masks, self.table)
-
-    def numbers_of(self, subset: "Nodes") -> Array:
-        return rays.numbers(subset.keys, self.table)
 
 
 class GridCells(Cells):
@@ -123,8 +107,7 @@ class GridCells(Cells):
         return compact_csr(values, columns, starts, len(self.nodes.keys))
 
     def unite(self, team: Team) -> tuple[Array, Array]:
-        nodes = Nodes(team.allgather(self.nodes.bricks))
-        return nodes.indices * float(self.size), nodes.numbers_of(self.nodes)
+        return self.nodes.unite(team, self.size)
 
     def integrate(self, density: Array) -> Array:
         """G @ density, without storing G."""
@@ -163,6 +146,13 @@ class GridCost(CellCost):
         """A ray meets four more nodes at each plane of the lattice that it crosses."""
         planes = np.abs(self.sample).sum(axis=1).mean() / self.size
         return self.stars * float(4 * planes + 2)
+
+    @cached_property
+    def fan_points(self) -> float | None:
+        if self.entries < _FEWEST_ENTRIES_FOR_FAN or np.abs(self.sample).max() > _DEEPEST_FAN * self.size:
+            return None
+        points = Outline.of(self.sample, self.size).points
+        return points if self.entries > _ENTRIES_PER_FAN_POINT * points else None
 
     def cells_per_entry(self, points: Array) -> Array:
         nodes = points + self.size * np.random.default_rng(1).uniform(-1, 1, points.shape)

@@ -31,6 +31,19 @@ def node_indices(keys: Array) -> Array:
     return np.stack([(keys >> shift & (2**21 - 1)) - 2**20 for shift in (42, 21, 0)], axis=1)
 
 
+def node_keys(i: Array, j: Array, k: Array) -> Array:
+    """The keys of lattice indices, which are broadcast together."""
+    return (_ORIGIN + i * _STRIDE[0] + j * _STRIDE[1]) + k
+
+
+def bricks_of(keys: Array) -> Array:
+    """(B, 2): the bricks that hold some nodes, and their masks."""
+    table = np.zeros((2**14, 3), np.int64)
+    while not _mark_nodes(keys, table):
+        table = np.zeros((8 * len(table), 3), np.int64)
+    return table[table[:, 0] != 0, :2]
+
+
 def nodes_of(bricks: Array, masks: Array) -> Array:
     """The keys of the touched nodes, brick by brick."""
     touched = np.unpackbits(masks.astype("<i8").view(np.uint8), bitorder="little").reshape(-1, 64)
@@ -130,15 +143,29 @@ def mark(ends: Array, table: Array, counts: Array) -> bool:
     room = len(table) // 2
     for n in range(len(ends)):
         counts[n] = _trace(ends[n], keys, weights, False)
-        for j in range(counts[n]):
-            slot = _slot(table, keys[j])
-            if table[slot, 0] == 0:
-                table[slot, 0] = keys[j] & _BRICK
-                room -= 1
-                if room == 0:
-                    return False
-            table[slot, 1] |= _bit(keys[j])
+        room = _enter(keys[: counts[n]], table, room)
+        if room == 0:
+            return False
     return True
+
+
+@compiled
+def _mark_nodes(keys: Array, table: Array) -> bool:
+    return _enter(keys, table, len(table) // 2) > 0
+
+
+@inlined
+def _enter(keys: Array, table: Array, room: int) -> int:
+    """Enter nodes in a table for as long as it has `room` for more bricks. Returns the room left."""
+    for key in keys:
+        slot = _slot(table, key)
+        if table[slot, 0] == 0:
+            table[slot, 0] = key & _BRICK
+            room -= 1
+            if room == 0:
+                break
+        table[slot, 1] |= _bit(key)
+    return room
 
 
 @compiled

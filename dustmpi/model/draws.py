@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dustmpi.model.kernel import Kernel
+from dustmpi.model.lattice_waves import Lattice
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.runtime.polynomial import polynomial
 from dustmpi.units import Array, distance_of
@@ -37,12 +38,10 @@ class Draw:
     def density(self, xyz: Array) -> Array:
         """ρ at (M, 3) positions."""
         xyz = np.ascontiguousarray(xyz, np.float64)
-        x, y, z = map(np.unique, xyz.T)
-        # Beside one point taken alone, a node of the whole box costs a twentieth, and a coordinate sixty.
-        if len(x) * len(y) * len(z) / 20 + 60 * (len(x) + len(y) + len(z)) + 4 * len(x) * len(z) >= len(xyz):
+        lattice = Lattice.holding(xyz)
+        if lattice is None or not lattice.is_quicker_than(len(xyz)):
             return self._sum(xyz, integrated=False)
-        i, j, k = (np.searchsorted(axis, values) for axis, values in zip((x, y, z), xyz.T, strict=True))
-        return self._on_grid(x, y, z)[i, j, k]
+        return lattice.sum_waves(self._waves, self._phases) * self._amplitude
 
     def attenuation(self, xyz: Array) -> Array:
         """The exact integral of ρ from the Sun to (M, 3) positions."""
@@ -54,17 +53,6 @@ class Draw:
             lambda a, b: _sum(xyz[a:b], self._waves, self._phases, integrated, out[a:b]), len(xyz), 4096
         )
         return out * self._amplitude
-
-    def _on_grid(self, x: Array, y: Array, z: Array) -> Array:
-        """A plane wave is a product of one factor for each axis, which turns the sum into matrix products."""
-        along_x, along_y, along_z = (
-            np.exp(2j * np.pi * (np.outer(axis, wave) % 1))
-            for axis, wave in zip((x, y, z), self._waves, strict=True)
-        )
-        along_x *= self._amplitude * np.exp(2j * np.pi * self._phases)
-        # Seen as pairs of reals, a · conj(b) is the real part of the complex product.
-        rows = along_y.conj().view(np.float64)
-        return np.array([rows @ (along_z * plane).view(np.float64).T for plane in along_x])
 
 
 def unit_noise(seed: int, number: int, rows: Array) -> Array:

@@ -115,6 +115,22 @@ def store(typing_context: Any, array: Any, start: Any, width: Any, values: Any) 
     return types.void(array, start, width, values), generate
 
 
+@intrinsic
+def total_of(typing_context: Any, values: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes, count = args[0], values.count
+        while (count := count // 2) >= 1:
+            halves = (
+                ir.Constant(ir.VectorType(_INT32, count), list(range(n, n + count))) for n in (0, count)
+            )
+            lanes = builder.fadd(*(builder.shuffle_vector(lanes, lanes, half) for half in halves))
+        return builder.extract_element(lanes, _INT32(0))
+
+    return values.dtype(values), generate
+
+
 def _define(instruction: str, *operators: Any) -> None:
     """Give vectors an arithmetic operator. A number is first rounded to their precision."""
 

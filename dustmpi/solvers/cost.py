@@ -50,6 +50,7 @@ class Estimate:
     divided_bytes: float  # that the group's ranks divide among them
     matrix_bytes: float = 0.0  # likewise, for a stored G
     tracing_seconds: float | None = None  # what not storing G adds, if that is possible
+    by_fan: bool = False  # whether G is factored through a fan of rays, and so never stored
 
 
 @dataclass(frozen=True)

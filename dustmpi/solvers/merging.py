@@ -1,14 +1,15 @@
 """Stars merged into pseudo-stars, which say nearly the same about the dust in far fewer numbers.
 
 A pseudo-star lies at the precision-weighted mean direction and distance of its members, and has the noise of
-their weighted mean. The preconditioner and the local standard deviations share one binary tree of them.
+their weighted mean. The local standard deviations choose theirs from a binary tree.
 """
 
 import numpy as np
 
-from dustmpi.cells.tiles import spatial_order
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, inlined
+from dustmpi.runtime.ranks import ALONE, Team
+from dustmpi.solvers.bisection import bisection_order
 from dustmpi.units import Array, distance_of
 
 # Across the line of sight, extinction changes faster than along it, as all the dust in front changes too.
@@ -21,16 +22,27 @@ X, Y, Z, DISTANCE, SQUARED_DISTANCE, WEIGHT, START, STOP = range(8)
 
 def similarity_space(kernel: Kernel, xyz: Array) -> Array:
     """(N, 4) coordinates in which stars are close if their extinctions are alike under the prior."""
-    distance = distance_of(xyz)
-    stretch = np.sqrt(1 + _ACROSS * distance / kernel.scale_length)
-    # ∫ dr / (r stretch), so that a step in distance compares with a step in direction as said above.
-    depth = np.log(_ACROSS * distance / kernel.scale_length) - 2 * np.log(stretch + 1)
-    return np.column_stack([xyz / distance[:, None], depth])
+    return _similarity_space(np.ascontiguousarray(xyz, float), kernel.scale_length, np.empty((len(xyz), 4)))
 
 
-def similarity_order(kernel: Kernel, xyz: Array) -> Array:
-    """The order that `StarTree` expects."""
-    return spatial_order(similarity_space(kernel, xyz), leaf=2)
+def similarity_order(kernel: Kernel, xyz: Array, team: Team = ALONE) -> Array:
+    """The order that `StarTree` expects. Collective, if a `team` is to share the work."""
+    space = np.empty((len(xyz), 4), np.float32)
+    return bisection_order(
+        _similarity_space(np.ascontiguousarray(xyz, float), kernel.scale_length, space), team
+    )
+
+
+@compiled
+def _similarity_space(xyz: Array, scale_length: float, out: Array) -> Array:
+    for n in range(len(xyz)):
+        distance = max(np.sqrt(xyz[n, 0] ** 2 + xyz[n, 1] ** 2 + xyz[n, 2] ** 2), 1e-100)
+        for axis in range(3):
+            out[n, axis] = xyz[n, axis] / distance
+        # ∫ dr / (r √(1 + excess)), so that a step in distance compares with one in direction as said above.
+        excess = _ACROSS * distance / scale_length
+        out[n, 3] = np.log(excess / (np.sqrt(1 + excess) + 1) ** 2)
+    return out
 
 
 class StarTree:
@@ -41,15 +53,15 @@ class StarTree:
         self.nodes = _grow(np.ascontiguousarray(xyz), 1 / noise, 2 << (len(xyz) - 1).bit_length())
         self.bounds = _bound(self.nodes)  # (nodes, 2, 3): the lower and upper corners around the members
 
-    def cut(self, signal_to_noise: float, largest: int) -> Array:
-        """In the stars' order, the largest nodes within which the dust changes little against the noise."""
-        return _cut(self.nodes, self.kernel.scale_length, signal_to_noise / self.kernel.variance, largest)
-
     def pseudo_stars(self, chosen: Array) -> tuple[Array, Array]:
         """The positions and the noise variances of some nodes."""
         nodes = self.nodes[chosen]
-        direction = nodes[:, :3] + [1e-100, 0, 0]  # stars in opposite directions have no mean direction
-        return direction * (nodes[:, DISTANCE] / distance_of(direction))[:, None], 1 / nodes[:, WEIGHT]
+        return positions_of(nodes), 1 / nodes[:, WEIGHT]
+
+
+def positions_of(nodes: Array) -> Array:
+    direction = nodes[:, :3] + [1e-100, 0, 0]  # stars in opposite directions have no mean direction
+    return direction * (nodes[:, DISTANCE] / distance_of(direction))[:, None]
 
 
 @inlined
@@ -103,19 +115,3 @@ def _bound(nodes: Array) -> Array:
                 bounds[k, 0, axis] = min(bounds[2 * k, 0, axis], bounds[2 * k + 1, 0, axis])
                 bounds[k, 1, axis] = max(bounds[2 * k, 1, axis], bounds[2 * k + 1, 1, axis])
     return bounds
-
-
-@compiled
-def _cut(nodes: Array, scale_length: float, most: float, largest: int) -> Array:
-    chosen, count = np.empty(int(nodes[1, STOP]), np.int64), 0
-    waiting = [1]
-    while waiting:
-        k = waiting.pop()
-        members = nodes[k, STOP] - nodes[k, START]
-        if members == 1 or (members <= largest and contrast(nodes, k, scale_length) <= most):
-            chosen[count] = k
-            count += 1
-        else:
-            waiting.append(2 * k + 1)
-            waiting.append(2 * k)
-    return chosen[:count]

@@ -37,7 +37,7 @@ class Posterior:
         with progress.stage("solve", 1 + self._samples):
             weights = solver.solve(data)
         self._misfit = sum(problem.team.allgather(float(stars.excess @ weights[:, 0])))  # yᵀK⁻¹y
-        self._predict = solver.predictor(weights)
+        self._predict = solver.joint_predictor(weights)
 
     def facts(self) -> dict[str, Any]:
         """Plain values for the map's record."""
@@ -49,20 +49,22 @@ class Posterior:
 
     def fields(self, xyz: Array, *, integrated: bool, samples: bool) -> Fields:
         """The density at (M, 3) positions and, if `integrated`, the extinction to them, in mag."""
-        fields = self._quantity(xyz, integrated=False, samples=samples)
+        kinds = (False, True) if integrated else (False,)
+        columns = slice(None if samples else 1)
+        values, variances = self._predict(xyz, kinds, variance=self._problem.workload.std, columns=columns)
+        fields = self._quantity(xyz, values[0], variances[0], integrated=False)
         if integrated:
-            attenuation = self._quantity(xyz, integrated=True, samples=samples)
+            attenuation = self._quantity(xyz, values[1], variances[1], integrated=True)
             fields |= {name: MAG_PER_ATTENUATION * values for name, values in attenuation.items()}
         return fields
 
-    def _quantity(self, xyz: Array, *, integrated: bool, samples: bool) -> Fields:
+    def _quantity(self, xyz: Array, values: Array, variance: Array, *, integrated: bool) -> Fields:
         mean_name, std_name, samples_name = _EXTINCTION_NAMES if integrated else _DENSITY_NAMES
-        values, variance = self._predict(xyz, integrated=integrated, variance=self._problem.workload.std)
         values = values.T + (self._mean.attenuation(xyz) if integrated else self._mean.density(xyz))
         fields = {mean_name: values[0]}
         if self._problem.workload.std:
             fields[std_name] = np.sqrt(np.maximum(variance, 0))
-        if samples and self._samples:
+        if len(values) > 1:
             fields[samples_name] = values[1:] + self._draws_at(xyz, integrated=integrated)
         return fields
 

@@ -50,6 +50,13 @@ class Predictor(Protocol):
         """
 
 
+class JointPredictor(Protocol):
+    def __call__(
+        self, xyz: Array, integrated: tuple[bool, ...], *, variance: bool, columns: slice = slice(None)
+    ) -> tuple[Array, Array]:
+        """What a `Predictor` gives for each of `integrated`, stacked, for some `columns` of the weights."""
+
+
 class Solver(ABC):
     """Applies K⁻¹. Each rank holds the `rows` of any array over the stars. Every method is collective."""
 
@@ -67,6 +74,18 @@ class Solver(ABC):
     @abstractmethod
     def predictor(self, weights: Array) -> Predictor:
         """The function that predicts with these weights."""
+
+    def joint_predictor(self, weights: Array) -> JointPredictor:
+        """A solver overrides this if density and attenuation cost less together than apart."""
+        predict = self.predictor(weights)
+
+        def jointly(
+            xyz: Array, integrated: tuple[bool, ...], *, variance: bool, columns: slice = slice(None)
+        ) -> tuple[Array, Array]:
+            each = [predict(xyz, integrated=kind, variance=variance) for kind in integrated]
+            return np.array([pair[0][:, columns] for pair in each]), np.array([pair[1] for pair in each])
+
+        return jointly
 
     @abstractmethod
     def facts(self) -> dict[str, Any]:

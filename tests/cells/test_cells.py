@@ -8,7 +8,6 @@ from dustmpi import Prior
 from dustmpi.cells.convolution import Convolution, lattice_sums
 from dustmpi.cells.grid import GridCells
 from dustmpi.cells.sightline import SightlineCells
-from dustmpi.solvers.merging import START, STOP, StarTree, similarity_order
 
 KERNEL = plain.PRIOR.kernel
 
@@ -67,17 +66,16 @@ def test_voxels_and_loose_points_get_the_same_sums():
     np.testing.assert_allclose(lattice_sums(KERNEL, 10.0, nodes, weights, xyz), expected, atol=1e-15)
 
 
+def test_voxels_that_lie_differently_among_the_nodes_are_told_apart():
+    """A weighted sum of their offsets would confuse these two."""
+    nodes = GridCells(KERNEL, plain.disk(30, radius=100), 10.0).xyz
+    voxels = np.stack(np.meshgrid(*[np.arange(-6, 6) * 10.0] * 3), axis=-1).reshape(-1, 3)
+    xyz = np.vstack([voxels + shift for shift in ([8.5, 1, 0], [0, 0, 0.5])])
+    weights = np.random.default_rng(0).normal(size=(len(nodes), 1))
+    expected = plain.kernel(KERNEL, xyz, nodes) @ weights
+    np.testing.assert_allclose(lattice_sums(KERNEL, 10.0, nodes, weights, xyz), expected, atol=1e-15)
+
+
 def test_an_oblique_pencil_does_not_pay_for_its_bounding_box():
     nodes = GridCells(KERNEL, plain.disk(20, radius=30) + 10_000, 10.0).nodes.indices
     assert Convolution(KERNEL, 10.0, nodes, nodes).volume < 0.01 * np.prod(np.ptp(nodes, axis=0))
-
-
-@given(count=st.integers(1, 300), threshold=st.floats(0, 1e3))
-def test_pseudo_stars_hold_every_star_once(count, threshold):
-    xyz = plain.disk(count, radius=100)
-    xyz, noise = xyz[similarity_order(KERNEL, xyz)], np.linspace(1e-3, 1e-2, count)
-    tree = StarTree(KERNEL, xyz, noise)
-    chosen = tree.cut(threshold, 64)
-    starts, stops = tree.nodes[chosen][:, [START, STOP]].astype(int).T
-    assert [0, *stops] == [*starts, count]
-    assert 1 / tree.pseudo_stars(chosen)[1] == pytest.approx(np.add.reduceat(1 / noise, starts))

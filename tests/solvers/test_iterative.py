@@ -8,7 +8,9 @@ import pytest
 
 from dustmpi import DustError, Prior, solve
 from dustmpi.mocks import make_mock
+from dustmpi.solvers.cost import Layout
 from dustmpi.solvers.iterative.kind import IterativeKind
+from dustmpi.solvers.iterative.operator import System
 
 PRIOR = Prior(150, 4e-6, mean=5e-4)
 CATALOG = plain.stars(plain.disk(700, radius=130))
@@ -91,3 +93,22 @@ def test_the_spectrum_against_a_dense_one(solver):
     assert found["eigenvalues"] == pytest.approx(eigenvalues[:4], rel=1e-6)
     assert 1 <= found["condition_number"] / (eigenvalues[0] / eigenvalues[-1]) < 1.5
     assert found["constrained_modes"] == pytest.approx(np.sum(1 - 1 / eigenvalues), rel=0.1)
+
+
+def test_a_fan_of_rays_gives_nearly_the_map_of_the_exact_integrals(monkeypatch):
+    monkeypatch.setattr(IterativeKind, "layouts", lambda *arguments: [Layout("fan", 1.0, 1.0)])
+    found = errors(solve(CATALOG, PRIOR, solver="iterative", tolerance=1e-4, **COMMON), "grid")
+    assert 1e-3 < max(found) < 0.05
+
+
+def test_many_samples_are_solved_together_in_single_precision(monkeypatch):
+    seen, times = set(), System.times
+    monkeypatch.setattr(
+        System, "times", lambda self, x: seen.add((x.shape[1], x.dtype.name)) or times(self, x)
+    )
+    options = COMMON | {"samples": 20, "cells": "grid"}
+    found, exact = (
+        plain.fields(solve(CATALOG, PRIOR, solver=name, **options)) for name in ("iterative", "direct")
+    )
+    assert {(17, "float32"), (4, "float32")} <= seen
+    assert max(map(plain.rms, (found["samples"] - exact["samples"]) / exact["std"])) < 0.01

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dustmpi.errors import DustError
 from dustmpi.runtime import progress
@@ -53,15 +54,23 @@ class ConjugateGradients:
     """
 
     def __init__(
-        self, scope: PetscScope, shape: tuple[int, ...], system: BlockFunction, preconditioner: BlockFunction
+        self,
+        scope: PetscScope,
+        shape: tuple[int, ...],
+        system: BlockFunction,
+        preconditioner: BlockFunction,
+        precision: DTypeLike = np.float64,
     ) -> None:
-        """`shape` is that of this rank's rows of a block."""
+        """`shape` is that of this rank's rows of a block.
+
+        The two functions, and the monitor, get blocks of this `precision`. PETSc's sums are always double.
+        """
+        self._precision = precision
         self._scope = scope
         self._shape = shape
         size = math.prod(shape)
         self._right = scope.vector(size, "b")
         self._solution = scope.vector(size, "x")
-        self._current = scope.vector(size, "x so far")
         self._ksp = ksp = scope.own(scope.petsc.KSP().create(scope.comm))
         ksp.setName("solver of K")
         ksp.setOperators(scope.operator("K", size, self._flattened(system)))
@@ -71,7 +80,10 @@ class ConjugateGradients:
         ksp.getPC().setPythonContext(Shell(self._flattened(preconditioner)))
 
     def _flattened(self, function: BlockFunction) -> Callable[[Array], Array]:
-        return lambda vector: function(vector.reshape(self._shape)).ravel()
+        return lambda vector: function(self._as_block(vector)).ravel()
+
+    def _as_block(self, vector: Array) -> Array:
+        return vector.reshape(self._shape).astype(self._precision, copy=False)
 
     def solve(
         self,
@@ -97,7 +109,10 @@ class ConjugateGradients:
             return {"solution": whole, "iterations": iterations, "error": monitor.error, "done": done}
 
         self._configure(block, start, limit)
-        self._iterate(monitor, lambda: checkpoints.offer(name, lambda: state(self._so_far(), done=False)))
+        self._iterate(
+            monitor,
+            lambda: checkpoints.offer(name, lambda: state(self._so_far().reshape(self._shape), done=False)),
+        )
         solution = np.array(self._solution.array_r).reshape(self._shape)
         if monitor.satisfied:
             checkpoints.save(name, state(solution, done=True))
@@ -124,7 +139,8 @@ class ConjugateGradients:
             except DustError as error:  # carried round PETSc, which would print a traceback
                 interruption = error
                 return int(reasons.DIVERGED_BREAKDOWN)
-            if monitor.converged(norm / math.sqrt(self._right.getSize()), self._so_far):
+            residual = norm / math.sqrt(self._right.getSize())
+            if monitor.converged(residual, lambda: self._as_block(self._so_far())):
                 return int(reasons.CONVERGED_RTOL)
             gained = max(monitor.share_done - shown, 0)
             progress.advance(gained * self._shape[1])
@@ -138,5 +154,8 @@ class ConjugateGradients:
             raise interruption
 
     def _so_far(self) -> Array:
-        self._ksp.buildSolution(self._current)
-        return self._current.array_r.reshape(self._shape)
+        current = self._solution.duplicate()
+        self._ksp.buildSolution(current)
+        values = np.array(current.array_r)
+        current.destroy()
+        return values

@@ -17,7 +17,6 @@ from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.solvers.cost import Estimate, Layout, ProblemSize, Workload
 from dustmpi.solvers.iterative.solver import IterativeSolver
-from dustmpi.solvers.iterative.vecchia import effort_for
 from dustmpi.solvers.protocol import Problem, Solver, SolverKind
 
 _MONITOR_PRODUCTS = 3  # with K, in each solve, to probe the mean
@@ -36,7 +35,7 @@ class IterativeKind(SolverKind):
     exact = False
     needs_petsc = True
     default_cells = (GridKind,)
-    most_stars = 4_000_000  # within reach of a few nodes
+    most_stars = 40_000_000  # within reach of one node
     threaded_share = 0.6
 
     def accepts(self, cells: type[CellKind]) -> bool:
@@ -46,7 +45,7 @@ class IterativeKind(SolverKind):
         stars, columns = size.stars, 1 + workload.samples
         cells = cast(CellCost, size.cell_cost)  # as `accepts` demands
         pairs = cells.pairs if assembled else 0.0
-        effort = effort_for(columns)
+        effort = 1
 
         set_up = stars * effort * rates.PRECONDITIONER_SET_UP + cells.set_up_seconds()
         set_up += pairs * rates.ASSEMBLED_ENTRY + workload.samples * cells.draw_seconds()
@@ -67,6 +66,7 @@ class IterativeKind(SolverKind):
             private_bytes=private + (stars + cells.cells) * columns * rates.FLOAT_BYTES,
             divided_bytes=stars * effort * rates.PRECONDITIONER_STAR_BYTES + covariance,
             matrix_bytes=cells.entries * rates.SPARSE_ENTRY_BYTES,
+            by_fan=cells.fan_points is not None,
             tracing_seconds=None if tracing is None else 2 * products * tracing,
         )
 
@@ -76,6 +76,8 @@ class IterativeKind(SolverKind):
 
     def layouts(self, cost: Estimate, ranks: int, machine: Machine, factorization: str) -> list[Layout]:
         without_matrix = cost.private_bytes + cost.divided_bytes / ranks
+        if cost.by_fan:
+            return [Layout("fan", cost.seconds, without_matrix, "the stars share a fan of rays")]
         layouts = [Layout("stored", cost.seconds, without_matrix + cost.matrix_bytes / ranks)]
         if cost.tracing_seconds is not None:
             remark = "G is matrix-free, to fit the memory"
@@ -85,7 +87,7 @@ class IterativeKind(SolverKind):
     @contextmanager
     def open(self, problem: Problem, layout: Layout) -> Iterator[Solver]:
         with PetscScope(problem.team) as scope:
-            yield IterativeSolver(problem, scope, store_matrix=layout.name == "stored")
+            yield IterativeSolver(problem, scope, layout.name)
 
 
 def _iterations(size: ProblemSize, tolerance: float) -> float:

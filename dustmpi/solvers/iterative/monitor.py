@@ -26,7 +26,7 @@ class ConvergenceMonitor:
         self._next = _FIRST_PROBE * tolerance  # the residual at which to probe again
         self._probes: list[tuple[float, list[Array]]] = []  # each with the residual at the time
         self._first = self._least = math.nan  # of the residuals
-        self.error = math.inf  # the latest estimate: rms, in σ, of the worst group
+        self.error = math.inf  # the latest estimate: rms, in σ, of the worst group and column
 
     @property
     def satisfied(self) -> bool:
@@ -48,7 +48,9 @@ class ConvergenceMonitor:
         self._next = residual / _FALL
         if earlier:
             residual_then, then = earlier[-1]
-            moved = max(math.sqrt(np.mean((a - b) ** 2)) for a, b in zip(now, then, strict=True))
+            moved = math.sqrt(
+                max(np.mean((a - b) ** 2, axis=0).max() for a, b in zip(now, then, strict=True))
+            )
             self.error = _SAFETY * moved * residual / (residual_then - residual)
             self._next = 0.9 * residual * self._tolerance / max(self.error, self._tolerance)
         self._probes.append((residual, now))

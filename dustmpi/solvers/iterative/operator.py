@@ -5,16 +5,20 @@ nothing else, so the noise can change, or another covariance be used, without bu
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol, cast
 
 import numpy as np
 
+from dustmpi.cells.fan import Fan
 from dustmpi.cells.protocol import Cells, DiscreteKind, compact_csr
 from dustmpi.cells.tiles import Tiles, within_reach
 from dustmpi.model.kernel import Kernel
+from dustmpi.runtime.compiled import compiled
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.iterative.matrices import DistributedCsr, Halo
+from dustmpi.solvers.iterative.pseudo_stars import sector_edges
 from dustmpi.solvers.protocol import Problem
 from dustmpi.units import Array, distance_of
 
@@ -23,11 +27,14 @@ BlockFunction = Callable[[Array], Array]  # from this rank's rows of S vectors t
 _COVARIANCE_ROWS = 4096  # of C_J, found at a time
 
 
-def share_stars(xyz: Array, scale_length: float, team: Team) -> slice:
-    """This rank's run of the stars. The runs take equal work, and a star costs more the longer its ray."""
-    work = np.append(0, np.cumsum(1 + distance_of(xyz) / scale_length))
-    start, stop = np.searchsorted(work, work[-1] * ((team.rank + np.arange(2)) / team.size))
-    return slice(int(start), int(stop))
+def share_sectors(xyz: Array, scale_length: float, team: Team, *, by_length: bool) -> Array:
+    """The edges of this rank's sectors of the stars. Ranks take equal counts, or weigh rays `by_length`."""
+    edges = sector_edges(len(xyz))
+    mine = team.local_slice(len(edges) - 1)
+    if by_length:
+        work = np.append(0, np.cumsum(1 + distance_of(xyz) / scale_length))[edges]
+        mine = slice(*np.searchsorted(work, work[-1] * ((team.rank + np.arange(2)) / team.size)))
+    return edges[mine.start : mine.stop + 1]
 
 
 class Matrix(Protocol):
@@ -38,15 +45,15 @@ class Matrix(Protocol):
 class Integrals:
     """G, and the cells that its columns stand for. Collective."""
 
-    def __init__(self, scope: PetscScope, cells: Cells, *, stored: bool) -> None:
-        """`cells` are those of this rank's stars."""
+    def __init__(self, scope: PetscScope, cells: Cells | Fan, *, stored: bool) -> None:
+        """`cells` are those of this rank's stars. A fan is never `stored`."""
         self._scope = scope
         # Every rank knows where all the cells are, which costs little beside its share of G.
         self.xyz, numbers = cells.unite(scope.team)
         self.own = scope.team.local_slice(len(self.xyz))
         shape = len(cells.ends), len(self.xyz[self.own])
         self._matrix: Matrix
-        if stored:
+        if stored and isinstance(cells, Cells):
             self._matrix = DistributedCsr(scope, "G", cells.matrix_in_pieces(), shape, cells.entries, numbers)
         else:
             self._matrix = _MatrixFree(cells, Halo(scope, shape[1], numbers))
@@ -63,15 +70,19 @@ class Integrals:
 
 
 class _MatrixFree:
-    def __init__(self, cells: Cells, halo: Halo) -> None:
-        self._cells = cells
+    def __init__(self, cells: Cells | Fan, halo: Halo) -> None:
+        self._integrate: BlockFunction = cells.integrate
+        self._spread: BlockFunction = cells.spread
+        if isinstance(cells, Cells):
+            self._integrate = partial(_by_columns, cells.integrate)
+            self._spread = partial(_by_columns, cells.spread)
         self._halo = halo
 
     def times(self, block: Array) -> Array:
-        return _by_columns(self._cells.integrate, self._halo.fetch(block))
+        return self._integrate(self._halo.fetch(block))
 
     def transposed_times(self, block: Array) -> Array:
-        return self._halo.add_up(_by_columns(self._cells.spread, block))
+        return self._halo.add_up(self._spread(block))
 
 
 def _by_columns(product: Callable[[Array], Array], block: Array) -> Array:
@@ -113,13 +124,24 @@ class System:
 
     def times(self, block: Array) -> Array:
         product = self.integrals.integrate(self.density(block))
-        product += self.noise.astype(block.dtype, copy=False)[:, None] * block
+        _add_noise(self.noise, block, product)
         return product
 
 
-def build_system(scope: PetscScope, problem: Problem, rows: slice, *, store_matrix: bool) -> System:
-    """K for a problem that has cells, with these `rows` on this rank. Collective."""
+@compiled
+def _add_noise(noise: Array, block: Array, product: Array) -> None:
+    for row in range(len(block)):
+        for column in range(block.shape[1]):
+            product[row, column] += noise[row] * block[row, column]
+
+
+def build_system(scope: PetscScope, problem: Problem, rows: slice, layout: str = "stored") -> System:
+    """K for a problem that has cells, with these `rows` on this rank. Collective.
+
+    G is "stored", "traced" afresh in each product, or factored through a "fan" of rays.
+    """
     kind, stars = cast(DiscreteKind, problem.cells), problem.stars.select(rows)
-    integrals = Integrals(scope, kind.sightlines(problem.kernel, stars.xyz), stored=store_matrix)
+    cells = Fan(stars.xyz, kind.size) if layout == "fan" else kind.sightlines(problem.kernel, stars.xyz)
+    integrals = Integrals(scope, cells, stored=layout == "stored")
     covariance = cell_covariance(scope, problem.kernel, kind, integrals, assembled=problem.assembled)
     return System(scope, integrals, covariance, stars.noise)

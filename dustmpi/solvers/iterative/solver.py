@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
@@ -12,15 +13,17 @@ from dustmpi.cells.protocol import DiscreteKind
 from dustmpi.errors import DustError
 from dustmpi.model.draws import Draw
 from dustmpi.runtime import progress
+from dustmpi.runtime.lanes import LANES
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.solvers.iterative import spectrum
 from dustmpi.solvers.iterative.cg import ConjugateGradients, Outcome
 from dustmpi.solvers.iterative.monitor import ConvergenceMonitor
-from dustmpi.solvers.iterative.operator import BlockFunction, build_system, share_stars
+from dustmpi.solvers.iterative.operator import BlockFunction, build_system, share_sectors
 from dustmpi.solvers.iterative.preconditioner import Preconditioner, deflated
-from dustmpi.solvers.iterative.vecchia import Factors, effort_for
-from dustmpi.solvers.merging import StarTree
-from dustmpi.solvers.protocol import Predictor, Problem, Solver
+from dustmpi.solvers.iterative.prediction import CellPredictor
+from dustmpi.solvers.iterative.pseudo_stars import PseudoStars
+from dustmpi.solvers.iterative.vecchia import FINEST, MERGE_BELOW, Factors
+from dustmpi.solvers.protocol import JointPredictor, Predictor, Problem, Solver
 from dustmpi.solvers.variance.local import LocalVariance
 from dustmpi.units import Array
 
@@ -28,6 +31,17 @@ _PROBED = 8192  # cells, and stars, whose mean the monitor follows
 _WITH_SIGMA = 96  # of those, how many get a rough σ of their own; the rest take the nearest one's
 _ROUGH_BUDGET = 96  # pseudo-stars in the local solve for a rough σ
 _CHECKED = 64  # the most cells at which the local standard deviation is compared with the solver's
+_NO_LOSS = 0.5  # as MERGE_BELOW, for the standard deviations, which merging more would raise
+_TIGHTEST_IN_SINGLE = 1e-4  # σ: the tolerance below which single precision is not even tried
+_ROUNDING_SHARE = 0.1  # of the tolerance, that the rounding in one product may take
+_MOST_VALUES = 4e7  # in a block that is solved at once
+
+
+def column_runs(columns: int, stars: int) -> list[slice]:
+    """The columns that are solved together: as many as fill the SIMD lanes, and with the first the mean."""
+    width = int(np.clip(_MOST_VALUES // stars, 1, LANES))
+    edges = [0, *range(width + (width == LANES), columns, width), columns]
+    return [slice(*pair) for pair in pairwise(edges)]
 
 
 @dataclass(frozen=True)
@@ -39,21 +53,33 @@ class _Probes:
 
 
 class IterativeSolver(Solver):
-    def __init__(self, problem: Problem, scope: PetscScope, *, store_matrix: bool) -> None:
+    def __init__(self, problem: Problem, scope: PetscScope, layout: str) -> None:
+        """`layout` says how G is applied, as for `build_system`."""
         self.problem = problem
-        self.rows = share_stars(problem.stars.xyz, problem.kernel.scale_length, problem.team)
         self._scope = scope
-        self._team = problem.team
+        self._team = team = problem.team
         self._cells = cast(DiscreteKind, problem.cells)  # as `IterativeKind.accepts` demands
+        self._layout = layout
         self._outcomes: list[tuple[int, float]] = []  # the iterations and the error of each solve
+        edges = share_sectors(problem.stars.xyz, problem.kernel.scale_length, team, by_length=layout != "fan")
+        self.rows = slice(int(edges[0]), int(edges[-1]))
+        stars, blur = problem.stars.select(self.rows), self._cells.blur
         with scope.stage("precondition"):
-            tree = StarTree(problem.kernel, problem.stars.xyz, problem.stars.noise)
-            self._preconditioner = self._build_preconditioner(tree)
+            pseudo_stars = PseudoStars(
+                problem.kernel, stars, edges, team, signal=MERGE_BELOW, finest=FINEST * blur
+            )
+            self._preconditioner: BlockFunction = Preconditioner(
+                scope, Factors(pseudo_stars, stars, blur, team)
+            ).times
         problem.checkpoints.offer()
         with scope.stage("build G and C"):
-            self._system = build_system(scope, problem, self.rows, store_matrix=store_matrix)
+            self._system = build_system(scope, problem, self.rows, layout)
         self._integrals = self._system.integrals
-        self._local = LocalVariance(tree, self._cells.blur, self._team)
+        if problem.workload.std:
+            pseudo_stars = PseudoStars(
+                problem.kernel, stars, edges, team, signal=_NO_LOSS, finest=FINEST * blur
+            )
+        self._local = LocalVariance(pseudo_stars.as_tree(), blur, team)
         self._cell_probes = self._choose_probes(self._integrals.xyz, integrated=False)
         self._star_probes = None
         if problem.workload.integrated:
@@ -61,11 +87,6 @@ class IterativeSolver(Solver):
         if problem.workload.deflate:
             with scope.stage("deflate"):
                 self._deflate(problem.workload.deflate)
-
-    def _build_preconditioner(self, tree: StarTree) -> BlockFunction:
-        stars, effort = self.problem.stars, effort_for(1 + self.problem.workload.samples)
-        factors = Factors(tree, stars, self.rows, self._cells.blur, effort, self._team)
-        return Preconditioner(self._scope, factors, stars.noise[self.rows]).times
 
     def _deflate(self, count: int) -> None:
         vectors = spectrum.slowest_modes(self._scope, self._system, self._preconditioner, count)
@@ -85,29 +106,50 @@ class IterativeSolver(Solver):
 
     def solve(self, block: Array, start: Array | None = None) -> Array:
         weights = np.empty(block.shape)
-        for columns in (slice(n, n + 1) for n in range(block.shape[1])):
+        for columns in column_runs(block.shape[1], len(self.problem.stars)):
             guess = None if start is None else start[:, columns]
             weights[:, columns] = self._iterate(block[:, columns], guess, self._cell_probes)
         return weights
 
     def _iterate(self, block: Array, start: Array | None, probes: _Probes) -> Array:
         workload, name = self.problem.workload, f"solve-{len(self._outcomes)}"
-        monitor = ConvergenceMonitor(workload.tolerance, partial(self._probe_mean, probes))
-        with PetscScope(self._team) as scope, scope.petsc.Log.Stage("solve"):
-            solver = ConjugateGradients(scope, block.shape, self._system.times, self._preconditioner)
-            outcome = solver.solve(
-                block, start, monitor, workload.max_iterations, self.problem.checkpoints, name
-            )
+        limit = workload.max_iterations
+        for precision in (np.float32, np.float64) if self._single_suffices(block, probes) else (np.float64,):
+            monitor = ConvergenceMonitor(workload.tolerance, partial(self._probe_mean, probes))
+            with PetscScope(self._team) as scope, scope.petsc.Log.Stage("solve"):
+                solver = ConjugateGradients(
+                    scope, block.shape, self._system.times, self._preconditioner, precision
+                )
+                outcome = solver.solve(block, start, monitor, limit, self.problem.checkpoints, name)
+            if outcome.converged or outcome.iterations >= limit:  # else it broke down, perhaps by rounding
+                break
         if not outcome.converged:
             raise self._not_converged(outcome)
         self._outcomes.append((outcome.iterations, outcome.error))
         return outcome.solution
 
+    def _single_suffices(self, block: Array, probes: _Probes) -> bool:
+        """Whether its rounding is far below the tolerance, in a product with a first guess at the weights."""
+        workload = self.problem.workload
+        if workload.tolerance < _TIGHTEST_IN_SINGLE or workload.deflate:
+            return False
+        guess = self._preconditioner(block[:, :1].astype(np.float32))
+        single, double = (self._system.density(guess.astype(each)) for each in (np.float32, np.float64))
+        on_stars = self._integrals.integrate(single) - self._integrals.integrate(double)
+        against_noise = sum(self._team.allgather(float(np.sum(on_stars[:, 0] ** 2 / self._system.noise))))
+        errors = self._in_sigma(probes, single - double, on_stars)
+        squares = [against_noise / len(self.problem.stars), *(np.mean(error**2) for error in errors)]
+        return bool(np.sqrt(np.max(squares)) < _ROUNDING_SHARE * workload.tolerance)
+
     def _probe_mean(self, probes: _Probes, weights: Array) -> list[Array]:
         density = self._system.density(weights)
+        attenuation = None if self._star_probes is None else self._integrals.integrate(density)
+        return self._in_sigma(probes, density, attenuation)
+
+    def _in_sigma(self, probes: _Probes, density: Array, attenuation: Array | None) -> list[Array]:
+        """The density at the probed cells and, if the map has extinctions, the attenuation to some stars."""
         groups = [self._gather(density, self._integrals.own, probes.numbers) / probes.sigma[:, None]]
-        if (stars := self._star_probes) is not None:
-            attenuation = self._integrals.integrate(density)
+        if (stars := self._star_probes) is not None and attenuation is not None:
             groups.append(self._gather(attenuation, self.rows, stars.numbers) / stars.sigma[:, None])
         return groups
 
@@ -130,23 +172,20 @@ class IterativeSolver(Solver):
             "--solver direct."
         )
 
-    def predictor(self, weights: Array) -> Predictor:
-        return partial(self._predict, self._team.concatenate(self._integrals.spread(weights)))
+    def joint_predictor(self, weights: Array) -> JointPredictor:
+        on_cells = self._team.concatenate(self._integrals.spread(weights))
+        return CellPredictor(
+            self.problem.kernel, self._cells, self._integrals.xyz, on_cells, self._local, self._team
+        )
 
-    def _predict(
-        self, on_cells: Array, xyz: Array, *, integrated: bool, variance: bool
-    ) -> tuple[Array, Array]:
-        kernel, mine = self.problem.kernel, xyz[self._team.local_slice(len(xyz))]
-        density_at = partial(self._cells.covariance_sums, kernel, self._integrals.xyz, on_cells)
-        cells = self._cells.sightlines(kernel, mine) if integrated else None
-        values = self._team.concatenate(cells.matrix @ density_at(cells.xyz) if cells else density_at(mine))
-        if not variance:
-            return values, np.zeros(len(xyz))
-        with progress.stage("standard deviations"):
-            variances = self._local(xyz, integrated=integrated)
-        if cells:  # the local solves know no cells
-            variances += self._team.concatenate(cells.quadrature_variance())
-        return values, variances
+    def predictor(self, weights: Array) -> Predictor:
+        jointly = self.joint_predictor(weights)
+
+        def predict(xyz: Array, *, integrated: bool, variance: bool) -> tuple[Array, Array]:
+            values, variances = jointly(xyz, (integrated,), variance=variance)
+            return values[0], variances[0]
+
+        return predict
 
     def facts(self) -> dict[str, Any]:
         iterations, error = self._outcomes[0]  # the first solve is the mean's

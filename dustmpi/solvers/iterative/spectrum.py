@@ -31,7 +31,7 @@ def diagnose(solver: Solver, count: int) -> dict[str, Any]:
     stars = problem.stars.select(solver.rows)
     sigma = np.sqrt(stars.noise)[:, None]
     with PetscScope(problem.team) as scope:
-        system = build_system(scope, problem, solver.rows, store_matrix=True)
+        system = build_system(scope, problem, solver.rows)
 
         def times(block: Array) -> Array:
             return system.times(block / sigma) / sigma

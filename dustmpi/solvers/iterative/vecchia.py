@@ -5,224 +5,205 @@ noisy neighbours then say much less than all the rest. So crowded stars are firs
 
     A  averages each pseudo-star's members,
     L  whitens the pseudo-stars, each given its nearest earlier ones (LᵀL ≈ their K⁻¹),
-    B  predicts each star from the pseudo-stars around it, which leaves little but its noise.
+    D  krigs the gradient of the attenuation at each pseudo-star, from those around it,
+    B  predicts a star as its pseudo-star plus that gradient times its offset, which leaves little but noise.
 
-Then K⁻¹ ≈ (LA)ᵀ LA + (I − BA)ᵀ V⁻¹ (I − BA). A denser catalogue only makes the pseudo-stars more precise.
+Then K⁻¹ ≈ (LA)ᵀ LA + (I − BA)ᵀ V⁻¹ (I − BA). A denser catalogue only makes the pseudo-stars more precise,
+and a star itself costs four numbers: its weight and its offset.
 """
 
 import math
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
-from scipy.spatial import cKDTree
 
-from dustmpi.cells.protocol import compact_csr
 from dustmpi.model import line_integrals
 from dustmpi.model.line_integrals import JITTER, WORK_ROWS, ray_with_rays
 from dustmpi.model.observations import Observations
-from dustmpi.runtime.compiled import compiled, in_threads, inlined, thread_count
+from dustmpi.runtime.compiled import compiled, in_threads, inlined
+from dustmpi.runtime.lanes import LANES, exactly, load, store
 from dustmpi.runtime.ranks import Team
-from dustmpi.solvers.merging import START, StarTree, similarity_space
+from dustmpi.solvers.iterative.block_rows import BlockRows
+from dustmpi.solvers.iterative.neighbours import Groups
+from dustmpi.solvers.iterative.pseudo_stars import PseudoStars
+from dustmpi.solvers.merging import DISTANCE, START, STOP, contrast, extent, similarity_space
 from dustmpi.units import Array
 
 # Tuned on the trial disk of benchmarks/ and on real catalogues.
-_MERGE_BELOW = 5.0  # the squared signal-to-noise ratio of the differences within a pseudo-star
-_MOST_MEMBERS = 256
-_L_NEIGHBOURS, _B_NEIGHBOURS = 16, 8  # of each pseudo-star
-_L_BLOCK, _B_BLOCK = 16, 6  # up to this many pool their neighbours, and so share one factorisation
-_SLACK = 0.5  # a neighbour may be this much further than the true nearest, which halves the search
+MERGE_BELOW = 8.0  # the squared signal-to-noise ratio of the differences within a pseudo-star
+FINEST = 0.6  # of the cells' blur: the rms extent below which stars are merged however precise they are
+_L_NEIGHBOURS = 64  # of a block
+_D_NEIGHBOURS = 24
+_UNPREDICTED = 0.1  # the share of the differences within a pseudo-star that B is taken to miss
 
-
-def effort_for(solves: int) -> int:
-    """Twice the neighbours take twice the set-up and save a third of the iterations of each solve."""
-    return 2 if solves >= 4 else 1
+_WHOLE = exactly(LANES)
+# A gradient is found from the corners of a tetrahedron, in units of the pseudo-star's rms extents.
+_CORNERS = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 
 
 class Factors:
-    """This rank's rows of A, L and B, with global columns. The factors are the same for any team."""
+    """This rank's part of the factors. Columns count all the ranks' pseudo-stars."""
 
-    def __init__(
-        self, tree: StarTree, stars: Observations, rows: slice, blur: float, effort: int, team: Team
-    ) -> None:
-        """`rows` are this rank's stars. `effort` multiplies the neighbours."""
-        kernel = tree.kernel
-        chosen = tree.cut(_MERGE_BELOW, _MOST_MEMBERS)
-        xyz, noise = tree.pseudo_stars(chosen)
-        self._kernel = kernel
-        self._noise = noise
+    def __init__(self, pseudo_stars: PseudoStars, stars: Observations, blur: float, team: Team) -> None:
+        """`stars` are this rank's. `blur` is the smoothing of the cells, in pc."""
+        kernel, nodes, own = pseudo_stars.kernel, pseudo_stars.nodes, pseudo_stars.own
         self._unit = kernel.variance * kernel.scale_length**2
         table = line_integrals.sightline_table(kernel.alpha, blur / kernel.scale_length)
-        self._model = table, line_integrals.as_rays(kernel, xyz), noise / self._unit
-        self._space = similarity_space(kernel, xyz)
-        self._search = cKDTree(self._space, balanced_tree=False)
-        # Pseudo-star k stands for the stars from first[k] to first[k + 1].
-        self._first = first = np.append(tree.nodes[chosen, START], len(stars)).astype(np.int64)
+        self._model = table, line_integrals.as_rays(kernel, pseudo_stars.xyz), pseudo_stars.noise / self._unit
+        self._places = similarity_space(kernel, pseudo_stars.xyz), np.append(nodes[:, START], nodes[-1, STOP])
 
-        # A pseudo-star belongs to the rank that has its first member.
-        own = slice(*np.searchsorted(first[:-1], [rows.start, rows.stop]))
-        members = first[own.start : own.stop + 1]
-        columns = np.arange(members[0], members[-1])
-        shares = np.repeat(noise[own], np.diff(members)) / stars.noise[columns]
-        self.average = csr_array((shares, columns, members - members[0]), (len(members) - 1, len(stars)))
-        self.predict = self._predictions(stars, rows, effort * _B_NEIGHBOURS)
-        # Merging leaves fewer pseudo-stars to pay for, so each can afford more neighbours.
-        spared = np.clip(len(stars) / len(xyz) / 4, 1, 2)
-        self.whiten = self._whitening(int(_L_NEIGHBOURS * max(effort, spared)), team)
+        self.members = pseudo_stars.members
+        axes, differences = _shapes(nodes[own], pseudo_stars.xyz[own], kernel.scale_length)
+        # For each of this rank's pseudo-stars: its noise, and how much of its members' weights V⁻¹ keeps.
+        self.noise = pseudo_stars.noise[own]
+        self.trust = 1 / (1 + _UNPREDICTED * kernel.variance * differences)
+        self.stars = _weights_and_offsets(np.ascontiguousarray(stars.xyz), stars.noise, self.members, axes)
+        self.whiten = self._whitening(len(pseudo_stars), team)
+        self.gradients, self.gradient_rows = self._gradients(pseudo_stars, axes)
 
-    def _blocks(self, pseudo_stars: Array, size: int) -> Array:
-        """Rows of up to `size`, padded with −1. Each lies in one node of the tree, so that it is compact."""
-        first, ranges = self._first[pseudo_stars], self._first[[0, -1]]
-        while (crowded := np.diff(edges := np.searchsorted(first, ranges)) > size).any():
-            ranges = np.union1d(ranges, (ranges[:-1] + np.diff(ranges) // 2)[crowded])
-        edges = np.unique(edges)
-        places = edges[:-1, None] + np.arange(size)
-        return np.where(places < edges[1:, None], pseudo_stars.take(places, mode="clip"), -1)
+    def _whitening(self, count: int, team: Team) -> BlockRows:
+        """The order is coarse to fine: every 2ᵏ-th pseudo-star comes before the rest of every 2ᵏ⁻¹-th."""
+        coarsest = 1 << (count // _L_NEIGHBOURS).bit_length()
+        levels = []
+        for stride in (1 << k for k in range(coarsest.bit_length())):
+            odd = stride < coarsest
+            groups = Groups(*self._places, stride, 2 * LANES if odd else LANES)
+            levels.append(groups.sets(team.local_slice(len(groups)), _L_NEIGHBOURS, earlier=True, odd=odd))
+        sets, scale = np.concatenate(levels), 1 / math.sqrt(self._unit)
+        values = np.zeros((*sets.shape, LANES), np.float32)
+        in_threads(lambda a, b: _whiten(*self._model, sets[a:b], scale, values[a:b]), len(sets), 128)
+        return BlockRows(sets, values)
 
-    def _sets(
-        self, blocks: Array, search: cKDTree, stride: int, searched: int, kept: int, coarser: int
-    ) -> Array:
-        """Each block after the nearest neighbours of its members, among every `stride`-th pseudo-star."""
-        members, searched = blocks[blocks >= 0], min(searched, search.n)
-        near = search.query(self._space[members], searched, eps=_SLACK, workers=thread_count())[1]
-        return _gather(blocks, stride * near.reshape(len(members), searched).astype(np.int64), kept, coarser)
-
-    def _predictions(self, stars: Observations, rows: slice, neighbours: int) -> csr_array:
-        """Some rows of B. They are found for whole blocks, which may reach a little beyond them."""
-        blocks = self._blocks(np.arange(len(self._space)), _B_BLOCK)
-        edges = np.append(self._first[blocks[:, 0]], len(stars))
-        low, high = np.searchsorted(edges, rows.start, "right") - 1, np.searchsorted(edges, rows.stop)
-        blocks, covered = blocks[low:high], stars.select(slice(edges[low], edges[high]))
-        pseudo_stars = blocks[blocks >= 0]
-        sizes = np.diff(self._first)[pseudo_stars]
-        shares = np.repeat(self._noise[pseudo_stars], sizes) / covered.noise
-
-        sets = self._sets(blocks, self._search, 1, neighbours, neighbours, 1)
-        widths = np.repeat((sets >= 0).sum(axis=1), (blocks >= 0).sum(axis=1))
-        starts = np.append(0, np.cumsum(np.repeat(np.where(sizes > 1, widths, 1), sizes)))
-        values, columns = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
-        members = self._first - edges[low], line_integrals.as_rays(self._kernel, covered.xyz), shares
+    def _gradients(self, pseudo_stars: PseudoStars, axes: Array) -> tuple[BlockRows, Array]:
+        """D, and the first of each own pseudo-star's three rows in it. They lie LANES apart."""
+        own, groups = pseudo_stars.own, Groups(*self._places, 1, LANES)
+        group_of = np.searchsorted(groups.edges, np.arange(own.start, own.stop), "right") - 1
+        covering = slice(group_of[0], group_of[-1] + 1) if len(group_of) else slice(0, 0)
+        sets = groups.sets(covering, _D_NEIGHBOURS, earlier=False)
+        corners = pseudo_stars.xyz[own, None] + _CORNERS @ axes
+        corner_rays = line_integrals.as_rays(pseudo_stars.kernel, corners.reshape(-1, 3))
+        merged = np.zeros(len(pseudo_stars), bool)  # a lone star has no offset, and so needs no gradient
+        merged[own] = np.diff(self.members) > 1
+        values = np.zeros((*sets.shape, 3 * LANES), np.float32)
 
         def krige(start: int, stop: int) -> None:
-            _krige(*self._model, sets[start:stop], blocks[start:stop], *members, values, columns, starts)
+            _krige(*self._model, sets[start:stop], merged, corner_rays, own.start, values[start:stop])
 
-        in_threads(krige, len(sets), 256)
-        starts = starts[rows.start - edges[low] : rows.stop - edges[low] + 1]
-        kept = slice(starts[0], starts[-1])
-        return compact_csr(values[kept], columns[kept], starts - starts[0], len(self._space))
-
-    def _whitening(self, neighbours: int, team: Team) -> csr_array:
-        """The order is coarse to fine: every 2ᵏ-th pseudo-star comes before the rest of every 2ᵏ⁻¹-th."""
-        count, levels = len(self._space), []
-        coarsest = 1 << (count // neighbours).bit_length()
-        for stride in (1 << k for k in range(coarsest.bit_length())):
-            level = (
-                np.arange(0, count, stride) if stride == coarsest else np.arange(stride, count, 2 * stride)
-            )
-            blocks = self._blocks(level, _L_BLOCK)
-            # Several runs for each rank, as blocks near the Sun cost more.
-            blocks = np.concatenate(np.array_split(blocks, 8 * team.size)[team.rank :: team.size])
-            search = self._search if stride == 1 else cKDTree(self._space[::stride], balanced_tree=False)
-            coarser = 2 * stride if stride < coarsest else 0
-            sets = self._sets(blocks, search, stride, 4 * neighbours // 3, neighbours, coarser)
-            levels.append(self._whitening_rows(sets, blocks))
-        return csr_array(vstack(levels, format="csr"))
-
-    def _whitening_rows(self, sets: Array, blocks: Array) -> csr_array:
-        widths = np.cumsum(sets >= 0, axis=1)[:, -blocks.shape[1] :] * (blocks >= 0)
-        starts, first = (
-            np.append(0, np.cumsum(widths[blocks >= 0])),
-            np.cumsum(widths.sum(axis=1)) - widths.sum(axis=1),
-        )
-        csr = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
-        in_threads(lambda a, b: _whiten(*self._model, sets[a:b], blocks[a:b], first[a], *csr), len(sets), 128)
-        return compact_csr(csr[0] / math.sqrt(self._unit), csr[1], starts, len(self._space))
+        in_threads(krige, len(sets), 128)
+        lanes = np.arange(own.start, own.stop) - groups.edges[group_of]
+        return BlockRows(sets, values), 3 * LANES * (group_of - covering.start) + lanes
 
 
 @compiled
-def _gather(blocks: Array, near: Array, kept: int, coarser: int) -> Array:
-    """Rows of neighbours and then their block, with −1 in unused places. `near` has a row for each member.
+def _shapes(nodes: Array, xyz: Array, scale_length: float) -> tuple[Array, Array]:
+    """Each pseudo-star's `contrast`, after three axes as long as its rms extents along and across its ray."""
+    axes, contrasts = np.empty((len(nodes), 3, 3)), np.empty(len(nodes))
+    for k in range(len(nodes)):
+        along, across = extent(nodes, k)
+        least = 1e-4 * (along + across) + 1e-12 * nodes[k, DISTANCE] ** 2
+        x, y, z = (
+            xyz[k, 0] / nodes[k, DISTANCE],
+            xyz[k, 1] / nodes[k, DISTANCE],
+            xyz[k, 2] / nodes[k, DISTANCE],
+        )
+        # The rows of the reflection that swaps the ray and the nearer pole are perpendicular unit vectors.
+        pole = math.copysign(1.0, z)
+        mirror = x, y, z + pole
+        for axis in range(3):
+            length = math.sqrt(least + (along if axis == 2 else across / 2))
+            for c in range(3):
+                axes[k, axis, c] = length * ((axis == c) - mirror[axis] * mirror[c] / (1 + abs(z)))
+        contrasts[k] = contrast(nodes, k, scale_length)
+    return axes, contrasts
 
-    A neighbour must come earlier: before the block, or at a coarser level, as multiples of `coarser` are.
-    """
-    room = kept * blocks.shape[1]
-    sets, member = np.full((len(blocks), room + blocks.shape[1]), -1), 0
-    for block in range(len(blocks)):
-        own, found, count = blocks[block][blocks[block] >= 0], np.empty(room, np.int64), 0
-        for row in near[member : member + len(own)]:
-            most = count + kept
-            for other in row:
-                if count < most and (other < own[0] or (coarser and other % coarser == 0)):
-                    found[count] = other
-                    count += 1
-        member += len(own)
-        found[:count].sort()
-        place = 0
-        for j in range(count):
-            if (j == 0 or found[j] != found[j - 1]) and found[j] not in own:
-                sets[block, place] = found[j]
-                place += 1
-        for j in range(len(own)):
-            sets[block, room + j] = own[j]
-    return sets
+
+@compiled
+def _weights_and_offsets(xyz: Array, noise: Array, members: Array, axes: Array) -> Array:
+    """(N, 4): each star's offset from its pseudo-star's centre, in units of the `axes`, and then 1 / V."""
+    out, centre = np.empty((len(xyz), 4), np.float32), np.empty(4)
+    for k in range(len(axes)):
+        centre[:] = 0
+        for n in range(members[k], members[k + 1]):
+            weight = out[n, 3] = 1 / noise[n]
+            centre[3] += weight
+            for c in range(3):
+                centre[c] += weight * xyz[n, c]
+        for axis in range(3):
+            x, y, z = axes[k, axis, 0], axes[k, axis, 1], axes[k, axis, 2]
+            middle, squared = (
+                (x * centre[0] + y * centre[1] + z * centre[2]) / centre[3],
+                x * x + y * y + z * z,
+            )
+            for n in range(members[k], members[k + 1]):
+                out[n, axis] = (x * xyz[n, 0] + y * xyz[n, 1] + z * xyz[n, 2] - middle) / squared
+    return out
 
 
 @inlined
-def _forward(lower: Array, size: int, row: Array) -> None:
+def _forward(lower: Array, size: int, block: Array) -> None:
+    """Solve with the factor for the LANES columns of a block, in place."""
     for j in range(size):
-        total = row[j]
+        total = load(block, j * LANES, _WHOLE)
         for k in range(j):
-            total -= row[k] * lower[j, k]
-        row[j] = total * lower[j, j]
+            total -= lower[j, k] * load(block, k * LANES, _WHOLE)
+        store(block, j * LANES, _WHOLE, lower[j, j] * total)
 
 
 @inlined
-def _backward(lower: Array, size: int, row: Array) -> None:
+def _backward(lower: Array, size: int, block: Array) -> None:
+    """Likewise with its transpose."""
     for j in range(size - 1, -1, -1):
-        value = row[j] = row[j] * lower[j, j]
-        for k in range(j):
-            row[k] -= value * lower[j, k]
+        total = load(block, j * LANES, _WHOLE)
+        for k in range(size - 1, j, -1):
+            total -= lower[k, j] * load(block, k * LANES, _WHOLE)
+        store(block, j * LANES, _WHOLE, lower[j, j] * total)
 
 
 @compiled
 def _factor(
     table: Array, rays: Array, noise: Array, members: Array, local: Array, work: Array, lower: Array
 ) -> None:
-    """The Cholesky factor of K among `members`, with the diagonal inverted. Copies their rays to `local`."""
-    for i in range(len(members)):
+    """The Cholesky factor of K among `members`, with the diagonal inverted. Copies their rays to `local`.
+
+    It goes by columns, which are found in the upper triangle, where they are contiguous.
+    """
+    size = len(members)
+    for i in range(size):
         for coordinate in range(5):
             local[coordinate, i] = rays[coordinate, members[i]]
-    for i in range(len(members)):
+    for i in range(size):
         ray_with_rays(table, local[:, i], local, work, lower[i, : i + 1])
-        floor = noise[members[i]] + JITTER * lower[i, i]
-        _forward(lower, i, lower[i])
-        variance = lower[i, i]
-        for k in range(i):
-            variance -= lower[i, k] ** 2
-        lower[i, i] = 1 / math.sqrt(max(variance, 0.0) + floor)
+        for j in range(i):
+            lower[j, i] = lower[i, j]
+    stride = lower.shape[1]
+    for j in range(size):
+        floor = noise[members[j]] + JITTER * lower[j, j]
+        for first in range(j, size, LANES):
+            total = load(lower, j * stride + first, _WHOLE)
+            for k in range(j):
+                total -= lower[j, k] * load(lower, k * stride + first, _WHOLE)
+            store(lower, j * stride + first, size - first, total)
+        lower[j, j] = 1 / math.sqrt(max(lower[j, j], 0.0) + floor)
+        for i in range(j + 1, size):
+            lower[i, j] = lower[j, i] = lower[j, i] * lower[j, j]
 
 
 @compiled
-def _whiten(
-    table: Array,
-    rays: Array,
-    noise: Array,
-    sets: Array,
-    blocks: Array,
-    at: int,
-    values: Array,
-    columns: Array,
-) -> None:
-    """Rows of L, stored from `at` on: the last rows of the inverse of each set's factor."""
+def _whiten(table: Array, rays: Array, noise: Array, sets: Array, scale: float, values: Array) -> None:
+    """Rows of L: the last rows of the inverse of each set's factor."""
     width = sets.shape[1]
-    local, work, lower = np.empty((5, width)), np.empty((WORK_ROWS, width)), np.empty((width, width))
-    for block in range(len(sets)):
-        given = sets[block][sets[block] >= 0]
-        _factor(table, rays, noise, given, local, work, lower)
-        for i in range(len(given) - np.count_nonzero(blocks[block] >= 0), len(given)):
-            for k in range(i + 1):
-                values[at + k], columns[at + k] = k == i, given[k]
-            _backward(lower, i + 1, values[at : at + i + 1])
-            at += i + 1
+    local, work, block = np.empty((5, width)), np.empty((WORK_ROWS, width)), np.empty((width, LANES))
+    lower = np.zeros((width, width + LANES))
+    for n in range(len(sets)):
+        used = np.flatnonzero(sets[n] >= 0)
+        _factor(table, rays, noise, sets[n][used], local, work, lower)
+        block[:] = 0
+        for i in range(len(used)):
+            if used[i] >= width - LANES:
+                block[i, used[i] - (width - LANES)] = scale
+        _backward(lower, len(used), block)
+        for i in range(len(used)):
+            for lane in range(LANES):
+                values[n, used[i], lane] = block[i, lane]
 
 
 @compiled
@@ -231,36 +212,33 @@ def _krige(
     rays: Array,
     noise: Array,
     sets: Array,
-    blocks: Array,
-    first: Array,
-    star_rays: Array,
-    shares: Array,
+    wanted: Array,
+    corners: Array,
+    first: int,
     values: Array,
-    columns: Array,
-    starts: Array,
 ) -> None:
-    """Rows of B. They are shifted so that a pseudo-star's members average to the pseudo-star itself."""
+    """Rows of D for the `wanted` pseudo-stars. The rays to the `corners` begin with those of the `first`."""
     width = sets.shape[1]
-    local, work, lower = np.empty((5, width)), np.empty((WORK_ROWS, width)), np.empty((width, width))
-    for block in range(len(sets)):
-        given = np.sort(sets[block][sets[block] >= 0])
-        size, factored = len(given), False
-        for pseudo in blocks[block][blocks[block] >= 0]:
-            if first[pseudo + 1] - first[pseudo] == 1:
-                values[starts[first[pseudo]]], columns[starts[first[pseudo]]] = 1.0, pseudo
-                continue
-            if not factored:
-                _factor(table, rays, noise, given, local, work, lower)
-                factored = True
-            mean = np.zeros(size)
-            for star in range(first[pseudo], first[pseudo + 1]):
-                row = values[starts[star] : starts[star + 1]]
-                ray_with_rays(table, star_rays[:, star], local, work, row)
-                _forward(lower, size, row)
-                _backward(lower, size, row)
-                for k in range(size):
-                    mean[k] += shares[star] * row[k]
-            for star in range(first[pseudo], first[pseudo + 1]):
-                for k in range(size):
-                    values[starts[star] + k] += (given[k] == pseudo) - mean[k]
-                    columns[starts[star] + k] = given[k]
+    local, work, blocks = np.empty((5, width)), np.empty((WORK_ROWS, width)), np.empty((3, width, LANES))
+    lower, row = np.zeros((width, width + LANES)), np.empty(width)
+    for n in range(len(sets)):
+        used, members = np.flatnonzero(sets[n] >= 0), sets[n, width - LANES :]
+        lanes = [lane for lane in range(LANES) if members[lane] >= 0 and wanted[members[lane]]]
+        if not lanes:
+            continue
+        _factor(table, rays, noise, sets[n][used], local, work, lower)
+        blocks[:] = 0
+        for lane in lanes:
+            for corner in range(4):
+                ray_with_rays(
+                    table, corners[:, 4 * (members[lane] - first) + corner], local, work, row[: len(used)]
+                )
+                for axis in range(3):
+                    for i in range(len(used)):
+                        blocks[axis, i, lane] += _CORNERS[corner, axis] / 4 * row[i]
+        for axis in range(3):
+            _forward(lower, len(used), blocks[axis])
+            _backward(lower, len(used), blocks[axis])
+            for i in range(len(used)):
+                for lane in range(LANES):
+                    values[n, used[i], axis * LANES + lane] = blocks[axis, i, lane]
