@@ -23,7 +23,7 @@ def bisection_order(points: Array, team: Team = ALONE) -> Array:
     edges = halving_edges(len(points), (_RUNS_EACH * team.size - 1).bit_length())
     mine = team.local_slice(len(edges) - 1)
     own = edges[mine.start : mine.stop + 1]
-    _bisect(points, order, 0, len(points), own[0], own[-1], int(np.diff(edges).max()))
+    _bisect(points, order, 0, len(points), own[0], own[-1], int(np.diff(edges).max(initial=0)))
     in_threads(lambda a, b: _bisect(points, order, own[a], own[b], own[a], own[b], 1), len(own) - 1, 1)
     return team.concatenate(order[own[0] : own[-1]])
 

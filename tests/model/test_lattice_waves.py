@@ -15,5 +15,5 @@ def test_a_lattice_gives_the_values_of_single_positions(shape):
     xyz = random.permutation(xyz)[200:]
     assert Lattice.holding(xyz).is_quicker_than(len(xyz))
     np.testing.assert_allclose(draw.density(xyz)[:200], draw.density(xyz[:200]), atol=1e-9 * plain.PRIOR.std)
-    xyz[5, 2] += 1e-6
+    xyz[5, 1] += 1e-6
     assert Lattice.holding(xyz) is None

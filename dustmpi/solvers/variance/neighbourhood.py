@@ -18,7 +18,11 @@ _ACROSS = 3.0  # at distance r, a squared step across the sightline counts 1 + _
 _SOFTENING = 0.05  # λ: nodes this near a position are all as near as can be
 _MOST_AMONG = 0.4  # of the nodes, may lie among the positions; the rest must describe the surroundings
 _MOST_HIDDEN = 5.0  # the squared signal-to-noise ratio of the differences within a node that lies there
-_SPAN = 0.5  # how far a node reaches from its centre, in the rms spread of its members
+# How far a node reaches from its centre, in the rms spread of its members. A large one counts to its very
+# edge: left whole, it would hide all the stars around a position there.
+_SMALL_SPAN = 0.5
+_LARGE_SPAN = 1.5
+_LARGE = 0.6  # λ: the spread at which the span is half way between those
 
 
 def neighbourhood(tree: StarTree, xyz: Array, budget: int, focus: float) -> tuple[Array, bool]:
@@ -89,7 +93,8 @@ def _split_nearest(
         parent = heapq.heappop(heap)[1]
         for k in (2 * parent, 2 * parent + 1):
             size = _size(nodes, k, scale_length)
-            gap = max(_gap(nodes, k, viewpoints, scale_length) - radius - _SPAN * np.sqrt(size), 0.0)
+            span = _SMALL_SPAN + (_LARGE_SPAN - _SMALL_SPAN) * size / (size + _LARGE**2)
+            gap = max(_gap(nodes, k, viewpoints, scale_length) - radius - span * np.sqrt(size), 0.0)
             # Splitting a node whose members differ by less than their noise would add nothing.
             signal = variance * contrast(nodes, k, scale_length)
             urgency = size / (gap**2 + _SOFTENING**2) ** focus * signal / (signal + 1)
