@@ -14,6 +14,7 @@ from dustmpi.planning.positive import PositiveJob
 from dustmpi.planning.schedule import Assignment
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.iterative import spectrum
 from dustmpi.solvers.merging import similarity_order
 from dustmpi.solvers.positive.linearised import LinearisedSystem
@@ -71,7 +72,7 @@ def solved(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Abstra
 @contextmanager
 def solved_gaussian(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Iterator[SolvedGaussian]:
     plan, prior = job.plan, job.model.prior
-    members = _sorted_members(job, assignment)
+    members = _sorted_members(job, assignment, checkpoints.team)
     stars = job.stars.select(members)
     stars = replace(stars, noise=plan.noise(prior.kernel, stars))
     problem = Problem(prior.kernel, stars, plan.cells, plan.assembled, plan.workload, checkpoints)
@@ -94,7 +95,7 @@ def solved_gaussian(job: Job, assignment: Assignment, checkpoints: Checkpoints) 
 @contextmanager
 def _solved_positive(job: PositiveJob, assignment: Assignment, checkpoints: Checkpoints) -> Iterator[Solved]:
     model, plan, team = job.model, job.plan, checkpoints.team
-    members = _sorted_members(job, assignment)
+    members = _sorted_members(job, assignment, checkpoints.team)
     stars = job.stars.select(members)
     with LinearisedSystem(model.prior, stars, plan.cells.size, team, plan.workload.max_iterations) as system:
         solver = PositiveSolver(model, stars, system)
@@ -104,7 +105,7 @@ def _solved_positive(job: PositiveJob, assignment: Assignment, checkpoints: Chec
         yield SolvedPositive(job, members, probability, facts, posterior)
 
 
-def _sorted_members(job: Job, assignment: Assignment) -> Array:
+def _sorted_members(job: Job, assignment: Assignment, team: Team) -> Array:
     with progress.stage("sort stars"):
         members = job.members(assignment.subdomain)
-        return members[similarity_order(job.model.prior.kernel, job.stars.xyz[members])]
+        return members[similarity_order(job.model.prior.kernel, job.stars.xyz[members], team)]

@@ -27,13 +27,20 @@ BlockFunction = Callable[[Array], Array]  # from this rank's rows of S vectors t
 _COVARIANCE_ROWS = 4096  # of C_J, found at a time
 
 
+def share_stars(xyz: Array, scale_length: float, team: Team) -> slice:
+    """This rank's run of the stars. The runs take equal work, and a star costs more the longer its ray."""
+    work = np.append(0, np.cumsum(1 + distance_of(xyz) / scale_length))
+    start, stop = np.searchsorted(work, work[-1] * ((team.rank + np.arange(2)) / team.size))
+    return slice(int(start), int(stop))
+
+
 def share_sectors(xyz: Array, scale_length: float, team: Team, *, by_length: bool) -> Array:
     """The edges of this rank's sectors of the stars. Ranks take equal counts, or weigh rays `by_length`."""
     edges = sector_edges(len(xyz))
     mine = team.local_slice(len(edges) - 1)
     if by_length:
-        work = np.append(0, np.cumsum(1 + distance_of(xyz) / scale_length))[edges]
-        mine = slice(*np.searchsorted(work, work[-1] * ((team.rank + np.arange(2)) / team.size)))
+        stars = share_stars(xyz, scale_length, team)
+        mine = slice(*np.searchsorted(edges, [stars.start, stars.stop]))
     return edges[mine.start : mine.stop + 1]
 
 
