@@ -18,12 +18,10 @@ def partition(xyz: Array, count: int, padding: float, core: Core | None = None) 
     # Every cut passes through a star, or the point of the core nearest to one, so no subdomain is empty.
     inside = np.clip(xyz[gap == gap.min()], *core.corners())
     shares = count // 2, count - count // 2
-    options = [
-        _best_cut(np.sort(xyz[:, axis]), np.sort(inside[:, axis]), shares, padding) for axis in range(3)
-    ]
+    cuts = [_best_cut(np.sort(xyz[:, axis]), np.sort(inside[:, axis]), shares, padding) for axis in range(3)]
     # Where the padding swallows everything, all cuts cost the same, and the longest side is the one to cut.
-    axis = min(range(3), key=lambda axis: (round(options[axis][0], 2), -np.ptp(inside[:, axis])))
-    halves = core.halves(axis, options[axis][1])
+    axis = min(range(3), key=lambda axis: (round(cuts[axis][0], 2), -np.ptp(inside[:, axis])))
+    halves = core.halves(axis, cuts[axis][1])
     return [
         leaf
         for half, share in zip(halves, shares, strict=True)

@@ -8,7 +8,10 @@ from dustmpi.planning.schedule import make_schedule
 from dustmpi.runtime.machine import Machine, Resources
 
 _PATIENCE = 900.0  # seconds; more ranks are suggested until the run is this short
-_TIME_MARGIN, _MEMORY_MARGIN = 3.0, 1.4
+_WORTH_DOUBLING = 0.75  # twice the ranks must cut the time to this share of it
+_TIME_MARGIN = 3.0  # the time asked for, over the forecast
+_MEMORY_MARGIN = 1.4  # likewise
+_WARNING_SECONDS = 300  # before its limit, a job is told to stop
 
 
 def hypothetical_machine(ranks: int, node_cores: int, node_memory: float, resources: Resources) -> Machine:
@@ -21,7 +24,8 @@ def hypothetical_machine(ranks: int, node_cores: int, node_memory: float, resour
 
 def suggest_batch_job(plan: Plan, stars: int, node_cores: int, node_memory: float) -> str:
     """sbatch flags for the smallest job that fits and is soon done, with a margin on time and memory."""
-    advice, before = f"no job fits on nodes of {node_memory / 1e9:g} GB; use more --subdomains", math.inf
+    advice = f"no job fits on nodes of {node_memory / 1e9:g} GB; use more --subdomains"
+    seconds_before = math.inf  # with half as many ranks
     for ranks in (2**power for power in range(1, 12)):
         # Where memory is short, fewer ranks go on a node, each with several cores.
         for threads in (2**power for power in range(node_cores.bit_length())):
@@ -31,16 +35,17 @@ def suggest_batch_job(plan: Plan, stars: int, node_cores: int, node_memory: floa
                 schedule = make_schedule(plan, range(len(plan.subdomains)), stars, machine, resources)
             except DustError:
                 continue
-            if schedule.seconds > 0.75 * before:
+            if schedule.seconds > _WORTH_DOUBLING * seconds_before:
                 return advice
-            minutes = 5 * math.ceil((_TIME_MARGIN * schedule.seconds + 300) / 300)
+            minutes = 5 * math.ceil((_TIME_MARGIN * schedule.seconds + _WARNING_SECONDS) / 300)
             memory = math.ceil(_MEMORY_MARGIN * schedule.memory * machine.ranks_per_node / 1e9)
             nodes = math.ceil(ranks / machine.ranks_per_node)
             advice = (
                 f"--nodes={nodes} --ntasks={ranks} --cpus-per-task={threads} "
                 f"--mem={memory}G --time={minutes // 60}:{minutes % 60:02d}:00"
             )
-            if (before := schedule.seconds) < _PATIENCE:
+            seconds_before = schedule.seconds
+            if schedule.seconds < _PATIENCE:
                 return advice
             break
     return advice

@@ -37,7 +37,8 @@ class Workspace:
     """Its methods are for one rank, unless they say otherwise."""
 
     def __init__(self, output: Path) -> None:
-        self.output, self.folder = output, Path(f"{output}.parts")
+        self.output = output
+        self.folder = Path(f"{output}.parts")
         self.skeleton = self.folder / "skeleton.hdf5"
         self._request = self.folder / "request.json"
 

@@ -56,7 +56,9 @@ class Checkpoints:
     """Named states in a folder, written by a team's root. With no folder nothing is kept. Collective."""
 
     def __init__(self, team: Team, folder: Path | None = None, interval: float = 60.0) -> None:
-        self.team, self.folder, self.interval = team, folder, interval
+        self.team = team
+        self.folder = folder
+        self.interval = interval  # seconds between saves
         self._saved = time.monotonic()
         self._looked = -math.inf
 

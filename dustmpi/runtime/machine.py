@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from dustmpi.errors import DustError
 from dustmpi.options import Options, option
@@ -50,24 +50,31 @@ class Machine:
     ranks_per_node: int
     threads: int
     memory: float  # bytes for each rank
-    shared_memory: float  # the largest array that a node's ranks can share
+    shared_memory: float  # bytes that the ranks on a node can share, in all
 
     @classmethod
     def survey(cls, team: Team, resources: Resources) -> Self:
         """Collective."""
+        cores = _cores()
         with team.node() as node:
-            cores, neighbours = _cores(), node.size
-            on_node = min(len(set().union(*node.allgather(cores))), _cpu_quota())
-        threads = (
-            resources.threads or _requested_threads() or max(1, min(len(cores), int(on_node) // neighbours))
+            ranks_here = node.size
+            node_cores = min(len(set().union(*node.allgather(cores))), _cpu_quota())
+        share_of_cores = max(1, min(len(cores), int(node_cores) // ranks_here))
+        resident, addressed = _in_use()
+        share_of_memory = _node_memory(resident * ranks_here) / ranks_here
+        addressable = _address_limit() - addressed + resident
+        shared = shutil.disk_usage("/dev/shm").free if Path("/dev/shm").is_dir() else math.inf
+
+        def least(value: Any) -> Any:
+            return min(team.allgather(value))
+
+        return cls(
+            ranks=team.size,
+            ranks_per_node=least(ranks_here),
+            threads=least(resources.threads or _requested_threads() or share_of_cores),
+            memory=least(resources.memory * 1e9 if resources.memory else min(share_of_memory, addressable)),
+            shared_memory=least(min(shared, _address_limit())),
         )
-        used, addressed = _in_use()
-        memory = min(_node_memory(used * neighbours) / neighbours, _address_limit() - addressed + used)
-        shared = min(
-            shutil.disk_usage("/dev/shm").free if Path("/dev/shm").is_dir() else math.inf, _address_limit()
-        )
-        mine = neighbours, threads, resources.memory * 1e9 if resources.memory else memory, shared
-        return cls(team.size, *map(min, zip(*team.allgather(mine), strict=True)))  # type: ignore[arg-type]
 
 
 def _cores() -> set[int]:

@@ -15,9 +15,11 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 class _Stage:
     def __init__(self, name: str, total: float | None) -> None:
-        self.name, self.total, self.done = name, total, 0.0
-        self.began = self.spoke = time.monotonic()
-        self.in_substages = 0.0
+        self.name = name
+        self.total = total
+        self.done = 0.0
+        self.began = self.last_reported = time.monotonic()
+        self.in_substages = 0.0  # seconds
         self.bar: Any = None
         if total and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
             from tqdm import tqdm
@@ -52,11 +54,12 @@ def advance(amount: float) -> None:
     if not _running or not (current := _running[-1]).total:
         return
     current.done += amount
-    share, now = min(current.done / current.total, 1.0), time.monotonic()
+    share = min(current.done / current.total, 1.0)
+    now = time.monotonic()
     if current.bar is not None:
         current.bar.update(share - current.bar.n)
-    elif now - current.spoke > _SECONDS_BETWEEN_LINES and 0 < share < 1:
-        current.spoke = now
+    elif now - current.last_reported > _SECONDS_BETWEEN_LINES and 0 < share < 1:
+        current.last_reported = now
         left = (now - current.began) * (1 - share) / share
         log.info("  %s: %.0f %%, about %s left", current.name, 100 * share, duration(left))
 
