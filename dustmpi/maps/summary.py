@@ -78,7 +78,7 @@ def _contents(dust: DustMap) -> Iterator[Row]:
         yield "stars", f"{len(dust['stars/xyz']):,}"
     if "stars/outlier_probability" in dust:
         outliers = np.count_nonzero(dust["stars/outlier_probability"][:] > 0.5)
-        yield "  outliers", f"{outliers:,} are more likely than not"
+        yield "  outliers", f"{outliers:,} with a probability above 0.5"
     if "points" in dust:
         yield "points", f"{len(dust['points/xyz']):,}"
         yield "  fields", _fields(dust, "points")
@@ -121,7 +121,8 @@ def _queries(dust: DustMap) -> Iterator[Row]:
         measured = [f"{error:.2f} σ rms to the {name}" for name, error in errors.items() if error is not None]
         if measured and source is not sources.points:
             yield source.title, f"interpolation adds {' and '.join(measured)}"
-    if sources.sky is None and sources.grid is not None and sources.grid.gives("extinction"):
+    grid = sources.grid
+    if sources.sky is None and grid is not None and grid.gives("extinction") and not grid.resolves_model:
         yield "grid error", str(dust.grid_error)
 
 

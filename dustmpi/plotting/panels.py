@@ -13,7 +13,15 @@ from matplotlib.patches import Rectangle
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
-from dustmpi.plotting.slices import Plane, colours, draw_image, frame_plane, pixel_centres, shown_aspect
+from dustmpi.plotting.slices import (
+    Plane,
+    colours,
+    direction_text,
+    draw_image,
+    frame_plane,
+    pixel_centres,
+    shown_aspect,
+)
 from dustmpi.plotting.style import LABELS, LINE, UNINFORMED
 from dustmpi.units import Array, distance_of, to_cartesian, to_galactic
 
@@ -78,7 +86,6 @@ def draw_profile(
 ) -> None:
     """The density or the extinction against distance along a unit vector, with its error band."""
     footprint.require_volume(dust)
-    l, b, _ = to_galactic(direction)
     if distance is None:
         # As far as the first source that goes this way: a sky grid, whose errors the voxels may lack.
         reaches = (source.reach(direction[None])[0] for source in dust.sources)
@@ -88,7 +95,7 @@ def draw_profile(
     mean = dust.query_xyz(xyz, integrated=integrated)
     if np.isnan(mean).all() or not distances[-1]:
         raise DustError(
-            f"the sightline to l = {l:g}, b = {b:g} misses the map. 'dustmpi info' gives its bounds."
+            f"the sightline to {direction_text(direction)} misses the map. 'dustmpi info' gives its bounds."
         )
     if dust.is_lognormal and not integrated:
         axes.set_yscale("log")
@@ -100,13 +107,15 @@ def draw_profile(
     else:
         low, high = dust.query_xyz(xyz, "percentile", integrated, pct=_ONE_SIGMA).T
         axes.fill_between(distances, low, high, color=LINE, alpha=0.25, lw=0, label="map ± 1σ")
+        if dust.is_lognormal and not integrated:  # the band is centred on this, well below the mean
+            axes.plot(distances, dust.query_xyz(xyz, "median"), "--", color=LINE, lw=0.7, label="median")
     if mask:
         hidden = footprint.grey_at(dust, xyz).tolist()
         whole_height = axes.get_xaxis_transform()
         axes.fill_between(distances, 0, 1, hidden, transform=whole_height, color=UNINFORMED, lw=0, zorder=0)
     if integrated and "stars" in dust:
         _draw_nearby_stars(axes, dust, direction, distances[-1])
-    axes.set(xlim=(0, distances[-1]), xlabel="distance (pc)", title=f"toward l = {l:.1f}°, b = {b:.1f}°")
+    axes.set(xlim=(0, distances[-1]), xlabel="distance (pc)", title=f"toward {direction_text(direction)}")
     axes.set_ylabel(LABELS["extinction" if integrated else "mean"].replace(" (", "\n("))
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="best", frameon=True, edgecolor="none", framealpha=0.7)

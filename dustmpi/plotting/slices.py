@@ -44,12 +44,11 @@ class Plane:
     @classmethod
     def along(cls, direction: Array, up: Array, toward: str, xyz: Array) -> Self:
         """The plane through the Sun that holds two perpendicular unit vectors, framing `xyz`."""
-        l, b, _ = to_galactic(direction)
         far = (xyz @ direction).max()
         heights = np.append(xyz @ up, 0)
         margin = np.clip(0.2 * np.ptp(heights), 0.001 * far, 0.12 * far)
         extent = (-0.04 * far, 1.08 * far, heights.min() - margin, heights.max() + margin)
-        labels = (f"distance toward l = {l:.1f}°, b = {b:.1f}° (pc)", "offset (pc)")
+        labels = (f"distance toward {direction_text(direction)} (pc)", "offset (pc)")
         return cls(np.zeros(3), direction, up, extent, labels, f"cut along the cone; {toward} rises upward")
 
     @property
@@ -62,6 +61,11 @@ class Plane:
         """The centres of the pixels of a picture of the plane, as (rows, columns, 3)."""
         u, v = pixel_centres(self.extent, _PIXELS)
         return self.origin + u[..., None] * self.right + v[..., None] * self.up
+
+
+def direction_text(direction: Array) -> str:
+    l, b, _ = np.round(to_galactic(direction), 1)
+    return f"l = {l % 360:.1f}°, b = {b + 0.0:.1f}°".replace("-", "−")
 
 
 def pixel_centres(extent: tuple[float, float, float, float], count: int) -> tuple[Array, Array]:
