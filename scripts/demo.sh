@@ -14,9 +14,7 @@ step() {
 }
 
 mkdir -p demo
-step dustmpi mock disk --stars 50000 -o demo/stars.fits --overwrite
-step mpirun -n 2 dustmpi solve demo/stars.fits -o demo/map.h5 --overwrite \
-    --scale-length 100 --variance 3e-6 --alpha 1.5 --prior-mean 4e-4 \
-    --solver iterative --subdomains 4 --cell-size 10 --voxel 10 --bounds -505 505 -505 505 -65 65
+step dustmpi mock disk --stars 30000 -o demo/stars.fits --overwrite
+step mpirun -n 2 dustmpi solve demo/stars.fits -o demo/map.h5 --overwrite --positive
 step dustmpi score demo/map.h5 demo/stars.truth.h5 -o demo/comparison.png --overwrite
 printf '\nOpen demo/comparison.png to see the truth beside the map.\n' >&2

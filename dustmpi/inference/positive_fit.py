@@ -26,6 +26,7 @@ from dustmpi.planning.positive import check_method
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.merging import similarity_order, similarity_space
+from dustmpi.solvers.positive.covariance import LatticeScale
 from dustmpi.solvers.positive.linearised import BLOCK, LinearisedSystem
 from dustmpi.solvers.positive.posterior import SAMPLE_EXCESS
 from dustmpi.solvers.positive.solver import PositiveSolver, Start, State
@@ -61,12 +62,16 @@ _LEAST_DENSITY = 1e-7  # pc⁻¹, from which a fit starts if the mean extinction
 
 def fit_positive(
     catalog: Catalog, given: ModelOptions, method: Method, checkpoints: Checkpoints, name: str
-) -> tuple[Fit, Start]:
+) -> tuple[Fit, Start | None]:
     """Collective. A checkpoint under `name` follows each round."""
     check_method(method)
     team = checkpoints.team
     scales = given.scales or team.on_root(lambda: default_scales(catalog.xyz, method.cell_size))
     spacing = team.on_root(lambda: spacing_for(scales, catalog.xyz, method.cell_size))
+    if given.log_variances and given.subgrid_variance is None:
+        given = replace(given, subgrid_variance=rounded(_missed_variance(given, spacing)))
+    if not given.needs_fit:
+        return PositiveFit(_options(given.positive_model(), given), {}, None, "all was given", []), None
     if len(catalog) > MOST_FITTED_STARS:
         catalog = catalog.select(
             np.random.default_rng(0).choice(len(catalog), MOST_FITTED_STARS, replace=False)
@@ -92,6 +97,13 @@ def fit_positive(
     description += f", in {progress.counted(search.rounds, 'round')}"
     warnings = [] if search.converged else [f"the fit had not converged after {MOST_ROUNDS} rounds."]
     return PositiveFit(_options(search.model, given), search.errors, None, description, warnings), start
+
+
+def _missed_variance(given: ModelOptions, spacing: float) -> float:
+    """Variances that are given are those of continuous kernels, of which the lattices hold only a part."""
+    alpha = given.alpha or LognormalPrior.alpha
+    missed = [1 - LatticeScale(scale, alpha, spacing).kept for scale in given.scales or ()]
+    return float(np.dot(missed, given.log_variances or ()))
 
 
 def _options(model: PositiveModel, given: ModelOptions) -> dict[str, Any]:

@@ -68,7 +68,7 @@ def score_map(dust: DustMap, truth: Truth) -> dict[str, Score]:
     A truth may also name "test positions", at which a map with a grid is queried.
     """
     prior = None
-    if not _is_positive(dust):
+    if not dust.is_lognormal:
         prior = Prior(*(dust.attrs[name] for name in ("scale_length", "variance", "alpha", "prior_mean")))
     scores = {}
     for group, name in (("points", "points"), ("grid", "voxels")):
@@ -139,10 +139,6 @@ def with_truth(dust: DustMap, group: str, truth: Truth) -> dict[str, Array]:
     if "extinction" in held:
         held["true_extinction"] = MAG_PER_ATTENUATION * truth.attenuation(xyz)
     return held | {"xyz": xyz, "truth": truth.density(xyz)}
-
-
-def _is_positive(dust: DustMap) -> bool:
-    return dust.attrs.get("density_model") == "lognormal"
 
 
 def _queried(dust: DustMap, truth: Truth, xyz: Array) -> dict[str, Array]:

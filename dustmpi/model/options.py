@@ -103,7 +103,8 @@ class ModelOptions(Options):
     )
     subgrid_variance: float | None = option(
         None,
-        "with --positive: the variance of ln ρ that is finer than the grid (default: fitted)",
+        "with --positive: the variance of ln ρ that is finer than the grid (default: fitted, or what the "
+        "grid misses of the --log-variances)",
         metavar="V",
         at_least=0,
         at_most=30,
@@ -167,9 +168,9 @@ class ModelOptions(Options):
 
     def model(self) -> AnyModel:
         """The model that these options state, which must need no fit."""
-        return self._positive_model() if self.positive else self.gaussian_model()
+        return self.positive_model() if self.positive else self.gaussian_model()
 
-    def _positive_model(self) -> PositiveModel:
+    def positive_model(self) -> PositiveModel:
         values = {name: getattr(self, name) for name in _POSITIVE_ONLY}
         prior = LognormalPrior(**values, alpha=self.alpha or LognormalPrior.alpha)
         return PositiveModel(prior, self.scatter or 0.0, bool(self.distance_errors), self.outliers())

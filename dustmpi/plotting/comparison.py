@@ -25,7 +25,8 @@ def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
     A map without a grid is drawn at its points, over the mean against the truth.
     """
     group = "grid" if "grid" in dust else "points"
-    names = ["truth", "mean", *(["std"] if f"{group}/std" in dust else [])]
+    error = "log_std" if dust.is_lognormal else "std"  # there, std would look just like the mean
+    names = ["truth", "mean", *([error] if f"{group}/{error}" in dust else [])]
     if group == "grid":
         planes = slices.best_planes(dust)
         rows = [_in_plane(dust, truth, plane, names) for plane in planes]
@@ -38,18 +39,22 @@ def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
     figure = Figure(figsize=size)
     above, below = figure.subfigures(2, squeeze=False, height_ratios=[size[1] - 1.9, 1.9])[:, 0]
     table = above.subplots(len(planes), len(names), squeeze=False, sharey="row", height_ratios=heights)
-    images = {name: _draw_column(table[:, k], planes, rows, name) for k, name in enumerate(names)}
+    images = {
+        name: _draw_column(column, planes, rows, name, log=dust.is_lognormal)
+        for column, name in zip(table.T, names, strict=True)
+    }
     stars = f" from {len(dust['stars/xyz']):,} stars" if "stars" in dust else ""
-    for axes, title in zip(table[0], ["truth", f"map{stars}", "its standard deviation"], strict=False):
+    for axes, title in zip(table[0], ["truth", f"map{stars}", "its error"], strict=False):
         axes.set_title(title, size="large")
     for axes in table[:, 1:].flat:
         axes.set_ylabel("")
     bar: dict[str, Any] = {"location": "bottom", "pad": 0.02, "shrink": 0.8}
     density = above.colorbar(images["mean"], ax=table[:, :2], label=LABELS["mean"], aspect=50, **bar)
     lowest = np.nanmin(np.concatenate([row[name].ravel() for row in rows for name in names[:2]]))
-    density.ax.set_xlim(left=np.clip(lowest, density.vmin, 0))
-    if "std" in images:
-        above.colorbar(images["std"], ax=table[:, 2], label=LABELS["std"], aspect=24, **bar)
+    if not dust.is_lognormal:
+        density.ax.set_xlim(left=np.clip(lowest, density.vmin, 0))
+    if error in images:
+        above.colorbar(images[error], ax=table[:, 2], label=LABELS[error], aspect=24, **bar)
     if group == "grid":
         _draw_sightline(below.subplots(), dust, truth)
     else:
@@ -69,10 +74,12 @@ def _around(xyz: Array) -> list[Plane]:
     return [replace(Plane.across(axis, 0, lower - margin, upper + margin), title="") for axis in "zy"]
 
 
-def _draw_column(column: Array, planes: list[Plane], rows: list[dict[str, Array]], name: str) -> Any:
+def _draw_column(
+    column: Array, planes: list[Plane], rows: list[dict[str, Array]], name: str, *, log: bool
+) -> Any:
     """The truth and the mean share the truth's colour scale, and the truth is never greyed out."""
-    field, scale = ("std", "std") if name == "std" else ("mean", "truth")
-    norm = slices.colours(field, np.concatenate([row[scale].ravel() for row in rows]))["norm"]
+    field, scale = (name, name) if "std" in name else ("mean", "truth")
+    norm = slices.colours(field, np.concatenate([row[scale].ravel() for row in rows]), log=log)["norm"]
     image: Any = None
     for axes, plane, row in zip(column, planes, rows, strict=True):
         hidden = row["hidden"] & (name != "truth")

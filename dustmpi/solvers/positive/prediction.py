@@ -14,7 +14,7 @@ from dustmpi.solvers.cost import Workload
 from dustmpi.solvers.positive.covariance import MultiscaleCovariance, white_noise
 from dustmpi.solvers.positive.linearised import columns_of, density_of
 from dustmpi.solvers.positive.noise import subgrid_noise
-from dustmpi.solvers.positive.solver import PositiveSolver, variance_from_samples
+from dustmpi.solvers.positive.solver import PositiveSolver, variance_from_samples, with_subgrid
 from dustmpi.solvers.posterior import Fields
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
@@ -161,9 +161,8 @@ class Predictor:
             explained = explained + np.mean(maps**2, axis=1) / len(self._errors.node_weights)
             deviation += covariance.draws(short, self._errors.seed, columns_of(block))
             deviations.append(deviation - covariance.times(weights, short))
-        variance = (
-            variance_from_samples(left, explained, kept @ is_long) + self._prior_variance - kept @ is_long
-        )
+        variance = variance_from_samples(left, explained, kept @ is_long) + kept @ ~is_long
+        variance = with_subgrid(variance, kept.sum(), self._prior.subgrid_variance)
         log_median = self._prior.log_median(xyz) + covariance.times(self._mean_weights, list(variances))[:, 0]
         if level == 0:
             known = (places := self._find(nodes)) >= 0

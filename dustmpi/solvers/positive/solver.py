@@ -187,9 +187,11 @@ class PositiveSolver:
         on_lattice = self.prior_variance - subgrid
         before = state.variance
         if with_trends:  # the draws then have more than the scales' variance
-            state.variance = np.minimum(left, on_lattice) + subgrid
+            state.variance = with_subgrid(np.minimum(left, on_lattice), on_lattice, subgrid)
         else:
-            state.variance = variance_from_samples(left, explained, on_lattice) + subgrid
+            state.variance = with_subgrid(
+                variance_from_samples(left, explained, on_lattice), on_lattice, subgrid
+            )
         change = math.sqrt(np.mean((state.variance - before) ** 2 / state.variance)) / 2
         return system.team.allgather(change)[0]
 
@@ -210,6 +212,14 @@ def variance_from_samples(left: Array, explained: Array, prior: float) -> Array:
     direct, indirect = (1 - share) ** 2, share**2
     variance = (direct * left + indirect * np.maximum(prior - explained, 0)) / (direct + indirect)
     return variance.clip(1e-6 * prior, prior)
+
+
+def with_subgrid(variance: Array, on_lattice: float, subgrid: float) -> Array:
+    """Add what is finer than the lattice to a posterior variance, which is `on_lattice` where nothing is known.
+
+    About half of it is only the smoothing by interpolation, and that half shrinks as the nodes become known.
+    """
+    return variance + subgrid * (1 + variance / on_lattice) / 2
 
 
 def _tamed(change: Array) -> Array:

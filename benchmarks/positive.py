@@ -1,0 +1,255 @@
+"""The positive model against known truths, a long Markov chain, itself on other ranks, and real catalogues.
+
+Run `python benchmarks/positive.py [CASE ...]`. All but `prior_draws` and `markov_chain` need ../shared/data.
+`real_dust` also draws docs/images/real-dust.png.
+"""
+
+import resource
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from processes import DATA, FOLDER, judge, rms, run_cases, solve
+from scipy.spatial.distance import cdist
+
+import dustmpi
+from dustmpi.cells.grid import GridCells
+from dustmpi.cells.stencil import interpolation, nodes_at
+from dustmpi.mocks import Mock, make_mock
+from dustmpi.mocks.cube import Cube
+from dustmpi.mocks.scores import score_map, score_outliers
+from dustmpi.model.lognormal import LognormalPrior
+from dustmpi.plotting.style import LABELS, POSITIVE, figure_style
+from dustmpi.units import MAG_PER_ATTENUATION
+
+CUBE = DATA / "edenhofer2024_cube.fits.gz"
+FAULTS = {"clean": {}, "messy": {"distance_error": 0.05, "distance_error_at": 300, "outliers": 0.03}}
+TARGETS = {
+    "clean": (0.35, 0.0115),
+    "messy": (0.40, 0.013),
+}  # for the errors of the density and the extinction
+CATALOGUES = {
+    "kepler_giants.csv": {},
+    "clusters_dias2021.csv": {},
+    "gaia_dr2_ophiuchus.vot": {},
+    "starhorse_ngc1605.fits": {"column": ["distance=dist50:kpc"]},
+}
+SEEDS = range(3)
+
+
+@cache
+def sky(name, seed=0, stars=25_000):
+    """The file of a real-dust sky's catalogue, and its truth."""
+    mock = make_mock("cube", cube=CUBE, seed=seed, stars=stars, **FAULTS[name])
+    path = FOLDER / f"{name}-{seed}-{stars}.fits"
+    mock.catalog.write(path)
+    return path, mock.truth
+
+
+def mapped(label, *arguments, **how):
+    """A run of `dustmpi solve`, its map, and the seconds of processor time that it took."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    run = solve(label, *arguments, **how)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    print(f"      {seconds:.1f} s of processor time", flush=True)
+    return run, dustmpi.DustMap.open(run.path), seconds
+
+
+@cache
+def positive_map(name, seed):
+    return mapped(f"{name}, seed {seed}", sky(name, seed)[0], "--positive")[1]
+
+
+def real_dust():
+    for name, (density, extinction) in TARGETS.items():
+        scores = [score_map(positive_map(name, seed), sky(name, seed)[1])["test positions"] for seed in SEEDS]
+        mean = {key: np.mean([vars(score)[key] for score in scores]) for key in vars(scores[0])}
+        print("  density error of each seed:", *(f"{score.density_error:.3f}" for score in scores))
+        judge(f"{name}: density", mean["density_error"], at_most=density)
+        judge("extinction, mag", mean["extinction_error"], at_most=extinction)
+        judge("negative", mean["negative"], at_most=0)
+        judge("95 % interval holds, %", 100 * mean["coverage_95"], 92, 99)
+        judge("in clouds", 100 * mean["cloud_coverage_95"], at_least=85)
+        judge("for the extinction", 100 * mean["extinction_coverage_95"], 92, 98)
+    flagged = [score_outliers(positive_map("messy", seed), sky("messy", seed)[1]) for seed in SEEDS]
+    judge("outliers above 1 mag that are flagged, %", 100 * np.mean([f.gross for f in flagged]), at_least=90)
+    judge("sound stars that are flagged, %", 100 * np.mean([f.sound for f in flagged]), at_most=1)
+
+    stars, truth = sky("messy", 0)
+    gaussian = mapped("the Gaussian model, messy", stars, "--voxel", 10, "--mean-only")[1]
+    print(f"  its density error is {score_map(gaussian, truth)['test positions'].density_error:.2f}")
+    figure = draw_maps(truth, {"Gaussian model": gaussian, "positive model": positive_map("messy", 0)})
+    figure.savefig(Path(__file__).parents[1] / "docs/images/real-dust.png", dpi=110)
+
+
+@figure_style()
+def draw_maps(truth, maps, height=-20.0, radius=300):
+    """A slice of the truth and of some maps, on one logarithmic scale. Grey is negative."""
+    x, y = np.meshgrid(*[np.linspace(-radius, radius, 241)] * 2)
+    xyz = np.stack([x, y, np.full_like(x, height)], axis=-1)
+    slices = {"truth": truth.density(xyz)} | {name: dust.query_xyz(xyz) for name, dust in maps.items()}
+    figure = Figure(figsize=(9.6, 3.3), layout="constrained")
+    row = figure.subplots(1, len(slices), sharey=True)
+    look = {"origin": "lower", "extent": [-radius, radius] * 2}
+    for axes, (name, values) in zip(row, slices.items(), strict=True):
+        values = np.where(np.hypot(x, y) < radius, values, np.nan)
+        image = axes.imshow(values.clip(1e-5), cmap=POSITIVE, norm=LogNorm(3e-5, 3e-2), **look)
+        axes.imshow(np.where(values < 0, 0.5, np.nan), cmap="gray", vmin=0, vmax=1, **look)
+        axes.set(title=name + " (grey is negative)" * bool((values < 0).any()), xlabel="x (pc)")
+    row[0].set_ylabel(f"y (pc), at z = {height:g} pc")
+    figure.colorbar(image, ax=row, label=LABELS["mean"])
+    return figure
+
+
+def drawn_sky(prior, seed, stars, step=2.5):
+    """The clean sky's stars, behind a draw from the continuous prior on a lattice much finer than a map's."""
+    shape, sun = (320, 320, 192), np.array([124, 124, 52])
+    offsets = np.ix_(*(step * np.fft.fftfreq(n, 1 / n) for n in shape))
+    radii = np.linspace(0, prior.scales[-1], 4000)
+    covariance = sum(kernel.covariance(radii) for kernel in prior.kernels)
+    covariance = np.interp(np.sqrt(sum(offset**2 for offset in offsets)), radii, covariance).astype(
+        np.float32
+    )
+    random = np.random.default_rng(seed)
+    spectrum = scipy.fft.rfftn(random.standard_normal(shape, np.float32))
+    field = scipy.fft.irfftn(spectrum * np.sqrt(scipy.fft.rfftn(covariance).real.clip(0)), shape)
+    field = field[tuple(slice(2 * n + 1) for n in sun)]
+    field -= np.abs(step * np.arange(-sun[2], sun[2] + 1)) / prior.scale_height
+    cube = Cube(prior.median_density * np.exp(field), np.eye(3) / step, sun.astype(float), 0.0)
+
+    places = make_mock("disk", stars=stars + 4000, seed=seed).catalog
+    xyz = 0.6 * places.xyz
+    catalog = replace(places.select(slice(stars)), xyz=xyz[:stars])
+    noise = random.normal(0, catalog.extinction_error)
+    catalog = replace(catalog, extinction=MAG_PER_ATTENUATION * cube.attenuation(catalog.xyz) + noise)
+    return Mock(catalog, dustmpi.mocks.Truth((cube,), test_positions=xyz[stars:]))
+
+
+def options_of(prior):
+    names = "scales", "log_variances", "median_density", "scale_height"
+    return {"positive": True, "scatter": 0, "noise": "gaussian"} | {name: vars(prior)[name] for name in names}
+
+
+def prior_draws():
+    prior = LognormalPrior((30, 90, 270), (0.5, 1.0, 1.0), median_density=4e-4, scale_height=200)
+    for label, options, seeds in ("given", options_of(prior), SEEDS), ("fitted", {"positive": True}, [0]):
+        scores = []
+        for seed in seeds:
+            mock = drawn_sky(prior, seed, stars=12_000)
+            dust = dustmpi.solve(mock.catalog, **options, threads=1)
+            scores.append(score_map(dust, mock.truth)["test positions"])
+        print(
+            f"  {label}: variances {dust.attrs['log_variances']}, and {dust.attrs['subgrid_variance']} finer"
+        )
+        judge("spread of z of ln ρ", np.mean([score.z_spread for score in scores]), 0.9, 1.1)
+        judge("of the extinction", np.mean([score.extinction_z_spread for score in scores]), 0.9, 1.1)
+
+
+def markov_chain(spacing=20.0, draws=4000):
+    """Hamiltonian Monte Carlo on the nodes, with the exact kernels and likelihood, from a draw of that model."""
+    prior = LognormalPrior((80, 160), (0.5, 1.0), median_density=1.5e-3, scale_height=150)
+    random = np.random.default_rng(0)
+    xyz, points = random.uniform([0, -60, -40], [200, 60, 40], (2, 300, 3))
+    cells = GridCells(prior.kernel, np.vstack([xyz, points]), spacing)
+    integrals = cells.matrix[: len(xyz)].toarray()
+    root = np.linalg.cholesky(sum(kernel.covariance(cdist(cells.xyz, cells.xyz)) for kernel in prior.kernels))
+    log_median, error = prior.log_median(cells.xyz), 0.04
+    data = integrals @ np.exp(log_median + root @ random.normal(size=len(root))) + random.normal(
+        0, error, len(xyz)
+    )
+
+    def energy(white):
+        """Minus the ln posterior, its gradient, and the density."""
+        density = np.exp(log_median + root @ white)
+        residual = (integrals @ density - data) / error
+        gradient = white + (density * (residual @ integrals) / error) @ root
+        return (white @ white + residual @ residual) / 2, gradient, density
+
+    chain, accepted = hamiltonian_chain(energy, len(root), draws, random)
+    at_points = chain @ interpolation(points / spacing, nodes_at(cells.xyz, spacing)).T.toarray()
+    catalog = dustmpi.Catalog(xyz, MAG_PER_ATTENUATION * data, np.full(len(xyz), MAG_PER_ATTENUATION * error))
+    options = options_of(prior) | {"subgrid_variance": 0, "cell_size": spacing}
+    dust = dustmpi.solve(catalog, points=points, **options, threads=1)
+    print(f"  {len(root)} nodes, {draws} draws, {accepted:.0%} accepted")
+    extinctions = MAG_PER_ATTENUATION * chain @ cells.matrix[len(xyz) :].T.toarray()
+    for name, std_name, values in ("mean", "std", at_points), ("extinction", "extinction_std", extinctions):
+        first, second = (half.mean(axis=0) for half in np.split(values, 2))
+        sigma = values.std(axis=0)
+        print(f"  {name}: the chain's halves differ by {rms((first - second) / sigma):.2f} σ rms")
+        judge(
+            "ours less the chain's, σ rms",
+            rms((dust[f"points/{name}"][:] - values.mean(axis=0)) / sigma),
+            at_most=0.3,
+        )
+        judge(
+            "median error of the std, %",
+            100 * np.median(abs(dust[f"points/{std_name}"][:] / sigma - 1)),
+            at_most=20,
+        )
+
+
+def hamiltonian_chain(energy, size, draws, random, leaps=40):
+    """The densities of a chain after its warm-up, in which the step is tuned; and the share accepted."""
+    position, step, chain, accepted = np.zeros(size), 0.002, [], 0
+    level, gradient, density = energy(position)
+    for number in range(-draws // 4, draws):
+        momentum = random.normal(size=size)
+        total = level + momentum @ momentum / 2
+        trial, trial_gradient, length = position, gradient, step * random.uniform(0.7, 1.3)
+        with np.errstate(all="ignore"):
+            for _ in range(leaps):
+                momentum = momentum - length / 2 * trial_gradient
+                trial = trial + length * momentum
+                trial_level, trial_gradient, trial_density = energy(trial)
+                momentum = momentum - length / 2 * trial_gradient
+            accept = np.log(random.random()) < total - trial_level - momentum @ momentum / 2
+        if accept:
+            position, level, gradient, density = trial, trial_level, trial_gradient, trial_density
+        if number < 0:
+            step *= 1.01 if accept else 0.97
+        else:
+            chain.append(density)
+            accepted += accept
+    return np.array(chain), accepted / draws
+
+
+def distances_in_sigma(dust, other, xyz):
+    """The rms differences of two maps' ln ρ and extinction, in σ."""
+    density = np.log(other.query_xyz(xyz) / dust.query_xyz(xyz)) / dust.query_xyz(xyz, "log_std")
+    extinction = other.query_xyz(xyz, integrated=True) - dust.query_xyz(xyz, integrated=True)
+    return rms(density), rms(extinction / dust.query_xyz(xyz, "std", integrated=True))
+
+
+def ranks():
+    stars, truth = sky("clean", 0)
+    for label, flags, count, target in (
+        ("2 ranks", [], 2, 0.01),
+        ("8 subdomains", ["--subdomains", 8], 1, 0.1),
+    ):
+        other = mapped(label, stars, "--positive", *flags, ranks=count)[1]
+        density, extinction = distances_in_sigma(positive_map("clean", 0), other, truth.test_positions)
+        judge("from one rank and one subdomain: density, σ rms", density, at_most=target)
+        judge("extinction", extinction, at_most=target)
+
+
+def catalogues():
+    for name, options in CATALOGUES.items():
+        result = dustmpi.validate(dustmpi.Catalog.read(DATA / name, **options), positive=True)
+        print(f"  {name}\n  {result.model}\n{result}\n", flush=True)
+
+
+def million():
+    stars, truth = sky("clean", 0, 1_000_000)
+    run, dust, seconds = mapped("positive", stars, "--positive", ranks=2)
+    print(f"  {score_map(dust, truth)['test positions']}")
+    judge("memory, GB", sum(run.peaks) / 1e9, at_most=12)
+    judge("time over the Gaussian map's", seconds / mapped("Gaussian", stars, ranks=2)[2], at_most=10)
+
+
+if __name__ == "__main__":
+    run_cases(real_dust, prior_draws, markov_chain, ranks, catalogues, million)
