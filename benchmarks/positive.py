@@ -151,7 +151,7 @@ def prior_draws():
 
 
 def markov_chain(spacing=20.0, draws=4000):
-    """Hamiltonian Monte Carlo on the nodes, with the exact kernels and likelihood, from a draw of that model."""
+    """Hamiltonian Monte Carlo on the nodes, with exact kernels and likelihood, for a draw of that model."""
     prior = LognormalPrior((80, 160), (0.5, 1.0), median_density=1.5e-3, scale_height=150)
     random = np.random.default_rng(0)
     xyz, points = random.uniform([0, -60, -40], [200, 60, 40], (2, 300, 3))

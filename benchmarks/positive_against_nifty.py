@@ -1,6 +1,6 @@
 """The clean real-dust sky, on one core each: `--positive` beside NIFTy's MGVI, in seconds of processor time.
 
-Run `pip install nifty ducc0`, and then `python benchmarks/positive_against_nifty.py`. It needs ../shared/data.
+Run `pip install nifty ducc0`, then `python benchmarks/positive_against_nifty.py`. It needs ../shared/data.
 NIFTy gets our G and our spacing. It stops once its density error is within 5 % of ours, or at 15 × our time.
 """
 

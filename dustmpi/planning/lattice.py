@@ -20,7 +20,7 @@ _CHEAP_NODES = 70_000  # a small catalogue gets this many, but no more than its 
 _MOST_NODES_PER_STAR = 60
 _BULK = 0.9  # of the stars: the farthest tenth do not set the spacing,
 _TAIL_ALLOWANCE = 3  # unless they multiply the nodes by more than this
-_MOST_SPACINGS_IN_RAY = 250  # of the median length. A pencil beam has few nodes, however long its rays are
+_MOST_SPACINGS_IN_RAY = 150  # of the median length. A pencil beam has few nodes, however long its rays are
 _SAMPLE = 50_000  # stars, whose sightlines touch nearly all the nodes that more would
 _ROUND_NUMBERS = np.array([1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8, 10])
 
@@ -55,7 +55,7 @@ def _affordable_spacing(xyz: Array) -> float:
     distance = distance_of(xyz)
     bulk = xyz * np.minimum(1, np.quantile(distance, _BULK) / distance)[:, None]
     least = float(np.median(distance)) / _MOST_SPACINGS_IN_RAY
-    spacing = max(12 * least, distance.max() / 2**16)
+    spacing = max(7 * least, distance.max() / 2**16)
     for _ in range(3):
         excess = max(touched_nodes(bulk, spacing), touched_nodes(xyz, spacing) / _TAIL_ALLOWANCE) / nodes
         spacing = max(spacing * excess**0.4, least)  # nodes go as 1 / spacing, or up to its cube

@@ -215,7 +215,7 @@ def variance_from_samples(left: Array, explained: Array, prior: float) -> Array:
 
 
 def with_subgrid(variance: Array, on_lattice: float, subgrid: float) -> Array:
-    """Add what is finer than the lattice to a posterior variance, which is `on_lattice` where nothing is known.
+    """Add what is finer than the lattice to a posterior variance, whose prior value is `on_lattice`.
 
     About half of it is only the smoothing by interpolation, and that half shrinks as the nodes become known.
     """
