@@ -35,7 +35,7 @@ _PROBES = 16
 _PILOT_STARS = 400  # stars and pseudo-stars in the solve around each probe
 _REFINEMENTS = 1, 1.5, 2, 3, 4, 6, 8, 12, 16  # of the usual cell size; voxels then lie alike among the nodes
 # Cells are made finer than usual only within these limits, which a laptop's memory sets.
-_MOST_ENTRIES = 3e8  # of G
+_MOST_ENTRIES = 3e8  # of G, unless a fan of rays spares storing it
 _MOST_CELLS = 4e6
 _MOST_BYTES = 4e8  # for a product with C_J
 _COARSEST = 1 / 3  # of the kernel's finest scale: cells beyond this spoil any map
@@ -110,7 +110,7 @@ class Accuracy:
             self._kernel, self._sample, len(self._stars)
         )  # others are exact
         return (
-            cost.entries <= _MOST_ENTRIES
+            (cost.entries <= _MOST_ENTRIES or cost.fan_points is not None)
             and cost.cells <= _MOST_CELLS
             and cost.convolution_bytes() <= _MOST_BYTES
         )

@@ -13,8 +13,8 @@ from dustmpi.solvers.bisection import bisection_order
 from dustmpi.units import Array, distance_of
 
 # Across the line of sight, extinction changes faster than along it, as all the dust in front changes too.
-# At distance r, the squares of the two rates are in the ratio 1 + _ACROSS × r / λ.
-_ACROSS = 3.0
+# At distance r, the squares of the two rates are in the ratio 1 + ACROSS × r / λ.
+ACROSS = 3.0
 
 # The columns of a tree's nodes: weighted means over the members, their total weight, and their range.
 X, Y, Z, DISTANCE, SQUARED_DISTANCE, WEIGHT, START, STOP = range(8)
@@ -40,7 +40,7 @@ def _similarity_space(xyz: Array, scale_length: float, out: Array) -> Array:
         for axis in range(3):
             out[n, axis] = xyz[n, axis] / distance
         # ∫ dr / (r √(1 + excess)), so that a step in distance compares with one in direction as said above.
-        excess = _ACROSS * distance / scale_length
+        excess = ACROSS * distance / scale_length
         out[n, 3] = np.log(excess / (np.sqrt(1 + excess) + 1) ** 2)
     return out
 
@@ -76,7 +76,7 @@ def extent(nodes: Array, k: int) -> tuple[float, float]:
 def contrast(nodes: Array, k: int, scale_length: float) -> float:
     """Times θ, roughly the squared signal-to-noise ratio of the differences among a node's members."""
     along, across = extent(nodes, k)
-    return nodes[k, WEIGHT] * (along + across * (1 + _ACROSS * nodes[k, DISTANCE] / scale_length))
+    return nodes[k, WEIGHT] * (along + across * (1 + ACROSS * nodes[k, DISTANCE] / scale_length))
 
 
 @compiled

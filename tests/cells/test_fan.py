@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dustmpi.cells.fan import Fan
-from dustmpi.cells.grid import GridCells
+from dustmpi.cells.grid import GridCells, GridKind
 from dustmpi.model.draws import Draw
 from dustmpi.runtime.compiled import using_threads
 
@@ -52,3 +52,12 @@ def test_a_stars_row_does_not_depend_on_the_other_stars():
         for fan in (Fan(xyz[:3], 10.0), Fan(xyz, 10.0))
     )
     np.testing.assert_allclose(some, all_of_them[:3], atol=1e-11)
+
+
+def test_it_is_chosen_only_where_stars_crowd_the_volume():
+    def is_chosen(sample, stars):
+        return GridKind(10.0).cost(plain.PRIOR.kernel, sample, stars).fan_points is not None
+
+    near, far = plain.disk(1000, radius=500), plain.disk(1000, radius=5000)
+    assert is_chosen(near, 200_000) and not is_chosen(near, 20_000)
+    assert not is_chosen(10 * near, 200_000) and is_chosen(far, 10**9)

@@ -1,11 +1,18 @@
-"""Distributed products of blocks against SciPy's. `test_petsc.py` runs this under mpirun."""
+"""Distributed products of blocks against SciPy's, and against one rank's.
+
+`test_petsc.py` runs this under mpirun.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from dustmpi.cells.fan import Fan
+from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import launched
 from dustmpi.solvers.iterative.matrices import DistributedCsr
+from dustmpi.solvers.iterative.operator import Integrals
+from dustmpi.solvers.merging import similarity_order
 
 team, random = launched(), np.random.default_rng(0)
 whole = csr_array(random.normal(size=(50, 70)) * (random.random((50, 70)) < 0.05))
@@ -20,4 +27,16 @@ with team.failing_together(), PetscScope(team) as scope:
             assert product.dtype == transposed.dtype == dtype
             np.testing.assert_allclose(product, (whole @ right)[rows], atol=tolerance)
             np.testing.assert_allclose(transposed, (whole.T @ left)[columns], atol=tolerance)
+
+    xyz, kernel = random.uniform(-150, 150, (3000, 3)), Kernel(150.0, 4e-6)
+    order = similarity_order(kernel, xyz, team)
+    np.testing.assert_array_equal(order, similarity_order(kernel, xyz))
+    xyz, weights, rows = xyz[order], random.normal(size=(3000, 5)), team.local_slice(3000)
+    shared, alone = Integrals(scope, Fan(xyz[rows], 10.0), stored=False), Fan(xyz, 10.0)
+    np.testing.assert_array_equal(shared.xyz, 10.0 * alone.nodes.indices)
+    density = alone.spread(weights)
+    np.testing.assert_allclose(shared.spread(weights[rows]), density[shared.own], atol=1e-10)
+    np.testing.assert_allclose(
+        shared.integrate(density[shared.own]), alone.integrate(density)[rows], atol=1e-8
+    )
 print("equal")

@@ -13,16 +13,14 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     for name, count in ("many", 2600), ("some", 500), ("two", 2):
         plain.stars(plain.disk(count, radius=350)).write(folder / f"{name}.csv")
-    plain.stars(plain.disk(130_000, radius=350)).write(folder / "crowd.fits")
     np.savetxt(folder / "points.csv", plain.disk(101, radius=350), delimiter=",", header="x,y,z", comments="")
     common = "--scale-length 150 --variance 4e-6 --cell-size 45 --points points.csv"
     common += " --voxel 90 --samples 2 --integrated"
 
-    def run(flags, ranks, saying=""):
-        done = dustmpi(
+    def run(flags, ranks):
+        dustmpi(
             "solve", *flags.split(), *common.split(), "-o", "map.h5", "--overwrite", ranks=ranks, cwd=folder
         )
-        assert saying in done.stderr
         with DustMap.open(folder / "map.h5") as dust:
             return [plain.fields(dust, group) for group in ("points", "grid")], dust.attrs
 
@@ -77,8 +75,3 @@ def test_iterative(run, flags, ranks):
     alone = run(flags, 0)
     for count in ranks:
         assert_same(alone, run(flags, count), 1e-5)
-
-
-def test_the_fan(run):
-    flags = "crowd.fits --solver iterative --tolerance 1e-6"
-    assert_same(run(flags, 0, saying="fan of rays"), run(flags, 3, saying="fan of rays"), 1e-5)

@@ -12,6 +12,7 @@ from dustmpi.runtime.compiled import compiled, in_threads
 from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.bisection import halving_edges
 from dustmpi.solvers.merging import (
+    ACROSS,
     DISTANCE,
     START,
     STOP,
@@ -27,12 +28,27 @@ from dustmpi.units import Array
 _LARGEST_SECTOR = 1024  # stars
 _FEWEST_SECTORS = 256  # if there are that many stars
 _SECTORS_AT_ONCE = 64
+_FILLED = 0.72  # halving leaves a pseudo-star with about this share of the members that it could have
 _ALONG = 0.25  # a squared extent along the line of sight counts this much, against one across it
 
 
 def sector_edges(stars: int) -> Array:
     depth = max((stars - 1) // _LARGEST_SECTOR, _FEWEST_SECTORS - 1).bit_length()
     return halving_edges(stars, depth)
+
+
+def expected_members(
+    kernel: Kernel, distance: Array, density: Array, precision: float, signal: float, finest: float
+) -> Array:
+    """The size of a pseudo-star at each `distance`, among so many stars to a pc³ with this mean 1 / V.
+
+    It is taken as a cube, once steps across the line of sight are stretched as in `contrast`.
+    """
+    squared_stretch = 1 + ACROSS * distance / kernel.scale_length
+    density = density / squared_stretch
+    by_signal = (4 * signal / (precision * kernel.variance) * density ** (2 / 3)) ** (3 / 5)
+    by_size = density * (finest**2 / (_ALONG / 12 + 1 / (6 * squared_stretch))) ** (3 / 2)
+    return np.clip(_FILLED * np.maximum(by_signal, by_size), 1, _LARGEST_SECTOR)
 
 
 class PseudoStars:

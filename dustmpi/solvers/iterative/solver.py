@@ -31,7 +31,7 @@ _PROBED = 8192  # cells, and stars, whose mean the monitor follows
 _WITH_SIGMA = 96  # of those, how many get a rough σ of their own; the rest take the nearest one's
 _ROUGH_BUDGET = 96  # pseudo-stars in the local solve for a rough σ
 _CHECKED = 64  # the most cells at which the local standard deviation is compared with the solver's
-_NO_LOSS = 0.5  # as MERGE_BELOW, for the standard deviations, which merging more would raise
+NO_LOSS = 0.5  # as MERGE_BELOW, for the standard deviations, which merging more would raise
 _TIGHTEST_IN_SINGLE = 1e-4  # σ: the tolerance below which single precision is not even tried
 _ROUNDING_SHARE = 0.1  # of the tolerance, that the rounding in one product may take
 _MOST_VALUES = 4e7  # in a block that is solved at once
@@ -77,7 +77,7 @@ class IterativeSolver(Solver):
         self._integrals = self._system.integrals
         if problem.workload.std:
             pseudo_stars = PseudoStars(
-                problem.kernel, stars, edges, team, signal=_NO_LOSS, finest=FINEST * blur
+                problem.kernel, stars, edges, team, signal=NO_LOSS, finest=FINEST * blur
             )
         self._local = LocalVariance(pseudo_stars.as_tree(), blur, team)
         self._cell_probes = self._choose_probes(self._integrals.xyz, integrated=False)
