@@ -29,7 +29,7 @@ def nifty():
         f"{theirs['iterations']} iterations, against our {mean['iterations']}; "
         f"a sample {theirs['sample_seconds']:.0f} s"
     )
-    judge("speed-up of the mean", theirs["seconds"] / mean.seconds, at_least=10)
+    judge("speed-up of the mean", theirs["seconds"] / mean.seconds, at_least=40)
     scaled = theirs["seconds"] + SAMPLES * theirs["sample_seconds"]
     judge(f"with {SAMPLES} samples, NIFTy's scaled up from one", scaled / samples.seconds, at_least=25)
     correlation = np.corrcoef(theirs["mean"].ravel(), mean["grid/mean"].ravel())[0, 1]

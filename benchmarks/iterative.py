@@ -1,37 +1,58 @@
 """The iterative solver: how it scales, how good its error bars are, and how it copes with real data.
 
-Run as `python benchmarks/iterative.py [CASE ...]`, on at least two idle cores. `largest` needs 18 GB.
+Run as `python benchmarks/iterative.py [CASE ...]`, on at least two idle cores. `largest` needs 5 GB.
 """
 
 import numpy as np
-from processes import DATA, DISK_GRID, DISK_PRIOR, judge, mock, points_table, rms, run_cases, solve
+from processes import (
+    DATA,
+    DISK_GRID,
+    DISK_PRIOR,
+    SKIES,
+    disk_stars,
+    disk_truth,
+    judge,
+    mock,
+    points_table,
+    rms,
+    run_cases,
+    solve,
+)
 
 from dustmpi.mocks import make_mock
 
 
-def disk(label, stars, *flags, **how):
-    run = solve(f"{stars:,} stars, {label}", mock("prior", stars)[0], *DISK_PRIOR, *DISK_GRID, *flags, **how)
+def disk(label, stars, *flags, sky="prior", **how):
+    run = solve(f"{stars:,} stars, {label}", disk_stars(sky, stars), *DISK_PRIOR, *DISK_GRID, *flags, **how)
     print(f"      {run['iterations']} iterations")
     return run
 
 
-def scaling(*flags):
-    """The runs take turns, and the quickest of each counts, as a shared machine's speed drifts."""
-    jobs = ("2 ranks", 10**5, 2), ("2 ranks", 10**6, 2), ("1 rank", 10**6, 1)
-    turns = [[disk(label, stars, *flags, ranks=ranks) for label, stars, ranks in jobs] for _ in range(2)]
-    small, large, alone = (min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True))
-    judge("GB for a million stars", sum(large.peaks) / 1e9, at_most=8)
-    judge("time of a million over 100,000", large.seconds / small.seconds, at_most=12)
-    judge("iterations, likewise", large["iterations"] / small["iterations"], at_most=2)
-    judge("speed-up of 2 ranks", alone.seconds / large.seconds, at_least=1.6)
+def two_ranks(*flags):
+    """The runs take turns, as a shared machine's speed drifts."""
+    turns = [[disk(f"on {ranks}", 10**6, *flags, ranks=ranks).seconds for ranks in (1, 2)] for _ in range(5)]
+    judge("speed-up of 2 ranks, the median", np.median([one / two for one, two in turns]), at_least=1.7)
 
 
-def scaling_mean():
-    scaling("--mean-only")
+def ranks_mean():
+    two_ranks("--mean-only")
+
+
+def ranks_errors():
+    two_ranks()
 
 
 def largest():
-    disk("the mean, 2 ranks", 4 * 10**6, "--mean-only", ranks=2)
+    for sky in SKIES:
+        small, large = (disk(sky, stars, "--mean-only", sky=sky, ranks=2) for stars in (10**6, 10**7))
+        judge("GB for ten million stars", sum(large.peaks) / 1e9, at_most=8)
+        judge("their time, over a million's", large.seconds / small.seconds, at_most=8)
+        judge("iterations, likewise", large["iterations"] / small["iterations"], at_most=1.5)
+
+
+def memory():
+    one, four = (max(disk(f"on {n}", 4 * 10**6, "--mean-only", ranks=n).peaks) for n in (1, 4))
+    judge("memory of a rank, 4 ranks over 1", four / one, at_most=0.4)
 
 
 def errors():
@@ -49,7 +70,7 @@ def errors():
     print(f"  the standard deviations cost {both.seconds / mean.seconds - 1:.1f} × the mean")
     xyz = np.stack(np.meshgrid(*(both[f"grid/{axis}"] for axis in "xyz"), indexing="ij"), axis=-1)
     among_stars = np.hypot(xyz[..., 0], xyz[..., 1]) < 500
-    truth = mock("prior", 10**5)[1].density(xyz[among_stars])
+    truth = disk_truth("prior").density(xyz[among_stars])
     z = (both["grid/mean"][among_stars] - truth) / both["grid/std"][among_stars]
     judge("spread of (mean − truth) / std", z.std(), at_least=0.9, at_most=1.1)
 
@@ -77,4 +98,4 @@ def real():
 
 
 if __name__ == "__main__":
-    run_cases(scaling_mean, scaling, errors, deflation, real, largest)
+    run_cases(ranks_mean, ranks_errors, largest, memory, errors, deflation, real)

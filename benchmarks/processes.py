@@ -19,6 +19,9 @@ from dustmpi.runtime.compiled import using_threads
 DATA = Path(__file__).parents[2] / "shared" / "data"
 _SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(_SCRATCH.name)
+KEPT = Path(os.environ.get("BENCHMARK_MOCKS", FOLDER))  # ten million stars take minutes to make
+CUBE = DATA / "edenhofer2024_cube.fits.gz"
+SKIES = ["prior", "cube"] if CUBE.exists() else ["prior"]
 
 # The trial disk is the mock kind "prior": stars within 500 pc of the Sun and 200 pc of the plane.
 DISK_PRIOR = ["--scale-length", 150, "--variance", 4e-6]
@@ -60,23 +63,32 @@ class Run:
         )
 
 
-def timed(command, threads):
-    """The seconds that a command takes with this many threads in each process, and its output."""
+def timed(command, threads, source=None):
+    """The seconds that a command takes with this many threads in each process, and its output.
+
+    `source` is the folder of another version of dustmpi to run.
+    """
     environment = os.environ | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     environment |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    if source:
+        environment["PYTHONPATH"] = str(source)
     start = time.perf_counter()
-    done = subprocess.run(list(map(str, command)), env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        list(map(str, command)), env=environment, cwd=source, capture_output=True, text=True
+    )
     if done.returncode:
         sys.exit(done.stderr)
     return time.perf_counter() - start, done
 
 
-def solve(label, catalog, *flags, ranks=1, threads=1, turns=1):
+def solve(label, catalog, *flags, ranks=1, threads=1, turns=1, source=None):
     """The quickest of some `turns` of `dustmpi solve`, printed under `label`."""
     path = Path(tempfile.mkdtemp(dir=FOLDER), "map.h5")
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
+    launcher += ["--oversubscribe"] * (ranks > os.cpu_count())
     command = [*launcher, sys.executable, "-c", _PROGRAM, "solve", catalog, "-o", path, "--overwrite", *flags]
-    seconds, done = min((timed(command, threads) for _ in range(turns)), key=lambda turn: turn[0])
+    seconds, done = min((timed(command, threads, source) for _ in range(turns)), key=lambda turn: turn[0])
     run = Run(seconds, [1024.0 * int(word) for word in done.stdout.split()], done.stderr, path)
     print(f"  {label}: {run}", flush=True)
     return run
@@ -89,6 +101,24 @@ def mock(kind, stars):
         made, path = make_mock(kind, stars=stars), FOLDER / f"{kind}-{stars}.fits"
     made.catalog.write(path)
     return path, made.truth
+
+
+def _disk_mock(sky, stars):
+    volume = {"cube": CUBE, "radius": 500, "height": 200} if sky == "cube" else {}
+    with using_threads(2):
+        return make_mock(sky, stars=stars, **volume)
+
+
+def disk_stars(sky, stars):
+    """The file of so many stars in the trial disk's volume, seen through one of the SKIES."""
+    path = KEPT / f"disk-{sky}-{stars}.fits"
+    if not path.exists():
+        _disk_mock(sky, stars).catalog.write(path)
+    return path
+
+
+def disk_truth(sky):
+    return _disk_mock(sky, 1).truth
 
 
 def points_table(xyz):

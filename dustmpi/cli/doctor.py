@@ -5,6 +5,7 @@ The exit status is 0 if all that is installed works, and nothing that the set-up
 
 examples:
   dustmpi doctor
+  dustmpi doctor --measure
   mpirun -n 2 dustmpi doctor
   srun --mpi=pmix apptainer exec dustmpi.sif dustmpi doctor
 """
@@ -18,11 +19,16 @@ from dustmpi.runtime.ranks import Team
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-solve", action="store_true", help="skip the tiny solves")
+    parser.add_argument(
+        "--measure",
+        action="store_true",
+        help="time this processor, and scale later forecasts of run times by it; plans do not change",
+    )
 
 
 def run(args: argparse.Namespace, team: Team) -> None:
     faults = []
-    for finding in examine(team, solve=not args.no_solve):
+    for finding in examine(team, solve=not args.no_solve, measure=args.measure):
         faults += [] if finding.sound else [finding.topic]
         if team.is_root:
             print(f"{finding.topic:<22}{'' if finding.sound else 'FAULT: '}{finding.text}", flush=True)

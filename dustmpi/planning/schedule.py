@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from dustmpi.errors import DustError
 from dustmpi.planning.plan import Plan
-from dustmpi.runtime import petsc, progress, rates
+from dustmpi.runtime import pace, petsc, progress, rates
 from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.solvers.cost import Layout
 
@@ -58,7 +58,8 @@ def make_schedule(
     base = rates.PROCESS_BYTES + rates.CATALOG_STAR_BYTES * stars
     waiting = rates.START + rates.STAR_READ * stars
     threaded = plan.solver.threaded_share
-    pace = 1 - threaded + threaded / machine.threads  # a rank's time for a second of one core's work
+    # A rank's time here, for a second of one core's work on the reference machine:
+    slowness = pace.slowness(plan.solver.name) * (1 - threaded + threaded / machine.threads)
 
     def assign(subdomain: int, ranks: range) -> Assignment:
         """The fastest layout that fits, or else the smallest."""
@@ -66,7 +67,7 @@ def make_schedule(
         layouts = plan.solver.layouts(cost, len(ranks), _as_seen_by(ranks, machine), resources.factorization)
         fitting = [layout for layout in layouts if base + layout.bytes <= machine.memory]
         layout = fitting[0] if fitting else min(layouts, key=lambda layout: layout.bytes)
-        return Assignment(subdomain, layout, layout.seconds * pace / len(ranks), base + layout.bytes)
+        return Assignment(subdomain, layout, layout.seconds * slowness / len(ranks), base + layout.bytes)
 
     if not wanted:
         return Schedule((Group(range(machine.ranks), ()),), waiting, base)

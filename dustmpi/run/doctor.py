@@ -25,8 +25,9 @@ from dustmpi.planning.job import Job
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.schedule import make_schedule
+from dustmpi.run import measuring
 from dustmpi.run.work import solve_points
-from dustmpi.runtime import petsc, progress
+from dustmpi.runtime import pace, petsc, progress, rates
 from dustmpi.runtime.compiled import cache_folder, using_threads
 from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.runtime.ranks import Team, load_mpi
@@ -55,7 +56,7 @@ class Finding:
     sound: bool = True
 
 
-def examine(team: Team, *, solve: bool = True) -> Iterator[Finding]:
+def examine(team: Team, *, solve: bool = True, measure: bool = False) -> Iterator[Finding]:
     """Findings, as they are made. Collective.
 
     To lack MPI or PETSc is no fault, unless the installation was made with them. To have a broken one is.
@@ -87,6 +88,22 @@ def examine(team: Team, *, solve: bool = True) -> Iterator[Finding]:
     if solve and sound:
         with using_threads(machine.threads):
             yield from _tiny_solves(team, machine)
+    if measure and sound:
+        yield from team.on_root(_measured_rates)
+
+
+def _measured_rates() -> list[Finding]:
+    measured = measuring.measure_rates()
+    findings = [
+        Finding(name, f"{seconds * 1e9:.3g} ns (on the reference machine: {getattr(rates, name) * 1e9:.3g})")
+        for name, seconds in measured.items()
+    ]
+    slownesses = measuring.slownesses(measured)
+    scaled = " and ".join(f"{factor:.2f} ({solver})" for solver, factor in slownesses.items())
+    return [
+        *findings,
+        Finding("forecasts", f"now scaled by {scaled}; delete {pace.save(slownesses)} to undo"),
+    ]
 
 
 def _mpi() -> str:
@@ -174,10 +191,14 @@ def _tiny_solves(team: Team, machine: Machine) -> Iterator[Finding]:
     density, random = 1e-3, np.random.default_rng(0)
     xyz, points = random.uniform(-100, 100, (300, 3)), random.uniform(-40, 40, (20, 3))
     catalog = Catalog(xyz, MAG_PER_ATTENUATION * density * distance_of(xyz), np.full(len(xyz), 0.005))
-    model, contents = Model(Prior(200, density**2)), OutputOptions(integrated=True, samples=1)
+    model, contents = Model(Prior(200, density**2)), OutputOptions(integrated=True, samples=4)
 
-    def solved(method: Method, factorization: str = "auto") -> Fields:
+    def solved(method: Method, factorization: str = "auto", *, by_fan: bool = False) -> Fields:
         job = Job.prepare(catalog, model, points, method, contents, team)
+        if by_fan:  # which the planner would not choose for so few stars
+            (whole,) = job.plan.subdomains
+            fanned = replace(whole, cost=replace(whole.cost, by_fan=True))
+            job = replace(job, plan=replace(job.plan, subdomains=(fanned,)))
         schedule = make_schedule(job.plan, [0], len(xyz), machine, Resources(factorization=factorization))
         return solve_points(job, schedule, team)
 
@@ -192,6 +213,9 @@ def _tiny_solves(team: Team, machine: Machine) -> Iterator[Finding]:
         if petsc.installed():
             fields = solved(replace(method, solver="iterative", tolerance=1e-3))
             yield judged(f"iterative, {cells}", fields, direct["mean"], "the direct solve", 0.02)
+    if petsc.installed():
+        fields = solved(replace(method, solver="iterative"), by_fan=True)
+        yield judged("iterative, fan", fields, direct["mean"], "the direct solve", 0.1)
     if petsc.installed() and _has("ScaLAPACK"):
         fields = solved(replace(method, covariance="assembled"), "scalapack")
         yield judged("ScaLAPACK, grid", fields, direct["mean"], "the direct solve", 1e-6)

@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from running import dustmpi
+from running import PRIOR, dustmpi, write_stars
 
 from dustmpi.cli.main import main
 from dustmpi.run import doctor
-from dustmpi.runtime import petsc
+from dustmpi.runtime import pace, petsc
 
 
 def test_under_a_launcher():
@@ -60,3 +60,21 @@ def test_a_part_that_the_set_up_installed_must_not_be_missing(monkeypatch, capsy
 def test_a_foreign_variable_that_hides_a_library(name):
     report = dustmpi("doctor", "--no-solve", env={name: "/opt/elsewhere"}, status=2).stdout
     assert f"hidden by {name}=/opt/elsewhere" in report
+
+
+def test_measured_rates_scale_the_forecast_and_leave_the_plan(monkeypatch, capsys, tmp_path):
+    def planned():
+        capsys.readouterr()
+        assert main(["plan", str(write_stars(tmp_path / "stars.csv")), *PRIOR]) == 0
+        return dict(re.findall(r"^(\w+): +(.*)", capsys.readouterr().out, flags=re.MULTILINE))
+
+    monkeypatch.setattr(pace, "cache_folder", lambda: tmp_path)
+    before = planned()
+    assert main(["doctor", "--no-solve", "--measure"]) == 0
+    assert 0 < pace.slowness("direct") != 1
+    pace.save({"direct": 1000.0})
+    after = planned()
+    assert after["Cost"] != before["Cost"]
+    assert (after["Plan"], after["Output"]) == (before["Plan"], before["Output"])
+    (tmp_path / "pace.json").write_text("{damaged")
+    assert planned()["Cost"] == before["Cost"]

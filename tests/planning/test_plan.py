@@ -102,8 +102,8 @@ def test_a_k_that_no_node_holds_is_spread_and_then_refused():
 
 
 def test_g_is_traced_afresh_where_it_does_not_fit():
-    roomy = schedule(plan(300_000, cell_size=10), 1, 1e10)
-    tight = schedule(plan(300_000, cell_size=10), 1, 0.9 * roomy.memory)
+    roomy = schedule(plan(40_000, cell_size=5, solver="iterative"), 1, 1e10)
+    tight = schedule(plan(40_000, cell_size=5, solver="iterative"), 1, 0.9 * roomy.memory)
     assert [found.groups[0].assignments[0].layout.name for found in (roomy, tight)] == ["stored", "traced"]
     assert tight.seconds > roomy.seconds
 

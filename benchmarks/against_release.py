@@ -1,0 +1,72 @@
+"""Speed against the first release, on the trial disk's prior draw and on real dust in the same volume.
+
+Run as `python benchmarks/against_release.py [CASE ...]`, in a Git checkout and on two idle cores. The two
+versions take turns, as whole processes on 2 ranks with the same cells.
+"""
+
+import subprocess
+from functools import cache
+from pathlib import Path
+
+from processes import (
+    DISK_GRID,
+    DISK_PRIOR,
+    FOLDER,
+    SKIES,
+    disk_stars,
+    judge,
+    points_table,
+    rms,
+    run_cases,
+    solve,
+)
+
+from dustmpi.mocks import make_mock
+
+RELEASE = "86a3ba2"
+
+
+@cache
+def release():
+    """The folder of the release, with its loops compiled."""
+    folder = FOLDER / "release"
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "dustmpi"], cwd=Path(__file__).parents[1])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    flags = "--solver", "iterative", "--integrated", "--samples", 1, "--points", some_points(100)
+    solve("compiling the release", disk_stars("prior", 2000), *DISK_PRIOR, *flags, source=folder)
+    return folder
+
+
+def some_points(count):
+    return points_table(make_mock("prior", stars=count, seed=1).catalog.xyz)
+
+
+def compare(stars, target, *flags):
+    """Both runs on each sky."""
+    for sky in SKIES:
+        job = disk_stars(sky, stars), *DISK_PRIOR, *flags
+        old = solve(f"{sky}, the release", *job, ranks=2, source=release())
+        new = solve(f"{sky}, this version", *job, ranks=2)
+        judge(f"{sky}: speed-up", old.seconds / new.seconds, at_least=target)
+        yield old, new
+
+
+def mean():
+    for old, new in compare(10**6, 3, *DISK_GRID, "--mean-only"):
+        print(f"      iterations: {old['iterations']} and {new['iterations']}")
+
+
+def samples():
+    for old, new in compare(200_000, 4, *DISK_GRID, "--mean-only", "--samples", 16):
+        print(f"      iterations: {old['iterations']} and {new['iterations']}")
+
+
+def errors():
+    for old, new in compare(200_000, 4, "--cell-size", 10, "--points", some_points(20_000), "--integrated"):
+        gap = rms((new["points/mean"] - old["points/mean"]) / old["points/std"])
+        print(f"      the densities differ by {gap:.2f} σ rms")
+
+
+if __name__ == "__main__":
+    run_cases(mean, samples, errors)

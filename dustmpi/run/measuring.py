@@ -1,0 +1,63 @@
+"""Time the operations that the cost model counts, on one core of this machine."""
+
+import time
+from collections.abc import Callable
+from statistics import geometric_mean
+
+import numpy as np
+from scipy.linalg import cholesky
+
+from dustmpi.cells.convolution import Convolution
+from dustmpi.cells.fan import Fan, Outline
+from dustmpi.cells.grid import GridCells
+from dustmpi.cells.tiles import Tiles
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.line_integrals import attenuation_covariance
+from dustmpi.runtime import rates
+from dustmpi.runtime.compiled import using_threads
+
+# The rates that most of each solver's time follows.
+_MAIN_RATES = {
+    "direct": ("FLOP", "TABLE_LOOK_UP", "KERNEL_VALUE"),
+    "iterative": ("TABLE_LOOK_UP", "STORED_ENTRY", "FAN_POINT", "FFT_NODE"),
+}
+_TURNS = 4  # the first of which may compile
+
+
+def measure_rates() -> dict[str, float]:
+    """Seconds for one of each operation, by its name in runtime/rates.py. Takes a few seconds."""
+    kernel, spacing = Kernel(150.0, 4e-6), 10.0
+    stars = np.random.default_rng(0).uniform(-1, 1, (20_000, 3)) * [450, 450, 200]
+    few, close = stars[:1500], stars[:3000] / 20
+    with using_threads(1):
+        system = attenuation_covariance(kernel, few) + np.eye(len(few))
+        stored, fan = GridCells(kernel, stars, spacing).matrix, Fan(stars, spacing)
+        convolve = Convolution(kernel, spacing, fan.nodes.indices, fan.nodes.indices)
+        density = np.ones((len(fan.nodes.indices), 1), np.float32)
+        sweeps = 2 * Outline.of(stars, spacing).points
+        return {
+            "FLOP": _seconds(lambda: cholesky(system, check_finite=False)) / (len(few) ** 3 / 3),
+            "TABLE_LOOK_UP": _seconds(lambda: attenuation_covariance(kernel, few)) / len(few) ** 2,
+            "KERNEL_VALUE": _seconds(lambda: Tiles.sums(kernel, close, close[:, :1], close))
+            / len(close) ** 2,
+            "STORED_ENTRY": _seconds(lambda: stored @ np.ones(stored.shape[1])) / stored.nnz,
+            "FAN_POINT": _seconds(lambda: fan.spread(fan.integrate(density))) / sweeps,
+            "FFT_NODE": _seconds(lambda: convolve(density)) / convolve.volume,
+        }
+
+
+def slownesses(measured: dict[str, float]) -> dict[str, float]:
+    """For each solver, how much longer its work takes here than the rates say."""
+    return {
+        solver: geometric_mean(measured[name] / getattr(rates, name) for name in names)
+        for solver, names in _MAIN_RATES.items()
+    }
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(_TURNS):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
