@@ -87,7 +87,6 @@ class Stencil:
     def __init__(self, footprint: Array, sources: Array, targets: Array) -> None:
         """`footprint` is a cube of booleans, with an odd side and the symmetries of a cube."""
         self._footprint = footprint
-        self._sources = sources
         order = np.argsort(targets)
         self._places_of_targets = np.argsort(order)
         firsts, self._lengths = _runs(targets[order])
@@ -102,6 +101,12 @@ class Stencil:
         self._offsets = np.append(0, np.cumsum(self._stops - self._starts))
         self._reads = self._places(starts)[0]
         self._places_of_sources, self._within_reach = self._places(sources)
+        # Along a lone sightline, most lines meet no source and can be skipped.
+        sources_before = np.zeros(self._offsets[-1] + 1, np.int32)
+        sources_before[self._places_of_sources[self._within_reach] + 1] = 1
+        np.cumsum(sources_before, out=sources_before)
+        meets_source = sources_before[self._reads + stops - starts] > sources_before[self._reads]
+        self._source_reads = np.where(meets_source, self._reads, -1)
         self._buffers: dict[int, Array] = {}
 
     def _places(self, keys: Array) -> tuple[Array, Array]:
@@ -122,7 +127,7 @@ class Stencil:
         if width not in self._buffers:
             self._buffers[width] = self.empty(width)
         _lay_out(block, self._places_of_sources, self._within_reach, self._buffers[width])
-        return self.of_surroundings(weights, self._buffers[width])
+        return self._sums(weights, self._buffers[width], self._source_reads)
 
     def empty(self, width: int) -> Array:
         """Zeros for each of the surroundings, and a few rows more, into which the last vector may reach."""
@@ -130,11 +135,14 @@ class Stencil:
 
     def of_surroundings(self, weights: Array, block: Array) -> Array:
         """The sums of a block that came from `empty`."""
+        return self._sums(weights, block, self._reads)
+
+    def _sums(self, weights: Array, block: Array, reads: Array) -> Array:
         width = block.shape[1]
         out = _aligned_zeros(len(self._places_of_targets) + len(_WIDE), width)
         taps = weights[self._footprint].astype(np.float32)
         vector = _WIDE if width * len(out) > len(_WIDE) * (len(self._lengths) + 1) and width > 1 else _NARROW
-        _convolve(self._lengths, self._reads, self._taps, taps, block, out, vector)
+        _convolve(self._lengths, reads, self._taps, taps, block, out, vector)
         return out.take(self._places_of_targets, axis=0)
 
 
@@ -186,6 +194,9 @@ def _convolve(
             total = zeros(block, vector)
             weight = np.uint64(0)
             for line in range(len(taps)):
+                if reads[run, line] < 0:
+                    weight += np.uint64(taps[line])
+                    continue
                 start = reads[run, line] * width + along
                 for tap in range(taps[line]):
                     total += weights[weight] * load(block, start + tap * width, vector)

@@ -186,7 +186,7 @@ def test_robust_noise_gives_the_gaussian_map_of_the_sound_stars(solver_name):
 
 
 def test_a_robust_gaussian_fit_is_not_fooled_by_outliers():
-    stars = make_mock("prior", stars=500, outliers=0.03, variance=4e-7).catalog
+    stars = make_mock("prior", stars=500, outliers=0.05, variance=4e-8).catalog
     assert (
         fit(stars, noise="robust", threads=1).options["scatter"]
         < 0.05

@@ -24,6 +24,7 @@ from dustmpi.solvers.positive.whitening import earlier_neighbours, whitening_row
 from dustmpi.units import Array
 
 BLOCK = 16  # columns that are solved together: one vector register of single precision
+ERROR_BLOCKS = 2  # of samples, from which the errors come: each std is then good to 12 % before smoothing
 OWN_SEED = 2**40 + 1  # of the draws behind the errors and the preconditioner, which --seed must not change
 LEAST_LOG_DENSITY = -32.0  # far from the plane. Less would make products underflow, which is very slow
 PRECONDITIONER_BLOCKS = 16  # of draws. With 6, a solve takes nearly twice the iterations
@@ -31,6 +32,7 @@ PRECONDITIONER_BLOCKS = 16  # of draws. With 6, a solve takes nearly twice the i
 # The preconditioner is built again once ln d has moved by this much rms, or so many noises by a factor of e.
 _STALE_WEIGHTS = 0.25
 _STALE_NOISES = 20
+_STALE_VARIANCES = 0.5  # and its draws are made again once the ln of a variance has moved by this
 
 
 def require_petsc() -> None:
@@ -72,6 +74,8 @@ class LinearisedSystem(ExitStack):
         with progress.stage("precondition"):
             self._neighbours = earlier_neighbours(similarity_space(prior.kernel, stars.xyz), self.rows)
         self._system = System(scope, self._integrals, self._weighted_covariance, mine.noise)
+        self._draws: list[Array] = []  # blocks, on this rank's nodes
+        self._drawn_with = prior.log_variances
         self._whitening_scope = self.enter_context(ExitStack())
         self._whitened: tuple[Array, Array] | None = None  # the weights and the noise that it was built for
 
@@ -82,9 +86,17 @@ class LinearisedSystem(ExitStack):
         """Give each scale its variance. `trends`, (J, T), are patterns whose amplitudes are also unknown."""
         self._variances = variances
         self._trends = None if trends is None else trends.astype(np.float32)
+        # Most of the draws serve the preconditioner alone, for which nearly the same variances will do.
+        similar = (
+            bool(self._draws)
+            and np.abs(np.log(np.divide(variances, self._drawn_with))).max() < _STALE_VARIANCES
+        )
         with progress.stage("draw from the prior"):
-            self._draws = [self._own_draws(OWN_SEED, block) for block in range(PRECONDITIONER_BLOCKS)]
-        self._whitened = None
+            for block in range(ERROR_BLOCKS if similar else PRECONDITIONER_BLOCKS):
+                self._draws[block : block + 1] = [self._own_draws(OWN_SEED, block)]
+        if not similar:
+            self._drawn_with = variances
+            self._whitened = None
 
     def linearise(self, log_density: Array, noise: Array, *, briefly: bool = False) -> None:
         """Set d and V. If they are to hold `briefly`, a rougher preconditioner is worth more."""
@@ -123,7 +135,7 @@ class LinearisedSystem(ExitStack):
 
     def draws(self, seed: int, block: int) -> Array:
         """One numbered block of fields from the prior, without its mean."""
-        kept = seed == OWN_SEED and block < len(self._draws)
+        kept = seed == OWN_SEED and block < ERROR_BLOCKS
         return self.team.concatenate(self._draws[block] if kept else self._own_draws(seed, block))
 
     def whiten(self, block: Array) -> Array:

@@ -10,9 +10,9 @@ import numpy as np
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.cost import Workload
-from dustmpi.solvers.positive.linearised import BLOCK, OWN_SEED, density_of
+from dustmpi.solvers.positive.linearised import BLOCK, ERROR_BLOCKS, OWN_SEED, density_of
 from dustmpi.solvers.positive.prediction import Predictor, Samples
-from dustmpi.solvers.positive.solver import ERROR_BLOCKS, PositiveSolver, Start, State
+from dustmpi.solvers.positive.solver import PositiveSolver, Start, State
 from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
 

@@ -15,11 +15,16 @@ from dustmpi.cells.stencil import NodeFinder, Stencil
 from dustmpi.errors import DustError
 from dustmpi.model.lognormal import PositiveModel, UncertainStars
 from dustmpi.solvers.positive.covariance import prior_variance, white_noise
-from dustmpi.solvers.positive.linearised import BLOCK, OWN_SEED, LinearisedSystem, columns_of, density_of
+from dustmpi.solvers.positive.linearised import (
+    BLOCK,
+    ERROR_BLOCKS,
+    OWN_SEED,
+    LinearisedSystem,
+    columns_of,
+    density_of,
+)
 from dustmpi.solvers.positive.noise import LocalNoise
 from dustmpi.units import MAG_PER_ATTENUATION, Array
-
-ERROR_BLOCKS = 2  # of samples, from which the errors come: each std is then good to 12 % before smoothing
 
 _DAMPING = 0.7  # the linearisation leaves out a curvature, so whole steps overshoot in clouds
 _REMEMBERED = 3  # earlier steps, from which the next is extrapolated (Anderson's method)
