@@ -36,10 +36,10 @@ log = logging.getLogger(__name__)
 
 MOST_FITTED_STARS = 60_000
 MOST_ROUNDS = 8
-_SMALL_CHANGE = (
-    0.3  # in the ln of a variance. The fit ends once none changes by more, or by over twice its error
-)
-_SMALL_NOISE_CHANGE = 0.03  # or, for a part of the noise, by more than this share of the whole
+# A fit ends once the ln of no variance changes by more than this and by over twice its error. A part of the
+# noise may also change by up to this share of the whole noise.
+_SMALL_CHANGE = 0.3
+_SMALL_NOISE_CHANGE = 0.03
 _ROUGH_INFORMATION = 0.03  # of its χ², what the solve for the curvature may leave. It only steers the search
 _LARGEST_FALL, _LARGEST_RISE = 0.9, 2.0  # of a variance in one round, as shares of it
 _LARGEST_NOISE_RISE = 20.0
@@ -73,9 +73,8 @@ def fit_positive(
     if not given.needs_fit:
         return PositiveFit(_options(given.positive_model(), given), {}, None, "all was given", []), None
     if len(catalog) > MOST_FITTED_STARS:
-        catalog = catalog.select(
-            np.random.default_rng(0).choice(len(catalog), MOST_FITTED_STARS, replace=False)
-        )
+        chosen = np.random.default_rng(0).choice(len(catalog), MOST_FITTED_STARS, replace=False)
+        catalog = catalog.select(chosen)
     model = _first_model(catalog, given, scales)
     stars = model.observe(catalog)
     stars = stars.select(similarity_order(model.prior.kernel, stars.xyz))
@@ -87,14 +86,14 @@ def fit_positive(
         while search.rounds < MOST_ROUNDS and not search.converged:
             search.improve()
             checkpoints.save(name, search.saved())
-            log.info(
-                "  round %d: %s",
-                search.rounds,
-                ", ".join(f"{v:.2f}" for v in search.model.prior.log_variances),
-            )
+            variances = ", ".join(f"{variance:.2f}" for variance in search.model.prior.log_variances)
+            log.info("  after round %d, the variances are %s", search.rounds, variances)
         start = search.solver.as_start()
     description = f"{progress.counted(len(stars), 'star')} on a lattice of {spacing:g} pc"
     description += f", in {progress.counted(search.rounds, 'round')}"
+    bounded = np.count_nonzero(np.isclose(search.model.prior.log_variances, _MOST_LOG_VARIANCE))
+    if bounded and given.log_variances is None:
+        description += f"; {progress.counted(bounded, 'variance')} at the bound of {_MOST_LOG_VARIANCE:g}"
     warnings = [] if search.converged else [f"the fit had not converged after {MOST_ROUNDS} rounds."]
     return PositiveFit(_options(search.model, given), search.errors, None, description, warnings), start
 
@@ -204,12 +203,8 @@ class _Search:
         amplitudes = self._trend_spreads * (self._trends.T @ node_weights[:, 0])
         outliers = self.model.outliers
         if outliers.fraction:
-            free = {
-                "fraction": self._given.outlier_fraction is None,
-                "width": self._given.outlier_width is None,
-            }
-            outliers = outliers.refitted(*solver.left_out(), **free)
-        values = [
+            outliers = self._given.outliers(outliers.refitted(*solver.left_out()))
+        values = [  # in the order that `_adopt` takes
             *(self._variances() * np.exp(change)),
             self._first.median_density * math.exp(amplitudes[0]),
             1 / max(1 / self._first.scale_height + amplitudes[1], 1 / _GREATEST_HEIGHT),

@@ -28,8 +28,7 @@ def weigh_outliers(
     for group in groups[team.rank :: team.size]:
         found[:, group] = _left_out(model, stars.select(group))
     residual, variance = team.sum(found)
-    free = {"fraction": given.outlier_fraction is None, "width": given.outlier_width is None}
-    outliers = model.outliers.refitted(residual, variance, **free)
+    outliers = given.outliers(model.outliers.refitted(residual, variance))
     # Errors that shrink with the residual would flatter the fit, so a star is an outlier or is not.
     extra = outliers.width * (outliers.probability(residual, variance) > 0.5)
     return outliers, replace(catalog, extinction_error=np.hypot(catalog.extinction_error, extra))

@@ -53,24 +53,20 @@ class Outliers:
         """The variance with which a star counts: the inverse of its expected precision."""
         return 1 / ((1 - probability) / variance + probability / (variance + self.width**2))
 
-    def refitted(
-        self, residual: Array, variance: Array, *, fraction: bool = True, width: bool = True
-    ) -> Self:
+    def refitted(self, residual: Array, variance: Array) -> Self:
         """With the values that suit these residuals best, by expectation maximisation."""
         fitted = self
         least_width = _LEAST_WIDTH * math.sqrt(np.median(variance))
         for _ in range(_EM_STEPS):
             probability = fitted.probability(residual, variance)
             count = probability.sum() + _IMAGINED_OUTLIERS
-            share = fitted.width**2 / (
-                fitted.width**2 + variance
-            )  # of an outlier's residual, that is its own
+            # This share of an outlier's residual is its own.
+            share = fitted.width**2 / (fitted.width**2 + variance)
             squares = probability @ ((share * residual) ** 2 + share * variance)
             squares += _IMAGINED_OUTLIERS * USUAL_OUTLIERS.width**2
             stars = len(residual) + _IMAGINED_OUTLIERS / USUAL_OUTLIERS.fraction
             fitted = type(self)(
-                min(float(count / stars), MOST_OUTLIERS) if fraction else self.fraction,
-                max(math.sqrt(squares / count), least_width) if width else self.width,
+                min(float(count / stars), MOST_OUTLIERS), max(math.sqrt(squares / count), least_width)
             )
         return fitted
 

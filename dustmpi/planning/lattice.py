@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dustmpi.cells.grid import GridCells
+from dustmpi.cells.grid import GridCells, GridKind
+from dustmpi.errors import DustError
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import SCALE_RATIO
 from dustmpi.units import Array, distance_of
@@ -13,6 +14,7 @@ from dustmpi.units import Array, distance_of
 SPACINGS_IN_FINEST_SCALE = 3
 _MOST_SPACINGS_IN_FINEST_SCALE = 8  # if the scales are given. A stencil's cost grows as the cube of this
 _MOST_SCALES = 5
+_MOST_NODES = 2e8  # every rank holds over a kilobyte for each
 
 # The nodes that the sightlines are to touch. More stars resolve finer dust, but each adds less than the last.
 _NODES_PER_ROOT_STAR = 450
@@ -34,12 +36,26 @@ def default_scales(xyz: Array, cell_size: float | None) -> tuple[float, ...]:
 
 def spacing_for(scales: Sequence[float], xyz: Array, cell_size: float | None) -> float:
     """The given one; or one that holds the finest scale, and is finer still if the stars can resolve that."""
-    if cell_size:
-        return cell_size
-    spacings = np.clip(
-        scales[0] // _affordable_spacing(xyz), SPACINGS_IN_FINEST_SCALE, _MOST_SPACINGS_IN_FINEST_SCALE
-    )
-    return float(f"{scales[0] / spacings:.12g}")
+    spacing = cell_size
+    if spacing is None:
+        resolved = math.floor(scales[0] / _affordable_spacing(xyz) + 1e-6)
+        spacings = min(max(resolved, SPACINGS_IN_FINEST_SCALE), _MOST_SPACINGS_IN_FINEST_SCALE)
+        spacing = float(f"{scales[0] / spacings:.12g}")
+    _refuse_too_fine(spacing, xyz)
+    return spacing
+
+
+def _refuse_too_fine(spacing: float, xyz: Array) -> None:
+    """Before any ray is traced: the nodes are no more than G's entries, nor than fill the stars' box."""
+    GridKind(spacing).check_reach(2 * np.abs(xyz).max())  # distance errors lengthen the rays
+    entries = 4 * np.abs(xyz).sum() / spacing
+    box = np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2)
+    if min(entries, box) > _MOST_NODES:
+        raise DustError(
+            f"a lattice of {spacing:g} pc would have up to {min(entries, box):.2g} nodes among these stars, and "
+            f"the limit is {_MOST_NODES:.2g}. Raise --cell-size or the finest of --scales, or cut the distant "
+            "stars with --distance-range."
+        )
 
 
 def touched_nodes(xyz: Array, spacing: float) -> int:

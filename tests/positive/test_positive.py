@@ -201,6 +201,7 @@ def test_a_robust_gaussian_fit_is_not_fooled_by_outliers():
         ({"scales": [50]}, "Add --positive"),
         ({"positive": True, "scales": [50, 20]}, "each longer than the last"),
         ({"positive": True, "scales": [50], "log_variances": [1, 1]}, "one value for each"),
+        ({"positive": True, "cell_size": 0.001}, "Raise --cell-size"),
         ({"outlier_width": 1}, "needs --noise robust"),
         ({"positive": True, "solver": "direct"}, "does not go with --solver direct"),
         ({"positive": True, "fit_alpha": True}, "--positive fixes α"),
