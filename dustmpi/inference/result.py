@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dustmpi.inference.search import NAMES
-from dustmpi.model.lognormal import LognormalPrior
 from dustmpi.model.options import AnyModel, ModelOptions
-from dustmpi.model.prior import Prior
 from dustmpi.runtime.files import atomic
 
 SYMBOLS = dict(zip(NAMES, ("λ", "θ", "α", "μ", "scatter"), strict=True))
@@ -45,7 +43,8 @@ class Fit:
         return ModelOptions(**self.options).model()
 
     @property
-    def prior(self) -> Prior | LognormalPrior:
+    def prior(self) -> Any:
+        """A `Prior`, or the `LognormalPrior` of a positive model."""
         return self.model.prior
 
     @property

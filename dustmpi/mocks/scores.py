@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
@@ -166,7 +167,11 @@ def _score(prior: Prior | None, held: dict[str, Array]) -> Score:
 
 def _density_scores(held: dict[str, Array]) -> dict[str, float]:
     mean, true = held["mean"], held["truth"]
-    values = {"positions": len(mean), "rms_error": _rms(mean - true), "negative": np.mean(mean < 0)}
+    values: dict[str, Any] = {
+        "positions": len(mean),
+        "rms_error": _rms(mean - true),
+        "negative": np.mean(mean < 0),
+    }
     if np.ptp(mean) and np.ptp(true):
         values["correlation"] = np.corrcoef(mean, true)[0, 1]
     if true.min() >= 0 and true.any():
@@ -196,7 +201,7 @@ def _extinction_scores(held: dict[str, Array]) -> dict[str, float]:
     if "extinction" not in held:
         return {}
     error = held["extinction"] - held["true_extinction"]
-    values = {"extinction_rms_error": _rms(error), "extinction_error": np.mean(abs(error))}
+    values: dict[str, Any] = {"extinction_rms_error": _rms(error), "extinction_error": np.mean(abs(error))}
     if "extinction_std" in held and (away := held["extinction_std"] > 0).any():  # from the Sun
         z = error[away] / held["extinction_std"][away]
         values |= {"extinction_z_spread": z.std(), "extinction_coverage_95": np.mean(abs(z) < _SIGMAS_95)}

@@ -62,7 +62,7 @@ class Outliers:
             count = probability.sum() + _IMAGINED_OUTLIERS
             # This share of an outlier's residual is its own.
             share = fitted.width**2 / (fitted.width**2 + variance)
-            squares = probability @ ((share * residual) ** 2 + share * variance)
+            squares = float(probability @ ((share * residual) ** 2 + share * variance))
             squares += _IMAGINED_OUTLIERS * USUAL_OUTLIERS.width**2
             stars = len(residual) + _IMAGINED_OUTLIERS / USUAL_OUTLIERS.fraction
             fitted = type(self)(

@@ -52,9 +52,9 @@ def _refuse_too_fine(spacing: float, xyz: Array) -> None:
     box = np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2)
     if min(entries, box) > _MOST_NODES:
         raise DustError(
-            f"a lattice of {spacing:g} pc would have up to {min(entries, box):.2g} nodes among these stars, and "
-            f"the limit is {_MOST_NODES:.2g}. Raise --cell-size or the finest of --scales, or cut the distant "
-            "stars with --distance-range."
+            f"a lattice of {spacing:g} pc would have up to {min(entries, box):.2g} nodes among these "
+            f"stars, and the limit is {_MOST_NODES:.2g}. Raise --cell-size or the finest of --scales, or cut "
+            "the distant stars with --distance-range."
         )
 
 

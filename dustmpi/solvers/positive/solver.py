@@ -176,7 +176,8 @@ class PositiveSolver:
         """Estimate v from samples. Return the rms change of s that it asks for, in σ."""
         state, system = self.state, self.system
         self.linearise()
-        left, explained, in_stars = 0.0, 0.0, 0.0
+        left, explained = np.zeros((2, len(system.nodes)))
+        in_stars = np.zeros(len(self.stars))
         for block in range(blocks):
             state.sample_weights[block], draws, maps = self.deviations(
                 OWN_SEED, block, state.sample_weights[block], excess
