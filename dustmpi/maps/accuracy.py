@@ -77,7 +77,8 @@ class Accuracy:
         quantity = QUANTITIES[field]
         solve_error = self._attrs.get("total_error_extinction" if field == "extinction" else "total_error", 0)
         error = self.interpolation_error(source, field)
-        where = "outside the sky grid, " if source is self._sources.grid and self._sources.sky else ""
+        best = self._sources.ranked(field)[0]
+        where = "" if source is best else f"outside the {best.title}, "
         if error is None and isinstance(source, Grid) and source.voxel > _WIDEST_VOXEL * self._shortest_scale:
             return (
                 f"{where}voxels of {source.voxel:g} pc cannot follow dust on the prior's scale of "

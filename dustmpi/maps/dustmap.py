@@ -230,7 +230,7 @@ class DustMap:
             resolves_model = grid.voxel <= self.attrs.get("cell_size", 0) * (1 + 1e-9)
             grid = replace(grid, positive=True, resolves_model=resolves_model)
         points = Points(file["points"]) if "points/mean" in file else None
-        return Sources(sky, grid, points, file.get("stars/xyz"))
+        return Sources(sky, grid, points, file.get("stars/xyz"), file.get("checks"))
 
     def _query_angles(self, lon: Any, lat: Any, d: Any, frame: str, keywords: dict[str, Any]) -> Array:
         xyz = from_angles(lon, lat, d, frame)

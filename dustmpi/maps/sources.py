@@ -15,6 +15,8 @@ from dustmpi.units import Array, distance_of
 
 _PROBES = 2000
 _FEWEST_STARS = 100  # in a grid of voxels, for them to stand for it
+_FEWEST_CHECKS = 20  # in both grids, for them to decide between the two
+_CLEARLY_BETTER = 0.7  # a ratio of rms errors; where the data say little, coarse voxels can tie by chance
 
 
 class Source(Protocol):
@@ -46,6 +48,7 @@ class Sources:
     grid: Grid | None
     points: Points | None
     stars: h5py.Dataset | None  # their positions
+    checks: h5py.Group | None  # the solver's own values at some of them
 
     def __iter__(self) -> Iterator[Source]:
         return (source for source in (self.sky, self.grid, self.points) if source is not None)
@@ -90,7 +93,7 @@ class Sources:
         """For each source of a field, the best first, a mask of the (M, 3) positions that it answers."""
         shares = {}
         left = np.ones(len(xyz), bool)
-        for source in self._ranked(field):
+        for source in self.ranked(field):
             share = left.copy()
             share[left] = source.contains(xyz if left.all() else xyz[left])
             if source is self.sky and not field.startswith("extinction") and self._voxels_compete:
@@ -132,19 +135,41 @@ class Sources:
         points = self.points.group["xyz"]
         return points[:: -(len(points) // -_PROBES)]
 
-    def _ranked(self, field: str) -> list[Source]:
-        """The density is chosen by position, but an extinction by sightline, lest it jump on the way."""
-        ranked: list[Source | None] = [self.sky, self.grid, self.points]
-        if field.startswith("extinction") and self._voxels_lead:
-            ranked = [self.grid, self.sky, self.points]
-        return [source for source in ranked if source is not None and source.gives(field)]
+    def ranked(self, field: str) -> list[Source]:
+        """The sources that give a field, the best first."""
+        voxels_lead = (
+            self._voxels_lead_extinction if field.startswith("extinction") else self._voxels_lead_density
+        )
+        grids = (self.grid, self.sky) if voxels_lead else (self.sky, self.grid)
+        return [source for source in (*grids, self.points) if source is not None and source.gives(field)]
 
     @cached_property
-    def _voxels_lead(self) -> bool:
-        """Whether voxels give a better extinction than the sky grid: if they are finer on most of the way."""
+    def _voxels_lead_density(self) -> bool:
+        return bool(self._voxels_check_better("mean", "std"))
+
+    @cached_property
+    def _voxels_lead_extinction(self) -> bool:
+        """An extinction is not chosen by position, as the density may be, lest it jump along a sightline."""
         if self.sky is None or self.grid is None or not self.grid.holds_sun:
             return False
-        return bool(self._voxels_are_finer(self.probes / 2).mean() > 0.5)
+        if (better := self._voxels_check_better("extinction", "extinction_std")) is not None:
+            return better
+        return bool(self._voxels_are_finer(self.probes / 2).mean() > 0.5)  # on most of the way to the stars
+
+    def _voxels_check_better(self, field: str, std: str) -> bool | None:
+        """Whether the voxels are clearly closer than the sky grid to the solver's values. None if unknown."""
+        if self.sky is None or self.grid is None or self.checks is None or field not in self.checks:
+            return None
+        xyz = self.checks["xyz"][:]
+        sigma = self.checks[std][:] if std in self.checks else np.ones(len(xyz))
+        both = self.sky.contains(xyz) & self.grid.contains(xyz) & (sigma > 0)
+        if both.sum() < _FEWEST_CHECKS:
+            return None
+        exact = self.checks[field][:][both]
+        voxels, sky = (
+            (grid.values(field, xyz[both]) - exact) / sigma[both] for grid in (self.grid, self.sky)
+        )
+        return bool(np.linalg.norm(voxels) < _CLEARLY_BETTER * np.linalg.norm(sky))
 
     @cached_property
     def _voxels_compete(self) -> bool:

@@ -108,6 +108,15 @@ def test_fine_voxels_give_the_extinction_before_a_coarse_sky_grid(make_map, trut
     assert_allclose(dust.query_xyz(CONE, integrated=True), truth.extinction(CONE))
 
 
+@pytest.mark.parametrize("wrong", ["mean", "extinction"])
+def test_the_checks_give_each_quantity_to_the_grid_that_is_closer(make_map, truth, wrong):
+    def one_wrong(xyz):
+        return truth.fields(xyz) | {wrong: 2 * truth.fields(xyz)[wrong]}
+
+    dust = make_map(sky=CONE_SKY, sky_fields=one_wrong, stars=CONE, checks=CONE)
+    assert_allclose(dust.query_xyz(CONE, integrated=wrong == "extinction"), truth.fields(CONE)[wrong])
+
+
 def test_only_a_sky_grid_alone_needs_the_second_format(make_map):
     assert make_map(sky=CONE_SKY).attrs["format_version"] == 1
     assert make_map(sky=CONE_SKY, shape=None).attrs["format_version"] == 2
