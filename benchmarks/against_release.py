@@ -11,7 +11,7 @@ from pathlib import Path
 from processes import (
     DISK_GRID,
     DISK_PRIOR,
-    FOLDER,
+    KEPT,
     SKIES,
     disk_stars,
     judge,
@@ -29,7 +29,9 @@ RELEASE = "86a3ba2"
 @cache
 def release():
     """The folder of the release, with its loops compiled."""
-    folder = FOLDER / "release"
+    folder = KEPT / "release"
+    if folder.exists():
+        return folder
     folder.mkdir()
     archive = subprocess.check_output(["git", "archive", RELEASE, "dustmpi"], cwd=Path(__file__).parents[1])
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)

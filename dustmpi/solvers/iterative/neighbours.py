@@ -119,6 +119,6 @@ def _threshold(gaps: Array, count: int) -> float:
         for n in range(np.uint64(len(gaps))):
             below = np.int32(below + np.int32(gaps[n] <= middle))
         if below == count:
-            return middle
+            return float(middle)
         low, high = (float(middle), high) if below < count else (low, float(middle))
     return high

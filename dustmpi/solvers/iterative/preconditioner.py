@@ -30,8 +30,8 @@ class Preconditioner:
         """(LA)ᵀ LA + (I − BA)ᵀ V⁻¹ (I − BA), times a block."""
         factors, block = self._factors, np.ascontiguousarray(block)
         stars = factors.members, factors.stars
-        panels = [(first, block.shape[1] - first) for first in range(0, block.shape[1], LANES)]
-        panels = [(first, exactly(1) if width == 1 else width) for first, width in panels]
+        widths = {first: block.shape[1] - first for first in range(0, block.shape[1], LANES)}
+        panels = [(first, exactly(1) if width == 1 else width) for first, width in widths.items()]
 
         merged = np.empty((len(factors.noise), block.shape[1]), block.dtype)
         for panel in panels:

@@ -28,6 +28,7 @@ from dustmpi.units import Array
 _LARGEST_SECTOR = 1024  # stars
 _FEWEST_SECTORS = 256  # if there are that many stars
 _SECTORS_AT_ONCE = 64
+_MANY = 8.0  # members; the limit on the signal within a larger pseudo-star grows as the root of their number
 _FILLED = 0.72  # halving leaves a pseudo-star with about this share of the members that it could have
 _ALONG = 0.25  # a squared extent along the line of sight counts this much, against one across it
 
@@ -47,6 +48,7 @@ def expected_members(
     squared_stretch = 1 + ACROSS * distance / kernel.scale_length
     density = density / squared_stretch
     by_signal = (4 * signal / (precision * kernel.variance) * density ** (2 / 3)) ** (3 / 5)
+    by_signal = np.maximum(by_signal, _MANY * (by_signal / _MANY) ** (10 / 7))
     by_size = density * (finest**2 / (_ALONG / 12 + 1 / (6 * squared_stretch))) ** (3 / 2)
     return np.clip(_FILLED * np.maximum(by_signal, by_size), 1, _LARGEST_SECTOR)
 
@@ -112,9 +114,10 @@ def _merge(xyz: Array, noise: Array, edges: Array, scale_length: float, most: fl
                     total += terms[column, n]
                 nodes[count, column] = total if column == WEIGHT else total / nodes[count, WEIGHT]
             along, across = extent(nodes, count)
+            allowed = most * np.sqrt(max((stop - start) / _MANY, 1.0))
             if (
                 stop - start == 1
-                or contrast(nodes, count, scale_length) <= most
+                or contrast(nodes, count, scale_length) <= allowed
                 or _ALONG * along + across < finest
             ):
                 nodes[count, START], nodes[count, STOP] = start, stop

@@ -33,7 +33,7 @@ _ROUGH_BUDGET = 96  # pseudo-stars in the local solve for a rough σ
 _CHECKED = 64  # the most cells at which the local standard deviation is compared with the solver's
 NO_LOSS = 0.5  # as MERGE_BELOW, for the standard deviations, which merging more would raise
 _TIGHTEST_IN_SINGLE = 1e-4  # σ: the tolerance below which single precision is not even tried
-_ROUNDING_SHARE = 0.1  # of the tolerance, that the rounding in one product may take
+_ROUNDING_SHARE = 0.25  # of the tolerance, that the rounding in one product may take
 _MOST_VALUES = 4e7  # in a block that is solved at once
 
 
@@ -59,7 +59,6 @@ class IterativeSolver(Solver):
         self._scope = scope
         self._team = team = problem.team
         self._cells = cast(DiscreteKind, problem.cells)  # as `IterativeKind.accepts` demands
-        self._layout = layout
         self._outcomes: list[tuple[int, float]] = []  # the iterations and the error of each solve
         edges = share_sectors(problem.stars.xyz, problem.kernel.scale_length, team, by_length=layout != "fan")
         self.rows = slice(int(edges[0]), int(edges[-1]))
@@ -68,9 +67,8 @@ class IterativeSolver(Solver):
             pseudo_stars = PseudoStars(
                 problem.kernel, stars, edges, team, signal=MERGE_BELOW, finest=FINEST * blur
             )
-            self._preconditioner: BlockFunction = Preconditioner(
-                scope, Factors(pseudo_stars, stars, blur, team)
-            ).times
+            factors = Factors(pseudo_stars, stars, blur, team, 1 + problem.workload.samples)
+            self._preconditioner: BlockFunction = Preconditioner(scope, factors).times
         problem.checkpoints.offer()
         with scope.stage("build G and C"):
             self._system = build_system(scope, problem, self.rows, layout)
@@ -136,7 +134,10 @@ class IterativeSolver(Solver):
         guess = self._preconditioner(block[:, :1].astype(np.float32))
         single, double = (self._system.density(guess.astype(each)) for each in (np.float32, np.float64))
         on_stars = self._integrals.integrate(single) - self._integrals.integrate(double)
-        against_noise = sum(self._team.allgather(float(np.sum(on_stars[:, 0] ** 2 / self._system.noise))))
+        # The probes show what is smooth in the rounding. What differs from star to star acts as noise.
+        noise = self._system.noise
+        rough = np.sum(np.diff(on_stars[:, 0]) ** 2 / (noise[1:] + noise[:-1]))
+        against_noise = sum(self._team.allgather(float(rough)))
         errors = self._in_sigma(probes, single - double, on_stars)
         squares = [against_noise / len(self.problem.stars), *(np.mean(error**2) for error in errors)]
         return bool(np.sqrt(np.max(squares)) < _ROUNDING_SHARE * workload.tolerance)

@@ -31,25 +31,37 @@ from dustmpi.units import Array
 # Tuned on the trial disk of benchmarks/ and on real catalogues.
 MERGE_BELOW = 8.0  # the squared signal-to-noise ratio of the differences within a pseudo-star
 FINEST = 0.6  # of the cells' blur: the rms extent below which stars are merged however precise they are
-_L_NEIGHBOURS = 64  # of a block
+_L_NEIGHBOURS = 64  # of a block, at the least effort
 _D_NEIGHBOURS = 24
-_UNPREDICTED = 0.1  # the share of the differences within a pseudo-star that B is taken to miss
+_CHEAP_ITERATION = 12.0  # stars for each pseudo-star, up to which more neighbours do not pay
+_MOST_EFFORT = 2.0
+_UNPREDICTED = 0.4  # the share of the differences within a pseudo-star that B is taken to miss
+_STRETCH = np.array([1, 1, 1, 1.4])  # of the similarity space: neighbours to the side predict best
 
 _WHOLE = exactly(LANES)
 # A gradient is found from the corners of a tetrahedron, in units of the pseudo-star's rms extents.
 _CORNERS = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 
 
+def effort_for(stars: float, pseudo_stars: float, columns: int) -> float:
+    """Times the neighbours. Twice as many take three times the set-up, and save a fifth of the iterations."""
+    work = stars / max(pseudo_stars, 1) * math.sqrt(columns)
+    return float(np.clip(math.sqrt(work / _CHEAP_ITERATION), 1, _MOST_EFFORT))
+
+
 class Factors:
     """This rank's part of the factors. Columns count all the ranks' pseudo-stars."""
 
-    def __init__(self, pseudo_stars: PseudoStars, stars: Observations, blur: float, team: Team) -> None:
-        """`stars` are this rank's. `blur` is the smoothing of the cells, in pc."""
+    def __init__(
+        self, pseudo_stars: PseudoStars, stars: Observations, blur: float, team: Team, columns: int = 1
+    ) -> None:
+        """`stars` are this rank's. `blur` is the smoothing of the cells in pc. `columns` are to be solved."""
         kernel, nodes, own = pseudo_stars.kernel, pseudo_stars.nodes, pseudo_stars.own
         self._unit = kernel.variance * kernel.scale_length**2
         table = line_integrals.sightline_table(kernel.alpha, blur / kernel.scale_length)
         self._model = table, line_integrals.as_rays(kernel, pseudo_stars.xyz), pseudo_stars.noise / self._unit
-        self._places = similarity_space(kernel, pseudo_stars.xyz), np.append(nodes[:, START], nodes[-1, STOP])
+        space = _STRETCH * similarity_space(kernel, pseudo_stars.xyz)
+        self._places = space, np.append(nodes[:, START], nodes[-1, STOP])
 
         self.members = pseudo_stars.members
         axes, differences = _shapes(nodes[own], pseudo_stars.xyz[own], kernel.scale_length)
@@ -57,17 +69,18 @@ class Factors:
         self.noise = pseudo_stars.noise[own]
         self.trust = 1 / (1 + _UNPREDICTED * kernel.variance * differences)
         self.stars = _weights_and_offsets(np.ascontiguousarray(stars.xyz), stars.noise, self.members, axes)
-        self.whiten = self._whitening(len(pseudo_stars), team)
+        neighbours = round(_L_NEIGHBOURS * effort_for(nodes[-1, STOP], len(nodes), columns))
+        self.whiten = self._whitening(len(nodes), neighbours, team)
         self.gradients, self.gradient_rows = self._gradients(pseudo_stars, axes)
 
-    def _whitening(self, count: int, team: Team) -> BlockRows:
+    def _whitening(self, count: int, neighbours: int, team: Team) -> BlockRows:
         """The order is coarse to fine: every 2ᵏ-th pseudo-star comes before the rest of every 2ᵏ⁻¹-th."""
-        coarsest = 1 << (count // _L_NEIGHBOURS).bit_length()
+        coarsest = 1 << (count // neighbours).bit_length()
         levels = []
         for stride in (1 << k for k in range(coarsest.bit_length())):
             odd = stride < coarsest
             groups = Groups(*self._places, stride, 2 * LANES if odd else LANES)
-            levels.append(groups.sets(team.local_slice(len(groups)), _L_NEIGHBOURS, earlier=True, odd=odd))
+            levels.append(groups.sets(team.local_slice(len(groups)), neighbours, earlier=True, odd=odd))
         sets, scale = np.concatenate(levels), 1 / math.sqrt(self._unit)
         values = np.zeros((*sets.shape, LANES), np.float32)
         in_threads(lambda a, b: _whiten(*self._model, sets[a:b], scale, values[a:b]), len(sets), 128)
