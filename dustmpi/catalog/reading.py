@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -168,7 +169,7 @@ class _Reading:
 
     def add_divided(self, names: Sequence[str | Path], edges: list[list[int]]) -> None:
         """Add divisible files. A piece goes to the rank whose even share of all the rows holds its middle."""
-        starts = np.cumsum([0] + [file[-1] for file in edges]).tolist()
+        starts = list(accumulate((file[-1] for file in edges), initial=0))
         own = self.team.local_slice(starts[-1])
         pieces = []
         rows = 0

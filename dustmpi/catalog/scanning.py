@@ -182,7 +182,7 @@ def _blocks(
 
 def _sampled(columns: list[Array], start: int, step: int) -> Array:
     """Every `step`th row of the table; and for a column that is blank in those, a row where it is not."""
-    rows = np.arange(-start % step, len(columns[0]), step)
+    rows: Array = np.arange(-start % step, len(columns[0]), step)
     for column in columns:
         if not (column[rows] > 0).any() and (positive := column > 0).any():
             rows = np.append(rows, positive.argmax())

@@ -76,7 +76,7 @@ class TypedRows:
             yield from zip(*columns, strict=True)
 
     def _cells(self, column: Any) -> list[str]:
-        cells = np.asarray(column).astype(str).tolist()
+        cells: Any = np.asarray(column).astype(str).tolist()
         return [cell.replace(".", ",") for cell in cells] if self._layout.decimal == "," else cells
 
 

@@ -91,7 +91,7 @@ class Sources:
 
     def assign(self, field: str, xyz: Array) -> dict[Source, Array]:
         """For each source of a field, the best first, a mask of the (M, 3) positions that it answers."""
-        shares = {}
+        shares: dict[Source, Array] = {}
         left = np.ones(len(xyz), bool)
         for source in self.ranked(field):
             share = left.copy()
