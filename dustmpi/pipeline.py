@@ -10,7 +10,7 @@ from typing import Any
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
-from dustmpi.inference.resolve import resolve_model
+from dustmpi.inference.resolve import ResolvedModel, resolve_model
 from dustmpi.maps import DustMap
 from dustmpi.model.prior import Prior
 from dustmpi.planning.job import Job
@@ -34,13 +34,15 @@ def run(
     began = began or time.monotonic()
     machine = Machine.survey(team, request.resources)
     with using_threads(machine.threads), _open(request, output, team, overwrite) as resumable:
-        job = _prepare(request, machine, team, resumable)
+        resolved = _resolve_model(request, machine, resumable.fit_checkpoints())
+        job = _plan_job(request, resolved, team)
+        resumable.begin(job)
         if resumable.is_finished():
             return
-        schedule = make_schedule(
-            job.plan, resumable.unsolved(job), len(job.stars), machine, request.resources
-        )
+        unsolved = resumable.unsolved(job)
+        schedule = make_schedule(job.plan, unsolved, len(job.stars), machine, request.resources)
         report.announce(job, schedule, machine)
+        resumable.write_skeleton(job, resolved.catalog, resolved.record)
         solve_parts(job, schedule, resumable)
         resumable.stitch()
     report.summarise_time(progress.take_timings(), time.monotonic() - began)
@@ -49,9 +51,15 @@ def run(
 def plan(request: Request, output: Path | None, team: Team, *, overwrite: bool = False) -> Job:
     """The first half of `run`. With an `output`, a later run starts from its fit. Collective."""
     machine = Machine.survey(team, request.resources)
-    with using_threads(machine.threads), ExitStack() as stack:
-        resumable = stack.enter_context(_open(request, output, team, overwrite)) if output else None
-        return _prepare(request, machine, team, resumable)
+    with using_threads(machine.threads):
+        if output is None:
+            return _plan_job(request, _resolve_model(request, machine, Checkpoints(team)), team)
+        with _open(request, output, team, overwrite) as resumable:
+            resolved = _resolve_model(request, machine, resumable.fit_checkpoints())
+            job = _plan_job(request, resolved, team)
+            resumable.begin(job)
+            resumable.write_skeleton(job, resolved.catalog, resolved.record)
+            return job
 
 
 def stitch(output: str | Path, *, overwrite: bool = False) -> None:
@@ -59,14 +67,15 @@ def stitch(output: str | Path, *, overwrite: bool = False) -> None:
     stitch_array(Path(output), overwrite=overwrite)
 
 
-def _prepare(request: Request, machine: Machine, team: Team, resumable: ResumableRun | None) -> Job:
-    """Catalogue → model → plan."""
-    checkpoints = resumable.fit_checkpoints() if resumable else Checkpoints(team)
-    resolved = resolve_model(
+def _resolve_model(request: Request, machine: Machine, checkpoints: Checkpoints) -> ResolvedModel:
+    return resolve_model(
         request.catalog, request.model, request.inference, request.method, machine, checkpoints
     )
+
+
+def _plan_job(request: Request, resolved: ResolvedModel, team: Team) -> Job:
     with progress.stage("plan"):
-        job = prepare_job(
+        return prepare_job(
             resolved.catalog,
             resolved.model,
             request.points,
@@ -75,9 +84,6 @@ def _prepare(request: Request, machine: Machine, team: Team, resumable: Resumabl
             team,
             resolved.start,
         )
-    if resumable:
-        resumable.begin(job, resolved.catalog, resolved.record)
-    return job
 
 
 def _open(

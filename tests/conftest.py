@@ -1,3 +1,8 @@
+import os
+
+# Tests share the cores, so an idle BLAS thread must sleep at once, and not spin. This has to precede NumPy.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
 import pytest
 from hypothesis import HealthCheck, settings
 from running import PRIOR, assert_same_map, write_stars

@@ -29,6 +29,7 @@ GOOD_ENOUGH = math.hypot(CELL_ERROR, SUBDOMAIN_ERROR)
 _SHARE_IN_MEAN = 0.053
 SHARE_UNRESOLVED = 0.1
 
+_PILOT_OPTIMISM = 4.0  # where stars beyond the kernel's support matter, merging hides most of what they add
 _WIDENING = 1.6  # of the padding, in each step
 _SAMPLE_PER_CORE = 40  # stars, at least
 _PROBES = 16
@@ -137,7 +138,10 @@ class Accuracy:
         def padded(padding: float) -> Split:
             cores = partition(sample, count, padding)
             members = [sample[core.members(sample, padding, thinning)] for core in cores]
-            return Split(cores, members, thinning, padding, self._subdomain_error(cores, members, padding))
+            error = self._subdomain_error(cores, members, padding)
+            if padding > self._kernel.support:
+                error *= _PILOT_OPTIMISM
+            return Split(cores, members, thinning, padding, error)
 
         split = padded(self._kernel.support)
         while split.error > SUBDOMAIN_ERROR and min(map(len, split.members)) < len(sample):

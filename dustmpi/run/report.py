@@ -137,8 +137,8 @@ def _summarise_overlaps(attributes: Mapping[str, Any]) -> None:
     for suffix, quantity in ("", "density"), ("_extinction", "extinction"):
         if f"overlap_rms{suffix}" in attributes:
             rms, worst = attributes[f"overlap_rms{suffix}"], attributes[f"overlap_max{suffix}"]
-            text = "  subdomains disagree on the %s in their overlaps by %.3f %s rms, and %.2f at worst"
-            log.info(text, quantity, rms, unit, worst)
+            text = "  subdomains disagree in their overlaps by %.3f %s rms, and %.2f at worst (%s)"
+            log.info(text, rms, unit, worst, quantity)
             large |= rms > _OVERLAP_RMS or worst > _OVERLAP_WORST
     if large:
         log.warning(

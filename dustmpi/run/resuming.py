@@ -63,11 +63,14 @@ class ResumableRun:
     def _checkpoints(self, name: str, team: Team) -> Checkpoints:
         return Checkpoints(team, self.workspace.checkpoints(name), self._resources.checkpoint_interval)
 
-    def begin(self, job: Job, catalog: Catalog, attributes: dict[str, Any]) -> None:
-        """Check the room on the disk, and leave the map's skeleton there, with these further attributes."""
+    def begin(self, job: Job) -> None:
+        """Take the job's fingerprint, and check that the disk has room for it."""
         self.fingerprint = record.job_fingerprint(self._settings, job)
+        self.team.on_root(lambda: self.workspace.require_room(report.disk_bytes(job)))
+
+    def write_skeleton(self, job: Job, catalog: Catalog, attributes: dict[str, Any]) -> None:
+        """The map without its predictions, with these further attributes; unless it is already there."""
         workspace = self.workspace
-        self.team.on_root(lambda: workspace.require_room(report.disk_bytes(job)))
         if self.team.on_root(lambda: workspace.holds(workspace.skeleton, self.fingerprint)):
             return
         attributes = {"settings": self._settings, "fingerprint": self.fingerprint, **attributes}
