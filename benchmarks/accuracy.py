@@ -101,20 +101,15 @@ def sweep():
 
 
 def real():
-    """The default map of each catalogue, queried among its stars; and the solve itself at those places."""
+    """Each catalogue with no flags. sky.py measures queries of its default map."""
     for name in REAL if DATA.is_dir() else ():
         catalog = real_catalogue(name)
         model, points = fit(catalog).options, among(catalog)
-        exact = exact_at(catalog, points, **model)
-        compare(name, catalog, points, exact, (0.3, 0.3), **model)
-        with solve(catalog, **model) as dust:
-            found = errors(dust.query_xyz(points), dust.query_xyz(points, integrated=True), exact)
-        for quantity, error in zip(("density", "extinction"), found, strict=True):
-            judge(f"  {quantity}, queried from the default map", error, at_most=0.5)
+        compare(name, catalog, points, exact_at(catalog, points, **model), (0.3, 0.3), **model)
 
 
-def hard():
-    """Flags that cost accuracy, on real data."""
+def members():
+    """Real stars in tight clumps, with errors far too small for the prior."""
     if not DATA.is_dir():
         return
     catalog, model = real_catalogue("cluster members"), {"prior": Prior(400, 1e-6)}
@@ -122,6 +117,12 @@ def hard():
     compare(
         "cluster members", catalog, points, exact_at(catalog, points, **model), solver="iterative", **model
     )
+
+
+def pencil():
+    """A real pencil beam, cut into subdomains."""
+    if not DATA.is_dir():
+        return
     catalog = real_catalogue("StarHorse")
     model, points = fit(catalog, scale_length=35).options, among(catalog)
     exact = exact_at(catalog, points, **model)
@@ -165,4 +166,4 @@ def crowded():
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    run_cases(sweep, real, hard, given_flags, crowded)
+    run_cases(sweep, real, members, pencil, given_flags, crowded)

@@ -76,6 +76,7 @@ def test_every_option_of_a_solve_is_in_the_docs():
 
 def test_all_that_a_map_holds_is_in_the_format_page():
     flags = "--points stars.fits --voxel 200 --integrated --samples 1 --subdomains 2 --solver iterative"
+    flags += " --cell-size 40"
     assert main(f"solve stars.fits -o map.h5 --spectrum 1 --reject-outliers 5 {flags}".split()) == 0
     described = set(re.findall(r"`([\w/]+)`", (ROOT / "docs/format.md").read_text("utf-8")))
     with h5py.File("map.h5") as file:
