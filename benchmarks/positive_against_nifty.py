@@ -1,7 +1,7 @@
 """The clean real-dust sky, on one core each: `--positive` beside NIFTy's MGVI, in seconds of processor time.
 
 Run `pip install nifty ducc0`, then `python benchmarks/positive_against_nifty.py`. It needs ../shared/data.
-NIFTy gets our G and our spacing. It stops once its density error is within 5 % of ours, or at 15 × our time.
+NIFTy gets our G and our spacing. It stops once its density error is within 5 % of ours, or at 11 × our time.
 """
 
 import time
@@ -21,7 +21,7 @@ from dustmpi.runtime.compiled import using_threads
 from dustmpi.units import MAG_PER_ATTENUATION
 
 SHAPE = np.array([72, 72, 36])  # a quick transform, with some padding around the 63 × 63 × 25 nodes
-PATIENCE = 15
+PATIENCE = 11
 
 
 class Sightlines(ift.LinearOperator):

@@ -21,6 +21,7 @@ _DIVIDED_STAR_BYTES = 1200  # the preconditioner, and the nodes around its possi
 
 
 class PositiveKind(IterativeKind):
+    most_stars = 4_000_000  # as G is stored
     threaded_share = 0.2
 
     def price(self, stars: int, nodes: float, entries: float, targets: float, workload: Workload) -> Estimate:
@@ -33,9 +34,7 @@ class PositiveKind(IterativeKind):
         private = (
             stars * (_STAR_BYTES + draw_bytes) + nodes * (_NODE_BYTES + sample_bytes) + rates.PETSC_BYTES
         )
-        predicted = min(nodes + 8 * targets, max(MOST_NODES, 2 * nodes)) * (
-            _PREDICTED_NODE_BYTES + sample_bytes
-        )
+        predicted = min(nodes + targets, max(MOST_NODES, 2 * nodes)) * (_PREDICTED_NODE_BYTES + sample_bytes)
         return Estimate(
             cells=nodes,
             pairs=0,

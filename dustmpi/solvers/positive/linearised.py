@@ -165,7 +165,7 @@ class LinearisedSystem(ExitStack):
         self.iterations += outcome.iterations
         if not outcome.converged:
             raise DustError(
-                f"a step of the positive model did not converge in {outcome.iterations} iterations. Raise "
+                f"a step of the positive model failed, after {outcome.iterations} iterations. Raise "
                 "--max-iterations, or add an error floor such as --scatter 0.02 if some errors are tiny."
             )
         return self.team.concatenate(outcome.solution)
