@@ -239,7 +239,9 @@ def ranks():
 
 def catalogues():
     for name, options in CATALOGUES.items():
-        result = dustmpi.validate(dustmpi.Catalog.read(DATA / name, **options), positive=True, folds=3)
+        result = dustmpi.validate(
+            dustmpi.Catalog.read(DATA / name, **options), positive=True, noise="robust", folds=3
+        )
         print(f"  {name}\n  {result.model}\n{result}\n", flush=True)
 
 
