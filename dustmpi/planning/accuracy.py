@@ -30,6 +30,7 @@ _SHARE_IN_MEAN = 0.053
 SHARE_UNRESOLVED = 0.1
 
 _PILOT_OPTIMISM = 4.0  # where stars beyond the kernel's support matter, merging hides most of what they add
+_VAST = 8.0  # a padding of this many supports
 _WIDENING = 1.6  # of the padding, in each step
 _SAMPLE_PER_CORE = 40  # stars, at least
 _PROBES = 16
@@ -143,8 +144,15 @@ class Accuracy:
                 error *= _PILOT_OPTIMISM
             return Split(cores, members, thinning, padding, error)
 
+        def suffices(split: Split) -> bool:
+            # Where the padding is vast and holds most of the stars, leaving out the rest saves little, and
+            # costs most at the few places that the probes miss.
+            vast = split.padding > _VAST * self._kernel.support
+            most = np.mean([len(members) for members in split.members]) > len(sample) / 2
+            return split.error <= SUBDOMAIN_ERROR and not (vast and most)
+
         split = padded(self._kernel.support)
-        while split.error > SUBDOMAIN_ERROR and min(map(len, split.members)) < len(sample):
+        while not suffices(split) and min(map(len, split.members)) < len(sample):
             wider = padded(_WIDENING * split.padding)
             if thinning * max(map(len, wider.members)) > most_stars:
                 break
