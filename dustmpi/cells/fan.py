@@ -51,7 +51,7 @@ class Fan:
                 self._pyramids[-1].append(Level(p, q, np.empty(keys[-1].shape, np.int32), firsts))
         self._keep_touched(np.concatenate([np.empty(0, np.int64), *(each.ravel() for each in keys)]))
         self.ends = ends
-        self._spacing = spacing
+        self.size = spacing
 
     def _keep_touched(self, keys: Array) -> None:
         """Of the nodes around the rays, keep those that some star gives weight to."""
@@ -72,7 +72,7 @@ class Fan:
 
     def unite(self, team: Team) -> tuple[Array, Array]:
         """As `Cells.unite`. Collective."""
-        return self.nodes.unite(team, self._spacing)
+        return self.nodes.unite(team, self.size)
 
     def integrate(self, density: Array) -> Array:
         """G density: from a block (nodes, S) to the stars, in the block's precision."""

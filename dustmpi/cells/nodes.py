@@ -9,6 +9,10 @@ from dustmpi.cells.tiles import spatial_order
 from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
+_PARTS_EACH = 8  # for each rank, so that any number of ranks can share them about evenly
+# Breaks the ties among the bricks of a plane, so that the order halves them exactly.
+_SHEAR = np.array([[1, 1e-4, 1e-8], [1e-8, 1, 1e-4], [1e-4, 1e-8, 1]])
+
 Bricks = Array  # (B, 2): the key of a brick of nodes, and a bit for each of its nodes that is in use
 
 
@@ -20,7 +24,7 @@ class Nodes:
         keys, which = np.unique(listed[:, 0], return_inverse=True)
         masks: Array = np.zeros(len(keys), np.int64)
         np.bitwise_or.at(masks, which, listed[:, 1])
-        order = spatial_order(rays.node_indices(keys), leaf=2)
+        order = spatial_order(rays.node_indices(keys) @ _SHEAR, leaf=2)
         keys, masks = keys[order], masks[order]
         self.bricks = np.stack([keys, masks], axis=1)
         self.keys = rays.nodes_of(keys, masks)
@@ -37,3 +41,19 @@ class Nodes:
             return self.indices * float(spacing), np.arange(len(self.keys))
         nodes = Nodes(team.allgather(self.bricks))
         return nodes.indices * float(spacing), nodes.numbers_of(self)
+
+
+def share_bricks(xyz: Array, spacing: float, team: Team) -> slice:
+    """This rank's run of the nodes at `xyz`, as `unite` orders them.
+
+    The order halves the bricks. Even shares of the nodes would overhang those halves, and one stray brick
+    can double the box that a rank must convolve.
+    """
+    bricks = np.rint(xyz / spacing).astype(np.int32) >> 2
+    changes = np.flatnonzero((bricks[1:] != bricks[:-1]) @ np.ones(3, bool))
+    edges = np.concatenate([[0], changes + 1, [len(xyz)]])
+    halves = np.array([0, len(edges) - 1])
+    while len(halves) <= team.size * _PARTS_EACH:
+        halves = np.sort(np.concatenate([halves, halves[:-1] + np.diff(halves) // 2]))
+    mine = team.local_slice(len(halves) - 1)
+    return slice(int(edges[halves[mine.start]]), int(edges[halves[mine.stop]]))

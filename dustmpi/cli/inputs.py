@@ -6,8 +6,12 @@ from dataclasses import field, fields, make_dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dustmpi.catalog import Catalog, CatalogOptions
 from dustmpi.cli.arguments import add_options, apply_config, collect, given
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.line_integrals import attenuation_covariance
 from dustmpi.options import Options
 from dustmpi.request import OPTIONS
 from dustmpi.runtime import progress
@@ -63,8 +67,15 @@ def read_inputs(
         apply_config(args, args.config, [name for options in known for name in options.names()])
     for options in groups.values():
         collect(args, options)  # a mistake should not wait for a large catalogue to be read
+    if not team.is_root:
+        _start_numba()
     with progress.stage("read"):
         catalog = team.on_root(lambda: Catalog.read(args.catalog, **given(args, CatalogOptions)))
     return catalog, {
         name: value for options in groups.values() for name, value in given(args, options).items()
     }
+
+
+def _start_numba() -> None:
+    """Its first loop takes half a second to load, which a rank can spend while it waits for the catalogue."""
+    attenuation_covariance(Kernel(1.0, 1.0), np.eye(3))

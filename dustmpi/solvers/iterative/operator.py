@@ -11,6 +11,8 @@ from typing import Protocol, cast
 import numpy as np
 
 from dustmpi.cells.fan import Fan
+from dustmpi.cells.grid import GridCells
+from dustmpi.cells.nodes import share_bricks
 from dustmpi.cells.protocol import Cells, DiscreteKind, compact_csr
 from dustmpi.cells.tiles import Tiles, within_reach
 from dustmpi.model.kernel import Kernel
@@ -58,6 +60,8 @@ class Integrals:
         # Every rank knows where all the cells are, which costs little beside its share of G.
         self.xyz, numbers = cells.unite(scope.team)
         self.own = scope.team.local_slice(len(self.xyz))
+        if isinstance(cells, GridCells | Fan) and scope.team.size > 1:
+            self.own = share_bricks(self.xyz, cells.size, scope.team)
         shape = len(cells.ends), len(self.xyz[self.own])
         self._matrix: Matrix
         if stored and isinstance(cells, Cells):

@@ -28,7 +28,7 @@ from dustmpi.units import Array
 _LARGEST_SECTOR = 1024  # stars
 _FEWEST_SECTORS = 256  # if there are that many stars
 _SECTORS_AT_ONCE = 64
-_MANY = 8.0  # members; the limit on the signal within a larger pseudo-star grows as the root of their number
+_MANY = 5.0  # members; the limit on the signal within a larger pseudo-star grows as the root of their number
 _FILLED = 0.72  # halving leaves a pseudo-star with about this share of the members that it could have
 _ALONG = 0.25  # a squared extent along the line of sight counts this much, against one across it
 
