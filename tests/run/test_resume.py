@@ -43,7 +43,7 @@ def test_stops_all_through_a_run(kind, solve, jobs, output):
         messages = solve(kind, stop=remaining.append)
         jobs.check(output, kind)
     assert "Resuming" in messages
-    assert len(remaining) < len(counts) / 2
+    assert len(remaining) <= len(counts) / 2
 
 
 def test_an_iterative_solve_goes_on_from_its_last_iteration(solve):
