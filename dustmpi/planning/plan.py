@@ -211,7 +211,7 @@ class Planner:
 
     def _least_seconds_when_split(self, solver: SolverKind) -> float:
         sample = self._sample
-        near = np.median(np.mean(cdist(sample[:16], sample) < self._kernel.support, axis=1))
+        near = float(np.median(np.mean(cdist(sample[:16], sample) < self._kernel.support, axis=1)))
         return solver.least_seconds_when_split(len(self._stars), len(self._stars) * near)
 
     def _doubled(self, plan: Plan, targets: Targets) -> Plan:

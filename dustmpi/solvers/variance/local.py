@@ -66,7 +66,7 @@ class LocalVariance:
         crowds[:, 0] = 0
         for n in range(self._team.rank, len(xyz), self._team.size):
             crowd = xyz[n] + self._kernel.scale_length * crowds[n]
-            patch = np.arange(len(crowd))
+            patch: Array = np.arange(len(crowd))
             while len(halves := self._halves(crowd, patch, PSEUDO_STARS)) > 1:
                 patch = next(half for half in halves if half[0] == 0)
             variance[n] = self._solve(crowd[patch], (False,), PSEUDO_STARS)[0, 0]
