@@ -44,8 +44,8 @@ def kepler_field(catalog: Catalog) -> Findings:
 
 def _row(checked: Validation) -> dict[str, float]:
     return {
-        "λ": checked.model.prior.scale_length,
-        "θ": checked.model.prior.variance,
+        "λ": checked.model.record["scale_length"],
+        "θ": checked.model.record["variance"],
         "left-out rms (mag)": checked.rms,
         "mean of z": checked.z.mean(),
         "spread of z": checked.z.std(),
