@@ -48,7 +48,9 @@ def corners_of(points: Array) -> tuple[Array, Array, Array]:
     """For (M, 3) points in spacings: the point, the node and the value of each trilinear weight above 0."""
     points = points.round(9)  # a point that is on a node but for rounding needs no other
     below = np.floor(points)
-    rows, keys, weights = np.arange(len(points)), keys_of(below.astype(np.int64)), np.ones(len(points))
+    rows: Array = np.arange(len(points))
+    keys: Array = keys_of(below.astype(np.int64))
+    weights: Array = np.ones(len(points))
     for axis, stride in enumerate(_STRIDES):
         share = (points[:, axis] - below[:, axis])[rows]
         between = np.flatnonzero(share)

@@ -164,7 +164,7 @@ class _Search:
         )
         self._centres = self._variances()
         self._spreads = np.array([_LOG_VARIANCE[1]] * count + [_SUBGRID_VARIANCE[1], _SCATTER_SPREAD])
-        self._log_errors = np.zeros(count + 2)
+        self._log_errors: Array = np.zeros(count + 2)
         self._trend_spreads = np.array(
             [
                 _LOG_MEDIAN_SPREAD * (given.median_density is None),

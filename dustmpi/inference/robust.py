@@ -39,7 +39,7 @@ def _left_out(model: Model, stars: Observations) -> tuple[Array, Array]:
     covariance = attenuation_covariance(model.prior.kernel, stars.xyz)
     signal = MAG_PER_ATTENUATION**2 * (np.tril(covariance) + np.tril(covariance, -1).T)
     sound = MAG_PER_ATTENUATION**2 * stars.noise + JITTER * signal.diagonal()
-    probability = np.zeros(len(stars))
+    probability: Array = np.zeros(len(stars))
     for _ in range(_REWEIGHTINGS):
         noise = model.outliers.effective_variance(sound, probability)
         inverse = np.linalg.inv(signal + np.diag(noise))

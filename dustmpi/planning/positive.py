@@ -64,7 +64,7 @@ class PositiveJob(Job):
             targets = _choose_targets(model, stars, points, contents, cells.size)
             cells.check_reach(2 * max(np.abs(stars.xyz).max(), np.abs(targets.sample(_SAMPLE)).max()))
             plan = _plan(model, stars, cells, targets, method, contents)
-            checks = np.empty((0, 3))
+            checks: Array = np.empty((0, 3))
             if len(targets) > len(targets.find(Points) or ()):  # they measure what interpolation costs
                 checks = plan_checks(model.prior.kernel, stars.xyz, targets, plan).xyz
                 targets = Targets((*targets, Checks(checks)))

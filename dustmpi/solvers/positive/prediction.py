@@ -173,7 +173,7 @@ class Predictor:
         absent = levels < level
         unresolved = subgrid_noise(self._prior.subgrid_variance, self._system.spacing, mean**2)
         unresolved += mean**2 * np.float32(np.sum(absent * kept * self._prior.scales) * _CORRELATED_SHARE)
-        samples = [np.empty((len(nodes), 0), np.float32)]
+        samples: list[Array] = [np.empty((len(nodes), 0), np.float32)]
         for block, weights in enumerate(self._samples.node_weights if count else []):
             seed, columns = self._samples.seed, columns_of(block)
             deviation = covariance.draws(list(variances), seed, columns) - covariance.times(
