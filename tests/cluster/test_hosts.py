@@ -49,7 +49,8 @@ def test_doctor_sees_both(on_two_hosts):
 @pytest.mark.parametrize(("kind", "groups"), [("subdomains", 3), ("scalapack", 1), ("iterative", 1)])
 def test_the_map_is_that_of_one_process(kind, groups, on_two_hosts, jobs, output):
     assert f"Ranks:  3 in {groups} group" in on_two_hosts("solve", *jobs.words(kind), "-o", output).stderr
-    jobs.check(output, kind, sigmas=1e-8)
+    # The iteration is in single precision, and its rounding depends on how the sums are shared among ranks.
+    jobs.check(output, kind, sigmas=1e-5 if kind == "iterative" else 1e-8)
 
 
 def test_an_output_that_one_host_cannot_see(on_two_hosts, jobs, output):
