@@ -39,6 +39,18 @@ def test_bisection_separates_the_halves_even_among_ties(count, values):
             waiting += [lower, upper]
 
 
+def test_a_small_extent_merges_noisy_stars_but_not_precise_ones():
+    xyz = plain.disk(2000, radius=100)
+    xyz = xyz[similarity_order(KERNEL, xyz)]
+
+    def count(noise):
+        stars = Observations(xyz, np.zeros(2000), np.full(2000, noise), np.arange(2000))
+        return len(PseudoStars(KERNEL, stars, sector_edges(2000), ALONE, signal=0.0, finest=1e3))
+
+    assert count(1e3) == len(sector_edges(2000)) - 1
+    assert count(1e-12) == 2000
+
+
 @given(count=st.integers(1, 3000), signal=st.floats(0, 1e3))
 def test_pseudo_stars_hold_every_star_once(count, signal):
     stars, pseudo_stars = merged(count, signal)

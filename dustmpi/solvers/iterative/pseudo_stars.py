@@ -31,6 +31,7 @@ _SECTORS_AT_ONCE = 64
 _MANY = 5.0  # members; the limit on the signal within a larger pseudo-star grows as the root of their number
 _FILLED = 0.72  # halving leaves a pseudo-star with about this share of the members that it could have
 _ALONG = 0.25  # a squared extent along the line of sight counts this much, against one across it
+_PRECISE = 2.0  # the squared signal-to-noise ratio of one member's offset, above which no extent is too small
 
 
 def sector_edges(stars: int) -> Array:
@@ -50,6 +51,7 @@ def expected_members(
     by_signal = (4 * signal / (precision * kernel.variance) * density ** (2 / 3)) ** (3 / 5)
     by_signal = np.maximum(by_signal, _MANY * (by_signal / _MANY) ** (10 / 7))
     by_size = density * (finest**2 / (_ALONG / 12 + 1 / (6 * squared_stretch))) ** (3 / 2)
+    by_size = np.minimum(by_size, density * (4 * _PRECISE / (precision * kernel.variance)) ** (3 / 2))
     return np.clip(_FILLED * np.maximum(by_signal, by_size), 1, _LARGEST_SECTOR)
 
 
@@ -62,10 +64,10 @@ class PseudoStars:
         """`stars` are this rank's, and `edges` bound their sectors in the whole order. Collective.
 
         Stars are merged if the squared signal-to-noise ratio of their differences is below `signal`, or if
-        their rms extent is below `finest` pc.
+        their rms extent is below `finest` pc and they are not so precise that each one resolves it.
         """
         xyz, places = np.ascontiguousarray(stars.xyz), edges - edges[0]
-        limits = kernel.scale_length, signal / kernel.variance, finest**2
+        limits = kernel.scale_length, signal / kernel.variance, finest**2, _PRECISE / kernel.variance
 
         def merge(start: int, stop: int) -> Array:
             return _merge(xyz, stars.noise, places[start : stop + 1], *limits)
@@ -92,7 +94,9 @@ class PseudoStars:
 
 
 @compiled
-def _merge(xyz: Array, noise: Array, edges: Array, scale_length: float, most: float, finest: float) -> Array:
+def _merge(
+    xyz: Array, noise: Array, edges: Array, scale_length: float, most: float, finest: float, most_each: float
+) -> Array:
     """Halve each sector until its parts are below one of the limits."""
     nodes, count = np.empty((edges[-1] - edges[0], 8)), 0
     terms = np.empty((WEIGHT + 1, np.diff(edges).max()))  # of the weighted sums, for each star of a sector
@@ -115,11 +119,9 @@ def _merge(xyz: Array, noise: Array, edges: Array, scale_length: float, most: fl
                 nodes[count, column] = total if column == WEIGHT else total / nodes[count, WEIGHT]
             along, across = extent(nodes, count)
             allowed = most * np.sqrt(max((stop - start) / _MANY, 1.0))
-            if (
-                stop - start == 1
-                or contrast(nodes, count, scale_length) <= allowed
-                or _ALONG * along + across < finest
-            ):
+            if _ALONG * along + across < finest:
+                allowed = max(allowed, most_each * (stop - start))
+            if stop - start == 1 or contrast(nodes, count, scale_length) <= allowed:
                 nodes[count, START], nodes[count, STOP] = start, stop
                 count += 1
             else:

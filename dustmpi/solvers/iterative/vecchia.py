@@ -30,7 +30,7 @@ from dustmpi.units import Array
 
 # Tuned on the trial disk of benchmarks/ and on real catalogues.
 MERGE_BELOW = 8.0  # the squared signal-to-noise ratio of the differences within a pseudo-star
-FINEST = 0.6  # of the cells' blur: the rms extent below which stars are merged however precise they are
+FINEST = 0.6  # of the cells' blur: the rms extent below which all but very precise stars are merged
 _L_NEIGHBOURS = 64  # of a block, at the least effort
 _D_NEIGHBOURS = 24
 _CHEAP_ITERATION = 12.0  # stars for each pseudo-star, up to which more neighbours do not pay
