@@ -25,6 +25,10 @@ def as_floats(values: Any, unit: str) -> Array:
     return np.asarray(values, float)
 
 
+def is_frame(values: Any) -> bool:
+    return is_pandas(values) and hasattr(values, "columns")
+
+
 def is_pandas(values: Any) -> bool:
     """Whether this is a frame or a series, without the cost of importing pandas."""
     return any(kind.__module__.startswith("pandas") for kind in type(values).__mro__)

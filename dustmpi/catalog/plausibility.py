@@ -26,6 +26,8 @@ def check_values(conversions: list[Conversion], sample: Array) -> None:
     sources = {conversion.role: conversion.source for conversion in conversions}
     values: dict[str, list[Array]] = {role: [] for role in sources}
     for conversion, raw in zip(conversions, sample, strict=True):
+        if conversion.role.endswith("_error"):
+            _check_deviation(conversion.role, conversion.source)
         if conversion.role in (*MEASURED, "extinction_error"):
             _check_unit(conversion.role, conversion.source, raw)
         values[conversion.role].append(conversion.apply(raw)[0])
@@ -75,6 +77,15 @@ def _typical(raw: Array) -> float:
     while present.size and is_nines(present[-1]):
         present = present[present < present[-1]]
     return present[len(present) // 2] if present.size else np.nan
+
+
+def _check_deviation(role: str, source: Source) -> None:
+    if usual.NO_DEVIATION.search(source.name) and not source.unit_chosen:
+        with_unit = column_flag(role, f"{source.name}:UNIT")
+        raise DustError(
+            f"'{source.name}' has the name of a variance, a weight or a ratio, and the {role} must be a "
+            f"standard deviation. Convert it; or if it is one, say {with_unit}."
+        )
 
 
 def _check_unit(role: str, source: Source, raw: Array) -> None:

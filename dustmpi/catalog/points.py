@@ -1,16 +1,18 @@
 """From files or tables to positions, one for each row."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dustmpi.catalog.arrays import is_frame
 from dustmpi.catalog.formats import locate, naming, open_sheet
 from dustmpi.catalog.formats.in_memory import MemorySheet
 from dustmpi.catalog.measures import conversions_of
 from dustmpi.catalog.memory import require_room
 from dustmpi.catalog.options import CatalogOptions
-from dustmpi.catalog.roles import position_sources, report_sources
+from dustmpi.catalog.roles import names_positions, position_sources, report_sources
 from dustmpi.catalog.scanning import Recipe, Scanner, Store
 from dustmpi.catalog.selection import all_positions
 from dustmpi.catalog.sheet import Sheet
@@ -23,10 +25,24 @@ def table_positions(table: Any, column: dict[str, str] | None = None) -> Array:
     return sheet_positions(MemorySheet(table), column, "Positions")
 
 
+def is_position_table(values: Any) -> bool:
+    """Whether `values` are a table to be read by its headings, and not an array of x, y and z.
+
+    A pandas frame can be either: it is an array if none of its names says what its columns are.
+    """
+    if is_frame(values):
+        return names_positions(MemorySheet(values))
+    has_fields = getattr(getattr(values, "dtype", None), "names", None) is not None
+    return has_fields or isinstance(values, Mapping)
+
+
 def read_positions(path: str | Path, column: dict[str, str] | None = None) -> Array:
     """The (M, 3) positions in a file, in pc and in its order. Every row must have one."""
     with naming(path), open_sheet(locate(path)) as sheet:
-        xyz = sheet_positions(sheet, column, str(path))
+        try:
+            xyz = sheet_positions(sheet, column, str(path))
+        except DustError as error:  # in a solve, --column would go to the catalogue
+            raise DustError(str(error).replace("--column", "--points-column")) from error
         if not len(xyz):
             raise DustError("it has no rows.")
         if (unusable := np.flatnonzero(np.isnan(xyz[:, 0]))).size:

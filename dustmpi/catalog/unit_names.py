@@ -60,7 +60,7 @@ def split_unit(name: str) -> tuple[str, str]:
     for form, must_be_known in (
         (r"(.*\S)\s*\[(.+)\]", False),
         (r"(.*\S)\s*\((.+)\)", True),
-        (r"(.*\S)\s+\(((?![JB]\d{4}|ICRS).+)\)", False),
+        (r"(.*\S)\s+\(((?![JB]?\d{4}|ICRS).+)\)", False),
         (r"(.*?[^\s_/,.])(?:\s+in\s+|[\s_/,.]+)([^\W_]{2,})", True),
     ):
         if (parts := re.fullmatch(form, name)) and (is_unit(parts[2]) or not must_be_known):

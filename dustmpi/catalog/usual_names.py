@@ -25,7 +25,7 @@ BANDS = {name: band for band, names in _BAND_NAMES.items() for name in names.spl
 
 # The extinction for each magnitude of a reddening, where one ratio is usual.
 XP_REDDENING = "E(XP)"  # the E of Zhang, Green & Rix (2023), from Gaia's XP spectra
-RATIOS = {"E(B-V)": "3.1 from E(B-V) to A_V", XP_REDDENING: "2.8 from the E of Zhang, Green & Rix to A_V"}
+RATIOS = {"E(B-V)": "3.1 (A_V from E(B-V))", XP_REDDENING: "2.8 (A_V from the E of Zhang, Green & Rix)"}
 XP_COLUMNS = {"modparallax", "errmodparallax", "errext", "chi2opt", "teffconfidence"}  # beside it, as `ext`
 
 # Their authors document these as pc.
@@ -39,7 +39,7 @@ UNITS = {
 }
 
 NAMES = {
-    "l": ["l", "glon", "gall", "lgal", "gallon", "lii", "galacticlongitude"],
+    "l": ["l", "glon", "gall", "lgal", "gallon", "gallong", "lii", "galacticlongitude"],
     "b": ["b", "glat", "galb", "bgal", "gallat", "bii", "galacticlatitude"],
     "ra": ["ra", "raicrs", "radeg", "raj2000", "ra2000", "alphaj2000", "rightascension"],
     "dec": [
@@ -47,7 +47,7 @@ NAMES = {
         *["deltaj2000", "declination", "decl", "de"],
     ],
     "distance": ["distance", "dist", "dist50", "distance50", "d", *IN_PARSECS],
-    "parallax": ["parallax", "plx", "modparallax"],
+    "parallax": ["parallax", "plx", "plxvalue", "modparallax"],
     "distance_modulus": ["distancemodulus", "distmod", "dmod", "distmodulus", "modulus", "mu0", "dm0", "mm0"],
     "extinction": ["extinction", "ext", *BANDS],
     **{axis: [axis] for axis in "xyz"},
@@ -56,9 +56,15 @@ NAMES = {
 # A distance modulus only if the unit or the user says so: also a star's number, a dispersion or a motion.
 PERHAPS_MODULUS = ["dm", "mu", "mod"]
 
-# What may be a distance under a name that is not recognised, or too short to trust.
-DISTANCE_HINT = re.compile(r"[dr](phot|spec|sun|helio|geo|med|50)?|dm|mu|mod|mm|.*dist.*")
+# What may be a distance under a name that is not recognised, or too short to trust. A cross-match's
+# angDist and its like are angles.
+DISTANCE_HINT = re.compile(
+    r"[dr](phot|spec|sun|helio|geo|med|50)?|dm|mu|mod|mm|(?!.*(ang|sep|match|result|arc[ms])).*dist.*"
+)
 PARALLAX_HINT = re.compile(r"(parallax|plx)(zp)?(c|corr?|corrected)|corr(ected)?(parallax|plx)")
+
+# What tells how uncertain a value is, but is not its standard deviation.
+NO_DEVIATION = re.compile(r"(?i)(^|[\W_])((i|inv_?)?var(iance)?|weight|snr|over_err(or)?)($|[\W_])")
 
 # What tells a longitude from its latitude. Without it their names are alike, as in GLON and GLAT.
 ANGLE_WORD = re.compile(
@@ -76,8 +82,9 @@ PREFERRED_TO = {
     "distance": NAMES["distance"][1:],
     "distancegspphot": ["dist", "dist50", "d", *IN_PARSECS[1:]],
     "dist": ["d"],
-    "parallax": ["plx", "modparallax"],
-    "plx": ["modparallax"],
+    "parallax": ["plx", "plxvalue", "modparallax"],
+    "plx": ["plxvalue", "modparallax"],
+    "modparallax": ["plxvalue"],
     "extinction": NAMES["extinction"][1:],
     "azerogspphot": ["aggspphot", "ebpminrpgspphot", "agval", "ebpminrpval"],
     "aggspphot": ["ebpminrpgspphot"],
@@ -125,7 +132,7 @@ REDDENING_DESCRIPTION = re.compile(r"(?i)[^a-z]*(reddening|colou?r excess|E\(\w+
 
 def errors(name: str) -> list[str]:
     """What the error of a column may be called."""
-    words = ["error", "err", "sigma", "sig", "std", "unc", "uncertainty"]
+    words = ["error", "err", "sigma", "sig", "std", "sd", "unc", "uncertainty"]
     return [f"e_{name}"] + [form for word in words for form in (f"{name}_{word}", f"{word}_{name}")]
 
 

@@ -54,9 +54,6 @@ def format_of(path: Path) -> Format:
     raise DustError(f"cannot tell which format to write {path} in. End its name with one of {known}.")
 
 
-writer_for = format_of
-
-
 def write_table(table: "Table", path: str | Path, *, overwrite: bool = False) -> None:
     """Write `table` whole or not at all. A further suffix .gz compresses it. Text is in UTF-8."""
     path = Path(path)

@@ -37,4 +37,4 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, team: Team) -> None:
     with DustMap.open(args.map) as dust:
         export(dust, args.output, overwrite=args.overwrite, **given(args, ExportOptions))
-    log.info("wrote %s", args.output)
+    log.info("Wrote %s", args.output)

@@ -39,4 +39,4 @@ def run(args: argparse.Namespace, team: Team) -> None:
     check_figure_path(args.output, overwrite=args.overwrite)
     with DustMap.open(args.map) as dust:
         save_figure(plot(dust, **given(args, PlotOptions)), args.output, overwrite=args.overwrite)
-    log.info("wrote %s", args.output)
+    log.info("Wrote %s", args.output)

@@ -52,4 +52,4 @@ def run(args: argparse.Namespace, team: Team) -> None:
         table = UserTable(args.table, args.output, args.column)
         new = new_columns(dust, table.xyz, options, taken=table.names)
     table.write(new, overwrite=args.overwrite)
-    log.info("wrote %s", args.output)
+    log.info("Wrote %s", args.output)

@@ -39,4 +39,4 @@ def run(args: argparse.Namespace, team: Team) -> None:
             print(outliers)
         if args.output:
             save_figure(draw_comparison(dust, truth), args.output, overwrite=args.overwrite)
-            log.info("Wrote %s.", args.output)
+            log.info("Wrote %s", args.output)

@@ -28,6 +28,11 @@ _DESCRIPTIONS = {
     "best": "median of",
     "percentile": "percentile {} of",
 }
+_QUANTITIES = {  # by unit
+    "mag": "the extinction from the Sun",
+    "1/pc": "the dust density, as attenuation per pc",
+    None: "the dust density",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,14 +66,13 @@ def new_columns(dust: DustMap, xyz: Array, options: ColumnOptions, taken: Iterab
     table = Table()
     for name, (mode, integrated) in wanted.items():
         unit = None if mode in _DENSITY_ONLY else "mag" if integrated else "1/pc"
-        quantity = "the extinction from the Sun" if integrated else "the dust density, as attenuation per pc"
-        description = f"{_DESCRIPTIONS.get(mode, 'a sample of')} {quantity}"
+        description = f"{_DESCRIPTIONS.get(mode, 'a sample of')} {_QUANTITIES[unit]}"
         for ending, values in _values(dust, xyz, mode, integrated, options):
             table[name + ending.replace(".", "_")] = Column(
                 values, unit=unit, description=description.format(ending)
             )
     log.info(
-        "added %s",
+        "Added %s",
         ", ".join(name + "…" * (mode in ("samples", "percentile")) for name, (mode, _) in wanted.items()),
     )
     return table

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.catalog.arrays import as_floats
+from dustmpi.catalog.points import is_position_table, table_positions
 from dustmpi.errors import DustError
 from dustmpi.units import Array, to_cartesian
 
@@ -49,9 +50,11 @@ def from_angles(longitude: Any, latitude: Any, distance: Any, frame: str) -> Arr
 
 
 def from_xyz(xyz: Any) -> Array:
-    """From plain pc, a Quantity, a representation such as `coords.galactic.cartesian`, or a SkyCoord."""
+    """From plain pc, a Quantity, a table, a SkyCoord, or a Galactic representation of one."""
     if hasattr(xyz, "transform_to"):
         return from_skycoord(xyz)
+    if is_position_table(xyz):
+        return table_positions(xyz)
     if hasattr(xyz, "to_cartesian"):
         xyz = xyz.to_cartesian().get_xyz(xyz_axis=-1)
     positions = _plain(xyz, "pc", "xyz")

@@ -45,6 +45,7 @@ _LIBRARIES = (
     "pyarrow",
     "matplotlib",
     "tqdm",
+    "yaml",
 )
 _VECTOR_BITS = {"avx512f": 512, "avx": 256, "sse2": 128, "neon": 128}
 

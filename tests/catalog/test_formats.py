@@ -155,6 +155,12 @@ Byte-by-byte Description of file: stars.dat
 """
 
 
+def test_split_angles_of_an_old_equinox_are_refused(saved):
+    saved(README.replace("RAh     Right ascension", "RAh     Right ascension (B1950)"), "ReadMe")
+    with pytest.raises(DustError, match=r"'RAdeg' is described as .*B1950"):
+        Catalog.read(saved("05 30 36.0 -00 30 00 1.50 0.50 0.30 0.10\n", "stars.dat"))
+
+
 @pytest.mark.parametrize("given", ["stars.dat.gz", "ReadMe", "."])
 def test_cds_readme_with_data(given, saved, tmp_path):
     saved(README, "ReadMe")

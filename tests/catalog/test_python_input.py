@@ -1,6 +1,7 @@
 """Stars and positions in the containers that people have at hand."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from astropy import units
 from astropy.coordinates import FK4, ICRS, Distance, Galactic, SkyCoord
@@ -34,9 +35,21 @@ def test_series(frame, assert_stars):
         Catalog(xyz, frame.extinction.convert_dtypes().where(frame.index != 3), frame.extinction_error)
 
 
+def test_a_table_of_positions_is_read_by_its_names(frame, stars):
+    xyz = from_angles(frame.l, frame.b, frame.distance / 1000, "galactic")
+    frame[["x", "y", "z"]] = frame[[0, 1, 2]] = frame[["u", "v", "w"]] = xyz
+    for names in (["l", "b", "distance"], ["z", "y", "x"], [0, 1, 2], ["u", "v", "w"]):
+        np.testing.assert_allclose(from_xyz(frame[names]), xyz)
+    for table in (stars, stars.as_array(), dict(stars)):
+        np.testing.assert_allclose(from_xyz(table), xyz)
+    with pytest.raises(DustError, match="no sky positions"):
+        from_xyz(frame[["u", "v", "distance"]])
+
+
 def test_other_tables(stars, assert_stars):
     assert_stars(Catalog.from_table(stars.as_array()))
     assert_stars(Catalog.from_table({name: stars[name].tolist() for name in stars.colnames}))
+    assert_stars(Catalog.from_table(pa.table({name: stars[name].value for name in stars.colnames})))
     with pytest.raises(DustError, match=r"Catalog\.read takes the name"):
         Catalog.from_table("stars.csv")
 

@@ -49,7 +49,7 @@ def renamed(columns, form):
 
 def offers(message):
     """The groups of --column flags in a message, each as the keyword's value."""
-    groups = re.findall(r"(?:--column (?:'[^']+'|\S*[^\s.,;]) ?)+", str(message))
+    groups = re.findall(r"(?:--(?:points-)?column (?:'[^']+'|\S*[^\s.,;]) ?)+", str(message))
     return [shlex.split(group)[1::2] for group in groups]
 
 
@@ -106,6 +106,11 @@ READ = {
     "limits in the other order": GALACTIC | FAR | {"Av": AV, "b_av": AV + AV_ERROR, "b_av_lc": AV - AV_ERROR},
     "suffixed limits": GALACTIC | FAR | {"A0": AV, "B_A0_xa": AV + AV_ERROR, "b_A0_x": AV - AV_ERROR},
     "suffixed offsets": GALACTIC | FAR | {"Av": AV, "E_Av_x": 1.5 * AV_ERROR, "e_Av_xa": AV_ERROR / 2},
+    "a bare year in brackets": {"RA (2000)": RA, "Dec (2000)": DEC} | FAR | DUST,
+    "offsets from a centre": {"RA": described(90 * NOISE[0], "arcsec"), "Dec": described(NOISE[1], "arcsec")}
+    | {"RAJ2000": RA, "DEJ2000": DEC}
+    | FAR
+    | DUST,
     "a SkyCoord": {"where": SKY.fk4, "e_distance": DISTANCE_ERROR} | DUST,
     "a SkyCoord and a parallax": {"where": SkyCoord(RA, DEC, unit="deg")} | NEAR | DUST,
 }
@@ -114,6 +119,33 @@ READ = {
 @pytest.mark.parametrize("case", READ)
 def test_read_with_no_flag(case):
     assert_right(Catalog.from_table(Table(READ[case])))
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"dist_kpc": DISTANCE / 1000, "dist_kpc_err": DISTANCE_ERROR / 1000},
+        {"PLX_VALUE": PARALLAX, "PLX_ERROR": PARALLAX_ERROR},
+        {"plx_value": PARALLAX, "plx_err": PARALLAX_ERROR},
+        {"dist": DISTANCE, "dist_sd": DISTANCE_ERROR},
+    ],
+)
+def test_the_errors_of_a_distance_are_found(columns):
+    catalog = Catalog.from_table(Table(GALACTIC | columns | DUST))
+    assert catalog.distance_error is not None
+    assert_right(catalog)
+
+
+def test_offsets_alone_are_no_direction():
+    offsets = {"RA": described(90 * NOISE[0], "arcsec"), "Dec": described(90 * NOISE[1], "arcsec")}
+    with pytest.raises(DustError, match="'RA' is in 'arcsec', as an offset is"):
+        Catalog.from_table(Table(offsets | FAR | DUST))
+
+
+@pytest.mark.parametrize("name", ["angDist", "match_dist", "DISTANCE_RESULT"])
+def test_the_angle_of_a_cross_match_is_not_offered_as_a_distance(name, caplog):
+    assert_right(Catalog.from_table(Table(GALACTIC | NEAR | {name: NOISE[0]} | DUST)))
+    assert not offers(caplog.text)
 
 
 # With each, which of the offers in the message is the right one.
@@ -193,6 +225,8 @@ def test_a_modulus_by_flag(columns, flags):
     [
         ({"p": described(PARALLAX, "mas")}, ["distance=p"], "--column parallax=p", ":pc"),
         ({"logd": np.log10(DISTANCE)}, ["distance=logd"], "logarithm", ":kpc"),
+        (FAR | {"Av_ivar": AV_ERROR**-2}, ["extinction_error=Av_ivar"], "standard deviation", ":mmag"),
+        (FAR | {"var_Av": AV_ERROR**2}, ["extinction_error=var_Av"], "standard deviation", ":mag"),
         ({"d": DISTANCE}, ["distance_modulus=d"], "cannot be the distance_modulus", ":mag"),
         (
             {"dist_kpc": DISTANCE / 1000, "e_dist": DISTANCE_ERROR},
@@ -287,7 +321,7 @@ def test_a_large_file_is_weighed_too(suffix, tmp_path):
 def test_axes_that_contradict_the_sky(xyz, tmp_path):
     axes = dict(zip("xyz", xyz.T, strict=True))
     Table(EQUATORIAL | FAR | axes).write(tmp_path / "points.csv")
-    with pytest.raises(DustError, match="disagree") as stop:
+    with pytest.raises(DustError, match=r"disagree.*say --points-column") as stop:
         read_positions(tmp_path / "points.csv")
     np.testing.assert_allclose(read_positions(tmp_path / "points.csv", offers(stop.value)[0]), XYZ)
 

@@ -55,13 +55,21 @@ def read(path: Path, **keywords: str) -> Sheet:
         if keywords["format"] == "ipac":
             _check_alignment(lines)
         table = ascii.read(lines, guess=False, **keywords)
-    if {"RAh", "RAm", "DEd", "DEm"} <= set(table.colnames):  # CDS splits a position over seven columns
-        south = np.asarray(table["DE-"]) == "-"
-        table["RAdeg"] = 15 * _sexagesimal(table, ["RAh", "RAm", "RAs"])
-        table["DEdeg"] = _sexagesimal(table, ["DEd", "DEm", "DEs"]) * np.where(south, -1, 1)
+    if {"RAh", "RAm", "DE-", "DEd", "DEm"} <= set(table.colnames) and "RAdeg" not in table.colnames:
+        _join_angles(table)
     sheet = MemorySheet(table)
     sheet.has_assumed_encoding = not is_utf8(path.read_bytes())
     return sheet
+
+
+def _join_angles(table: Any) -> None:
+    """CDS splits a position over seven columns. Their descriptions are all that names the equinox."""
+    south = np.asarray(table["DE-"]) == "-"
+    table["RAdeg"] = 15 * _sexagesimal(table, ["RAh", "RAm", "RAs"])
+    table["DEdeg"] = _sexagesimal(table, ["DEd", "DEm", "DEs"]) * np.where(south, -1, 1)
+    for whole, part in (("RAdeg", "RAh"), ("DEdeg", "DEd")):
+        table[whole].unit = "deg"
+        table[whole].description = f"joined from {part} and the rest: {table[part].description}"
 
 
 def _sexagesimal(table: Any, names: list[str]) -> Any:

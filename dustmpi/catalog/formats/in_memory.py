@@ -1,19 +1,18 @@
-"""Tables that are already in memory: astropy's, pandas', and whatever astropy can make a table of."""
+"""Tables in memory: astropy's, pandas', Arrow's, and whatever astropy can make a table of."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from dustmpi.catalog.arrays import is_pandas
+from dustmpi.catalog.arrays import is_frame, is_pandas
 from dustmpi.catalog.sheet import Cells, Heading, Sheet, distinct
 from dustmpi.errors import DustError
 
 
 class MemorySheet(Sheet):
     def __init__(self, table: Any) -> None:
-        is_frame = is_pandas(table) and hasattr(table, "columns")
-        columns = list(_frame_columns(table) if is_frame else _table_columns(_as_table(table)))
+        columns = list(_frame_columns(table) if is_frame(table) else _table_columns(_as_table(table)))
         self.headings = distinct(heading for heading, _ in columns)
         self.rows = len(columns[0][1]) if columns else 0
         self._columns = dict(zip(self.names, (values for _, values in columns), strict=True))
@@ -27,6 +26,10 @@ def _as_table(table: Any) -> Any:
 
     if isinstance(table, Table):
         return table
+    if hasattr(table, "to_pydict"):  # Arrow's
+        from dustmpi.catalog.formats.arrow import to_numpy
+
+        table = {name: to_numpy(table[name]) for name in table.column_names}
     try:
         return Table({"coord": table} if hasattr(table, "transform_to") else table, copy=False)
     except (TypeError, ValueError) as error:

@@ -18,7 +18,6 @@ _SAMPLED_GROUPS = 2  # each costs a page of every column
 
 
 def open_table(path: Path, stack: ExitStack) -> Sheet:
-
     prepare_arrow()
     file = stack.enter_context(OSFile(str(path)))
     return _ParquetSheet(parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False))

@@ -27,7 +27,10 @@ log = logging.getLogger(__name__)
 def star_sources(sheet: Sheet, options: CatalogOptions) -> tuple[Sources, str | None]:
     """The columns of the directions, the distances and the extinctions; and the band, if it is known."""
     if set(options.column) & set("xyz"):
-        raise DustError("x, y and z are roles of points only. Stars take l, b or ra, dec, and distance.")
+        raise DustError(
+            "x, y and z are roles of points only; for the table of --points, say --points-column. "
+            "Stars take l, b or ra, dec, and distance."
+        )
     candidates = Candidates(sheet.headings, options.column)
     if not (directions := find_directions(candidates)):
         raise no_direction(candidates)
@@ -56,6 +59,12 @@ def star_sources(sheet: Sheet, options: CatalogOptions) -> tuple[Sources, str | 
     _report_unused(sheet, candidates, sources)
     band = band_of(candidates.labels[sources["extinction"].name], candidates, options)
     return _with_limits_in_order(sources, sample), band
+
+
+def names_positions(sheet: Sheet) -> bool:
+    """Whether the headings offer x, y and z, a direction or a distance."""
+    candidates = Candidates(sheet.headings, {})
+    return len(find_axes(candidates)) == 3 or bool(find_directions(candidates) or DistanceChoice(candidates))
 
 
 def position_sources(sheet: Sheet, column: dict[str, str]) -> Sources:

@@ -162,6 +162,8 @@ class Candidates:
             return f"is in '{label.unit}', which cannot be converted to {usual.UNITS[role]}"
         if label.key in ("l", "b") and label.unit.startswith(("arc", "mas")):
             return f"is in '{label.unit}', as a size is"
+        if role in ("ra", "dec") and label.unit.startswith("arc"):
+            return f"is in '{label.unit}', as an offset is"
         if re.search(usual.CONTRARY_UCDS[role], heading.ucd, re.IGNORECASE):
             return f"has the UCD {heading.ucd}"
         if re.search(usual.CONTRARY_DESCRIPTIONS.get(role, "(?!)"), heading.description, re.IGNORECASE):

@@ -1,5 +1,6 @@
 """The columns that hold a value's error: one column, two offsets, or two limits."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -62,7 +63,10 @@ def _recognised(candidates: Candidates, role: str, value: Label) -> list[Sources
         others = [label for label in candidates.with_core(name) if label not in labels]
         return labels + [label for label in others if is_alone or label.affixes == value.affixes]
 
-    searches: list[tuple[str, Lookup]] = [(value.core, related), (value.stem, candidates.with_stem)]
+    searches: list[tuple[str, Lookup]] = [(value.core, related)]
+    # The whole name finds dist_kpc_err beside dist_kpc. SIMBAD has plx_err beside plx_value.
+    for name in (value.stem, value.name, re.sub(r"(?i)_value$", "", value.stem)):
+        searches.append((name, candidates.with_stem))
     if not candidates.has_key(usual.key(role)):  # nor can extinction_error belong to another column
         searches.append((role, candidates.with_stem))
     for name, lookup in searches:
