@@ -1,6 +1,5 @@
 """The truth, drawn beside a map."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
     else:
         held = with_truth(dust, group, truth)
         held["hidden"] = footprint.uninformed(dust, held["mean"], held.get("std_ratio"))
-        planes, rows = _around(held["xyz"]), [held, held]
+        planes, rows = slices.projection_planes(held["xyz"]), [held, held]
     heights = [_PANEL_WIDTH * slices.shown_aspect(plane.aspect) for plane in planes]
     size = (max(PAGE_WIDTH, _PANEL_WIDTH * len(names) + 0.9), sum(heights) + 0.55 * len(planes) + 2.5)
     figure = Figure(figsize=size)
@@ -66,12 +65,6 @@ def _in_plane(dust: DustMap, truth: Truth, plane: Plane, names: list[str]) -> di
     xyz = plane.positions()
     row = {name: dust.query_xyz(xyz, name) for name in names[1:]}
     return row | {"truth": truth.density(xyz), "hidden": footprint.uninformed_at(dust, xyz)}
-
-
-def _around(xyz: Array) -> list[Plane]:
-    lower, upper = xyz.min(axis=0, initial=0), xyz.max(axis=0, initial=0)
-    margin = 0.06 * np.ptp([lower, upper]) or 1
-    return [replace(Plane.across(axis, 0, lower - margin, upper + margin), title="") for axis in "zy"]
 
 
 def _draw_column(

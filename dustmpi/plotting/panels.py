@@ -22,14 +22,13 @@ from dustmpi.plotting.slices import (
     pixel_centres,
     shown_aspect,
 )
-from dustmpi.plotting.style import LABELS, LINE, UNINFORMED
+from dustmpi.plotting.style import LABELS, LINE, MOST_DOTS, UNINFORMED
 from dustmpi.units import Array, distance_of, to_cartesian, to_galactic
 
 log = logging.getLogger(__name__)
 
 _SKY_PIXELS = 240
 _NEARBY_STARS = 50
-_MOST_DOTS = 20_000
 _ONE_SIGMA = (15.865525393145708, 84.1344746068543)  # percentiles
 
 
@@ -154,7 +153,7 @@ def draw_points(
 def draw_cores(axes: Axes, dust: DustMap, plane: Plane, stars: Array) -> None:
     """The cores that an axis plane cuts, by number, over the stars. The first one's padding is dashed."""
     lower, upper = dust["cores/lower"][:], dust["cores/upper"][:]
-    padding = dust.attrs["scale_length"]
+    padding = dust.attrs.get("plan", {}).get("padding", dust.attrs["scale_length"])
     shown = [int(plane.right.argmax()), int(plane.up.argmax())]
     normal = 3 - sum(shown)
     cut = np.flatnonzero(
@@ -184,4 +183,4 @@ def core_colour(core: int) -> tuple[float, float, float, float]:
 
 def thinned(dust: DustMap, name: str) -> Array:
     """As much of a long dataset as is worth drawing."""
-    return dust[name][:: 1 + len(dust[name]) // _MOST_DOTS]
+    return dust[name][:: 1 + len(dust[name]) // MOST_DOTS]

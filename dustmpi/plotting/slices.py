@@ -1,6 +1,6 @@
 """Pictures of planes through a map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -96,6 +96,18 @@ def axis_planes(dust: DustMap, through: ArrayLike | None = None) -> list[Plane]:
         return [Plane.across("xyz"[axis], dust.grid.first[axis], lower, upper)]
     lower, upper = np.minimum(lower, point), np.maximum(upper, point)
     return [Plane.across("xyz"[axis], point[axis], lower, upper) for axis in (2, 1, 0)]
+
+
+def planes_around(xyz: Array, through: Array) -> list[Plane]:
+    """The planes across z, y and x through a point, framing some positions and the Sun."""
+    lower, upper = xyz.min(axis=0, initial=0), xyz.max(axis=0, initial=0)
+    margin = 0.06 * (upper - lower).max() or 1
+    return [Plane.across("xyz"[axis], through[axis], lower - margin, upper + margin) for axis in (2, 1, 0)]
+
+
+def projection_planes(xyz: Array) -> list[Plane]:
+    """The two on which scattered positions are drawn, as seen along z and along y."""
+    return [replace(plane, title="") for plane in planes_around(xyz, np.zeros(3))[:2]]
 
 
 def best_planes(dust: DustMap) -> list[Plane]:

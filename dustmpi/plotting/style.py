@@ -18,6 +18,7 @@ from dustmpi.runtime import files
 PAGE_WIDTH = 7.2  # inches: both columns of a journal page
 LINE = "#9c2a06"
 UNINFORMED = "#c4c4c4"
+MOST_DOTS = 20_000  # in a scatter plot
 
 # Blue below zero, white at zero and warm above, so that negative dust shows for what it is.
 SIGNED = ListedColormap(

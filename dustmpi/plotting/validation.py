@@ -8,9 +8,7 @@ from matplotlib.figure import Figure
 
 from dustmpi.inference.bayes import BayesFactors
 from dustmpi.inference.validation import Validation
-from dustmpi.plotting.style import LINE, PAGE_WIDTH, UNINFORMED, add_colorbar, figure_style
-
-_MOST_DOTS = 20_000
+from dustmpi.plotting.style import LINE, MOST_DOTS, PAGE_WIDTH, UNINFORMED, add_colorbar, figure_style
 
 
 @figure_style()
@@ -18,7 +16,7 @@ def residual_figure(result: Validation) -> Figure:
     """Predicted against measured extinction, the residuals against distance, and the distribution of z."""
     figure = Figure(figsize=(PAGE_WIDTH, PAGE_WIDTH / 2.8))
     agreement, by_distance, histogram = figure.subplots(1, 3)
-    catalog, z, some = result.catalog, result.z, slice(None, None, 1 + len(result.catalog) // _MOST_DOTS)
+    catalog, z, some = result.catalog, result.z, slice(None, None, 1 + len(result.catalog) // MOST_DOTS)
     dots: dict[str, Any] = {"linewidths": 0, "rasterized": True}
     marked = f"|z| > {result.outlier_threshold:g}"
     for axes, x, y in (

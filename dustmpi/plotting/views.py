@@ -1,7 +1,7 @@
 """Whole figures of a map, one for each view."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -183,7 +183,7 @@ def _points(dust: DustMap, options: PlotOptions) -> list[_Band]:
     held = {name: panels.thinned(dust, f"points/{name}") for name in dust["points"] if "samples" not in name}
     xyz = held["xyz"]
     hidden = footprint.uninformed(dust, held["mean"], held.get("std_ratio")) & options.mask
-    planes = [replace(plane, title="") for plane in _framing(xyz, np.zeros(3))[:2]]
+    planes = slices.projection_planes(xyz)
 
     def scatter(axes: Axes, number: int, field: str) -> Any:
         norm = slices.colours(field, held[field][~hidden], log=dust.is_lognormal)["norm"]
@@ -208,7 +208,7 @@ def _subdomains(dust: DustMap, options: PlotOptions) -> list[_Band]:
         raise DustError(f"{dust.path} does not record its subdomains. Choose another --view.")
     stars = panels.thinned(dust, "stars/xyz")
     counts = dust["cores/stars"][:]
-    planes = _framing(stars, np.array(options.through or np.median(stars, axis=0)))
+    planes = slices.planes_around(stars, np.array(options.through or np.median(stars, axis=0)))
 
     def draw(part: FigureBase) -> None:
         *cuts, bars = part.subplots(2, 2, height_ratios=heights).flat
@@ -227,13 +227,6 @@ def _subdomains(dust: DustMap, options: PlotOptions) -> list[_Band]:
 
     heights = [3 * np.clip(aspect, 0.5, 1.2) for aspect in (planes[0].aspect, planes[2].aspect)]
     return [_Band(sum(heights) + 2 * _PANEL_MARGIN, draw)]
-
-
-def _framing(xyz: Array, through: Array) -> list[Plane]:
-    """The planes across z, y and x through a point, framing some positions and the Sun."""
-    lower, upper = xyz.min(axis=0, initial=0), xyz.max(axis=0, initial=0)
-    margin = 0.06 * (upper - lower).max() or 1
-    return [Plane.across("xyz"[axis], through[axis], lower - margin, upper + margin) for axis in (2, 1, 0)]
 
 
 def _error_bars(held: dict[str, Array], field: str, std: str) -> Array:

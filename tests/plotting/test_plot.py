@@ -24,6 +24,13 @@ def pixels(image):
     )
 
 
+def test_the_padding_drawn_is_the_plans(make_map):
+    """The first core ends at x = 20 pc."""
+    figure = plot(make_map(plan={"padding": 35.0}), view="subdomains", through=(0, 0, 0))
+    (dashed,) = (patch for patch in figure.axes[0].patches if not patch.get_fill())
+    assert dashed.get_x() + dashed.get_width() == pytest.approx(55)
+
+
 def test_a_slice_puts_each_value_in_its_place_and_masks_the_uninformed(make_map, truth):
     plane = Plane.across("y", 25, (-80, -60, -40), (120, 100, 60))
     image = draw_slice(Figure().subplots(), make_map(), "mean", plane)
