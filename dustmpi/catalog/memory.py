@@ -1,30 +1,18 @@
 """Refusing a table that is too large, before it fills the memory."""
 
-import os
-import resource
-from pathlib import Path
-
 from dustmpi.errors import DustError
 from dustmpi.runtime import limits
+from dustmpi.runtime.machine import address_limit, memory_in_use, physical_memory
 
 CUT_DOWN = "Cut it down to the stars and columns that you need."
 _CELL_BYTES = 24  # at the peak, where whole columns are loaded: as parsed, converted and kept
 
 
-def address_cap() -> int | None:
-    """The bytes that `ulimit -v` allows, if it is set."""
-    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return None if cap == resource.RLIM_INFINITY else cap
-
-
 def require_memory(size: float) -> None:
     """Refuse work that needs `size` bytes, if the machine or `ulimit -v` has fewer."""
-    page = os.sysconf("SC_PAGE_SIZE")
-    memory = os.sysconf("SC_PHYS_PAGES") * page
-    if cap := address_cap():
-        usage = Path("/proc/self/statm")
-        free = cap - (int(usage.read_text().split()[0]) * page if usage.exists() else 0)
-        memory = min(memory, free // 2)  # threads and allocators reserve addresses that they never fill
+    _, addressed = memory_in_use()
+    # Only half, as threads and allocators reserve addresses that they never fill.
+    memory = min(physical_memory(), (address_limit() - addressed) / 2)
     if size > memory:
         raise DustError(
             f"reading it needs about {size / 1e9:,.2f} GB of memory, and there is room for "

@@ -9,6 +9,7 @@ import numpy as np
 from dustmpi.maps.accuracy import QUANTITIES
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.layout import FIELD_UNITS, INFORMED_BELOW
+from dustmpi.runtime.progress import counted
 
 Row = tuple[str, str]
 
@@ -18,6 +19,7 @@ _SECTIONS = {
         "density_model": "{}",
         "scales": "{} pc",
         "log_variances": "{}",
+        "subgrid_variance": "{:.4g}",
         "median_density": "{:.4g} attenuation per pc",
         "scale_height": "{:g} pc",
         "scale_length": "{:g} pc",
@@ -25,7 +27,10 @@ _SECTIONS = {
         "alpha": "{:g}",
         "prior_mean": "{:.4g} attenuation per pc",
         "scatter": "{:.4g} mag",
+        "distance_errors": "{}",
         "noise": "{}",
+        "outlier_fraction": "{:.2%}",
+        "outlier_width": "{:.4g} mag",
     },
     "Solve": {
         "band": "{}",
@@ -34,15 +39,18 @@ _SECTIONS = {
         "covariance": "{}",
         "solver": "{}",
         "subdomains": "{}",
+        "iterations": "{}",
         "log_evidence": "{:.6f}",
         "std_method": "{}",
     },
     "Quality": {
         "total_error": "{:.2g} σ rms from the exact posterior's density (estimated)",
         "total_error_extinction": "{:.2g} σ rms from its extinction",
+        "mean_error": "{:.2g} σ rms is left by the iteration (estimated)",
         "informed_fraction": f"{{:.1%}} has a std below {INFORMED_BELOW} of the prior's",
         "negative_fraction": "{:.2%} is below zero by over 2 σ",
         "std_error": "{:.1%} (median)",
+        "std_error_max": "{:.1%}",
         "overlap_rms": "{:.2g} σ between neighbouring subdomains",
         "overlap_max": "{:.2g} σ",
         "overlap_rms_extinction": "{:.2g} σ",
@@ -164,7 +172,7 @@ def _flatten(table: Mapping[str, Any], indent: str = "") -> Iterator[Row]:
 def _text(value: Any) -> str:
     if isinstance(value, list | np.ndarray):
         if any(isinstance(item, list) for item in value):
-            return f"({len(value):,} entries)"
+            return f"({counted(len(value), 'list')})"
         return ", ".join(map(_text, value[:12])) + (f", … ({len(value):,} in all)" if len(value) > 12 else "")
     if isinstance(value, Mapping):
         return " ".join(f"{name}={_text(item)}" for name, item in value.items())

@@ -110,7 +110,7 @@ def make_mock(kind: str, **options: Any) -> Mock:
     chosen = MockOptions.create(**options)
     sky = KINDS[kind]
     unused = {name: other for other in KINDS if other != kind for name in KINDS[other].own_options}
-    for name in sorted(unused.keys() & options.keys()):
+    if name := min(unused.keys() & options.keys(), default=""):
         raise DustError(f"{flag(name)} shapes the kind '{unused[name]}' alone. Leave it out for '{kind}'.")
     if chosen.distance_error_at and not chosen.distance_error:
         raise DustError("--distance-error-at says where --distance-error holds. Give that too.")

@@ -23,7 +23,8 @@ class Method(Options):
     )
     cell_size: float | None = option(
         None,
-        "g: the longest cell, or the grid's spacing (default: λ/10 or λ/15, and less for nearby stars)",
+        "the longest cell, or the grid's spacing (default: λ/10 or λ/15, or less as the data need; with "
+        "--positive, to suit the stars)",
         metavar="PC",
         above=0,
         unit="pc",

@@ -60,9 +60,9 @@ class Machine:
             ranks_here = node.size
             node_cores = min(len(set().union(*node.allgather(cores))), _cpu_quota())
         share_of_cores = max(1, min(len(cores), int(node_cores) // ranks_here))
-        resident, addressed = _in_use()
+        resident, addressed = memory_in_use()
         share_of_memory = _node_memory(resident * ranks_here) / ranks_here
-        addressable = _address_limit() - addressed + resident
+        addressable = address_limit() - addressed + resident
         shared = shutil.disk_usage("/dev/shm").free if Path("/dev/shm").is_dir() else math.inf
 
         def least(value: Any) -> Any:
@@ -73,7 +73,7 @@ class Machine:
             ranks_per_node=least(ranks_here),
             threads=least(resources.threads or _requested_threads() or share_of_cores),
             memory=least(resources.memory * 1e9 if resources.memory else min(share_of_memory, addressable)),
-            shared_memory=least(min(shared, _address_limit())),
+            shared_memory=least(min(shared, address_limit())),
         )
 
 
@@ -107,7 +107,7 @@ def _cpu_quota() -> float:
 
 def _node_memory(held: float) -> float:
     """What this job may take on the node, including the bytes that it has `held` so far."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    limits = [physical_memory()]
     with suppress(OSError, IndexError):
         limits.append(
             1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]) + held
@@ -126,12 +126,17 @@ def _node_memory(held: float) -> float:
     return min(limits)
 
 
-def _address_limit() -> float:
+def physical_memory() -> float:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def address_limit() -> float:
+    """The bytes that `ulimit -v` allows."""
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return math.inf if limit == resource.RLIM_INFINITY else limit
 
 
-def _in_use() -> tuple[int, int]:
+def memory_in_use() -> tuple[int, int]:
     """This process's resident and virtual bytes."""
     with suppress(OSError):
         virtual, resident = map(int, Path("/proc/self/statm").read_text().split()[:2])

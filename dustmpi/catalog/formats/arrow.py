@@ -1,11 +1,12 @@
 """What the two readers that use Arrow share."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from dustmpi.catalog.memory import address_cap
+from dustmpi.runtime.machine import address_limit
 
 
 def prepare_arrow() -> bool:
@@ -13,9 +14,10 @@ def prepare_arrow() -> bool:
 
     Its threads and its allocator reserve gigabytes of addresses, and it aborts the process if they run out.
     """
-    if address_cap():
+    is_limited = address_limit() < math.inf
+    if is_limited:
         pa.set_memory_pool(pa.system_memory_pool())
-    return not address_cap()
+    return not is_limited
 
 
 def to_numpy(column: Any) -> Any:

@@ -78,7 +78,7 @@ def position_sources(sheet: Sheet, column: dict[str, str]) -> Sources:
     )
 
     if _prefers_axes(candidates, axes, has_direction=bool(directions)):
-        for axis in sorted(set("xyz") - set(axes)):
+        if axis := min(set("xyz") - set(axes), default=""):
             raise DustError(
                 f"no {axis} column is recognised. Name it with --column {axis}=NAME. {candidates.listing}"
             )
