@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,12 +38,16 @@ class TypedRows:
         delimiter = sheet.layout.delimiter if keeps_layout else form.delimiters[0]
         self._joiner = _Joiner(sheet.layout, delimiter, ending, defuses=form.is_for_spreadsheets)
 
-    def extended(self, new: Any) -> Iterator[bytes]:
-        """The file, in its own encoding, with the columns of the astropy table `new` on its right."""
-        if self._has_mark:
-            yield "\ufeff".encode(self._encoding or "utf-8")
+    def write(self, path: Path, new: Any) -> None:
+        """Write the file, in its own encoding, with the columns of the astropy table `new` on its right."""
         lines = chain(self._head_lines(new), self._body_lines(new))
-        yield from codecs.iterencode(map(decode, lines), self._encoding) if self._encoding else lines
+        encoded = codecs.iterencode(map(decode, lines), self._encoding) if self._encoding else lines
+        with path.open("wb") as file:
+            if self._has_mark:
+                file.write("\ufeff".encode(self._encoding or "utf-8"))
+            file.writelines(
+                codecs.iterencode(map(decode, lines), self._encoding) if self._encoding else lines
+            )
         report_defused(self._joiner.defused)
 
     def _head_lines(self, new: Any) -> Iterator[bytes]:

@@ -4,7 +4,9 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from dustmpi.catalog.arrow_rows import ArrowRows
 from dustmpi.catalog.formats import locate, naming, open_sheet
+from dustmpi.catalog.formats.parquet import ParquetSheet
 from dustmpi.catalog.formats.text import TextSheet
 from dustmpi.catalog.formulas import defuse_table
 from dustmpi.catalog.memory import require_room
@@ -19,13 +21,14 @@ log = logging.getLogger(__name__)
 class UserTable:
     """`xyz` holds the (M, 3) positions of its rows in pc, NaN where one is unusable.
 
-    From text to text, the lines themselves are copied. Otherwise the table passes through astropy.
+    From text to text, and from Parquet to Parquet, the rows are copied as they are stored. Otherwise the
+    table passes through astropy.
     """
 
     def __init__(self, path: Path, output: Path, column: dict[str, str] | None = None) -> None:
         self._output = output
         self._format = format_of(output)
-        self._typed: TypedRows | None = None
+        self._stored: TypedRows | ArrowRows | None = None
         with naming(path), open_sheet(locate(path)) as sheet:
             self.names = sheet.names
             require_room(sheet.rows, len(sheet.headings))
@@ -33,8 +36,10 @@ class UserTable:
             if isinstance(sheet, TextSheet) and self._can_copy(sheet):
                 keeps_layout = self._keeps_layout(path, sheet)
                 keeps_units = keeps_layout or sheet.layout.unit_line is not None
-                self._typed = TypedRows(sheet, self._format, keeps_layout=keeps_layout)
-            self._table = None if self._typed else sheet_table(sheet)
+                self._stored = TypedRows(sheet, self._format, keeps_layout=keeps_layout)
+            elif isinstance(sheet, ParquetSheet) and self._format.name == "parquet" and not sheet.is_astropys:
+                self._stored = ArrowRows(sheet)  # astropy's own header must describe every column
+            self._table = None if self._stored else sheet_table(sheet)
             self.xyz = sheet_positions(sheet, column, str(path))  # last, so that a VOTable is parsed once
             self._loses_units = any(heading.unit for heading in sheet.headings) and not keeps_units
 
@@ -53,9 +58,9 @@ class UserTable:
         """Write the table, and on its right the columns of the astropy table `new`."""
         if self._loses_units:
             log.warning("%s cannot hold the units and descriptions. To keep them, write .ecsv.", self._output)
-        if self._typed:
-            with writing(self._output, overwrite=overwrite) as path, path.open("wb") as file:
-                file.writelines(self._typed.extended(new))
+        if self._stored:
+            with writing(self._output, overwrite=overwrite) as path:
+                self._stored.write(path, new)
             return
         assert self._table is not None
         self._table.add_columns(list(new.itercols()))

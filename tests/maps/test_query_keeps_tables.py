@@ -2,11 +2,14 @@
 
 import gzip
 import re
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from astropy.table import Table
+from pyarrow import parquet
 from running import dustmpi
 
 from dustmpi.catalog import read_table
@@ -150,3 +153,23 @@ def test_any_locale(query):
     locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     dustmpi("query", query.map, "given", "-o", "out.ecsv", env=locale)
     assert Table.read("out.ecsv", encoding="utf-8")["name", "λ"][0][0] == "Zoë"
+
+
+def test_parquet_keeps_its_nulls_dates_and_lists(make_map, truth, tmp_path):
+    given = pa.table(
+        {
+            **{axis: [10.0, 20.0] for axis in "xyz"},
+            "source_id": [4123456789012345001, None],
+            "observed": [datetime(2020, 1, 2, 3), None],
+            "epochs": [[1, 2], [3]],
+        },
+        metadata={"author": "me"},
+    )
+    source, output = tmp_path / "in.parquet", tmp_path / "out.parquet"
+    parquet.write_table(given, source)
+    assert main(["query", str(make_map().path), str(source), "-o", str(output)]) == 0
+    written = parquet.read_table(output).select(given.column_names)
+    assert written.equals(parquet.read_table(source), check_metadata=True)
+    density = read_table(output)["dust_density"]
+    assert density.unit == "1/pc"
+    np.testing.assert_allclose(density, truth.fields(np.array([[10.0] * 3, [20.0] * 3]))["mean"], rtol=1e-6)

@@ -20,15 +20,16 @@ _SAMPLED_GROUPS = 2  # each costs a page of every column
 def open_table(path: Path, stack: ExitStack) -> Sheet:
     prepare_arrow()
     file = stack.enter_context(OSFile(str(path)))
-    return _ParquetSheet(parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False))
+    return ParquetSheet(parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False))
 
 
-class _ParquetSheet(Sheet):
+class ParquetSheet(Sheet):
     def __init__(self, file: Any) -> None:
         schema = file.schema_arrow
         meta = (schema.metadata or {}).get(b"table_meta_yaml")
         known = yaml_headings(decode(meta).splitlines()) if meta else {}
         self.headings = [known.get(field.name) or _heading(field) for field in schema]
+        self.is_astropys = bool(meta)
         self.rows = file.metadata.num_rows
         sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
         self.edges = [0, *accumulate(sizes or [0])]
@@ -36,6 +37,9 @@ class _ParquetSheet(Sheet):
 
     def load(self, names: list[str]) -> Cells:
         return _cells(self._file.read(names, use_threads=prepare_arrow()), names)
+
+    def as_arrow(self) -> Any:
+        return self._file.read(use_threads=prepare_arrow())
 
     def sample(self, names: list[str]) -> Cells:
         groups = self._file.num_row_groups
