@@ -44,7 +44,7 @@ def run(
         report.announce(job, schedule, machine)
         resumable.write_skeleton(job, resolved.catalog, resolved.record)
         solve_parts(job, schedule, resumable)
-        resumable.stitch()
+        resumable.stitch(resolved.catalog)
     report.summarise_time(progress.take_timings(), time.monotonic() - began)
 
 
@@ -58,7 +58,7 @@ def plan(request: Request, output: Path | None, team: Team, *, overwrite: bool =
             resolved = _resolve_model(request, machine, resumable.fit_checkpoints())
             job = _plan_job(request, resolved, team)
             resumable.begin(job)
-            resumable.write_skeleton(job, resolved.catalog, resolved.record)
+            resumable.write_skeleton(job, resolved.catalog, resolved.record, for_array=True)
             return job
 
 

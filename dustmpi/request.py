@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from dustmpi.catalog import Catalog, read_positions
+from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.errors import DustError
 from dustmpi.inference.resolve import InferenceOptions
 from dustmpi.maps.positions import from_skycoord, from_xyz
@@ -18,6 +19,7 @@ from dustmpi.planning.outputs import OutputOptions
 from dustmpi.run.record import describe_request
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
 
 OPTIONS: dict[str, type[Options]] = {
@@ -31,7 +33,7 @@ OPTIONS: dict[str, type[Options]] = {
 
 @dataclass(frozen=True)
 class Request:
-    catalog: Catalog
+    catalog: AnyCatalog
     points: Array | None
     model: ModelOptions
     inference: InferenceOptions
@@ -40,9 +42,9 @@ class Request:
     resources: Resources
 
     @classmethod
-    def create(cls, catalog: Catalog, prior: Prior | None, options: dict[str, Any], team: Team) -> Self:
+    def create(cls, catalog: AnyCatalog, prior: Prior | None, options: dict[str, Any], team: Team) -> Self:
         """Collective. `points` may be a table's name, (M, 3) positions in pc, or a SkyCoord."""
-        if not isinstance(catalog, Catalog) or not len(catalog):
+        if not isinstance(catalog, Catalog | Shared) or not len(catalog):
             raise DustError(
                 "the first argument must be a Catalog with stars in it, as Catalog.read(path) gives."
             )
@@ -64,7 +66,7 @@ class Request:
         return cls(catalog, points, *groups)
 
     def describe(self) -> dict[str, Any]:
-        """Everything that decides the map, as plain values."""
+        """Everything that decides the map, as plain values. Collective, if the catalogue is shared."""
         return describe_request(
             self.catalog, self.points, self.model, self.inference, self.contents, self.method
         )

@@ -27,7 +27,7 @@ from dustmpi.catalog.options import CatalogOptions
 from dustmpi.catalog.roles import report_sources, star_sources
 from dustmpi.catalog.scanning import Recipe, Scanner, Store, Tally
 from dustmpi.catalog.selection import usable_stars
-from dustmpi.catalog.sharing import deal, on_each, together
+from dustmpi.catalog.sharing import deal, on_each
 from dustmpi.catalog.sheet import Sheet
 from dustmpi.errors import DustError
 from dustmpi.runtime.ranks import ALONE, Team
@@ -185,7 +185,7 @@ class _Reading:
                 require_memory(rows * _STAR_BYTES)
             self.store.reserve(rows)
 
-        together(self.team, reserve)
+        self.team.together(reserve)
         recipes = self.team.on_root(lambda: [self._choose(name) for name in names])
         self._add(names, recipes, pieces, starts)
 

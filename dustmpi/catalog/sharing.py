@@ -5,7 +5,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from dustmpi.errors import DustError
 from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
@@ -14,24 +13,9 @@ Result = TypeVar("Result")
 _MESSAGE_ROWS = 2**20
 
 
-def together(team: Team, action: Callable[[], Result]) -> Result:
-    """This rank's result of an action that all take. If any rank fails, all raise the first one's error."""
-    if team.size == 1:
-        return action()
-    failure = None
-    try:
-        result = action()
-    except (DustError, OSError, MemoryError) as error:
-        failure = error
-    team.sleeping_barrier()
-    for first in filter(None, team.allgather(failure)):
-        raise first
-    return result
-
-
 def on_each(team: Team, action: Callable[[], Result]) -> list[Result]:
-    """Like `together`, with every rank's small result, in rank order."""
-    return team.allgather(together(team, action))
+    """Like `Team.together`, with every rank's small result, in rank order."""
+    return team.allgather(team.together(action))
 
 
 def deal(team: Team, array: Array | None) -> Array:

@@ -13,11 +13,11 @@ from dustmpi.catalog import reading
 from dustmpi.catalog.arrays import as_floats
 from dustmpi.catalog.checksum import Checksum
 from dustmpi.catalog.options import CatalogOptions
-from dustmpi.catalog.sharing import together
 from dustmpi.catalog.subsampling import drawn_stars
 from dustmpi.catalog.writing import write_table
 from dustmpi.errors import DustError
 from dustmpi.runtime.ranks import ALONE, Team
+from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array, distance_of, to_galactic
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ class Catalog:
         digest = Checksum(names if checksum else [], team)
         try:
             fields = reading.read_stars(names, chosen, team)
-            catalog = _thinned(together(team, lambda: cls(**fields)), chosen, team)
+            catalog = _thinned(team.together(lambda: cls(**fields)), chosen, team)
             if checksum:
                 catalog.provenance["checksum"] = digest.result()
         finally:
@@ -130,6 +130,7 @@ class Catalog:
         )
 
 
+AnyCatalog = Catalog | Shared[Catalog]  # whole on every rank, or shared among them
 Stars = TypeVar("Stars", bound=Catalog)
 
 

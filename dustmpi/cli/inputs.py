@@ -6,17 +6,14 @@ from dataclasses import field, fields, make_dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dustmpi.catalog import Catalog, CatalogOptions
+from dustmpi.catalog import Catalog, CatalogOptions, read_share
 from dustmpi.cli.arguments import add_options, apply_config, collect, given
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.line_integrals import attenuation_covariance
 from dustmpi.options import Options
 from dustmpi.request import OPTIONS
 from dustmpi.runtime import progress
 from dustmpi.runtime.files import check_writable
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 
 
 def only(options: type[Options], *names: str) -> type[Options]:
@@ -58,6 +55,14 @@ def check_outputs(args: argparse.Namespace) -> None:
 def read_inputs(
     args: argparse.Namespace, groups: Mapping[str, type[Options]], team: Team
 ) -> tuple[Catalog, dict[str, Any]]:
+    """As `read_shares`, with all the stars on every rank."""
+    catalog, options = read_shares(args, groups, team)
+    return catalog.whole(), options
+
+
+def read_shares(
+    args: argparse.Namespace, groups: Mapping[str, type[Options]], team: Team
+) -> tuple[Shared[Catalog], dict[str, Any]]:
     """The stars, and the options given for `groups`. Collective.
 
     One configuration file serves every command, so it may also hold options of a solve that this one lacks.
@@ -67,15 +72,8 @@ def read_inputs(
         apply_config(args, args.config, [name for options in known for name in options.names()])
     for options in groups.values():
         collect(args, options)  # a mistake should not wait for a large catalogue to be read
-    if not team.is_root:
-        _start_numba()
     with progress.stage("read"):
-        catalog = team.on_root(lambda: Catalog.read(args.catalog, **given(args, CatalogOptions)))
+        catalog = Shared.joining(read_share(args.catalog, team, **given(args, CatalogOptions)), team)
     return catalog, {
         name: value for options in groups.values() for name, value in given(args, options).items()
     }
-
-
-def _start_numba() -> None:
-    """Its first loop takes half a second to load, which a rank can spend while it waits for the catalogue."""
-    attenuation_covariance(Kernel(1.0, 1.0), np.eye(3))

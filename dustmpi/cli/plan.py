@@ -14,11 +14,12 @@ from dataclasses import dataclass
 
 from dustmpi import pipeline
 from dustmpi.cli.arguments import add_output
-from dustmpi.cli.inputs import add_inputs, read_inputs
+from dustmpi.cli.inputs import add_inputs, read_shares
 from dustmpi.errors import DustError
 from dustmpi.options import Options, option
 from dustmpi.planning.advice import hypothetical_machine, suggest_batch_job
 from dustmpi.planning.schedule import make_schedule
+from dustmpi.planning.survey import MOST_SURVEYED
 from dustmpi.request import OPTIONS, Request
 from dustmpi.run import report
 from dustmpi.runtime import progress
@@ -47,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, team: Team) -> None:
-    catalog, options = read_inputs(args, GROUPS, team)
+    catalog, options = read_shares(args, GROUPS, team)
     cluster = Cluster(**{name: options.pop(name) for name in Cluster.names() if name in options})
     request = Request.create(catalog, None, options, team)
     job = pipeline.plan(request, args.output, team, overwrite=args.overwrite)
@@ -65,7 +66,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
         lines = report.describe_plan(job, schedule, machine)
     except DustError as error:
         raise DustError(f"{error} On a cluster: {advice}") from error
-    lines[1:1] = [f"        {remark}" for remark in job.remarks(catalog)]
+    lines[1:1] = [f"        {remark}" for remark in job.remarks(catalog.sample(MOST_SURVEYED))]
     if team.is_root:
         print(*lines, f"Disk:   about {progress.size(report.disk_bytes(job))}", f"SLURM:  {advice}", sep="\n")
     report.warn_before_solving(job)

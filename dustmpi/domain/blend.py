@@ -25,6 +25,10 @@ class Disagreement:
         self.sum_of_squares += float(np.sum(differences**2))
         self.worst = max(self.worst, float(differences.max(initial=0)))
 
+    def __add__(self, other: "Disagreement") -> "Disagreement":
+        squares = self.sum_of_squares + other.sum_of_squares
+        return Disagreement(self.count + other.count, squares, max(self.worst, other.worst))
+
     @property
     def rms(self) -> float:
         return math.sqrt(self.sum_of_squares / max(self.count, 1))

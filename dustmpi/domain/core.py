@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dustmpi.runtime.ranks import ALONE, Team
 from dustmpi.units import Array
 
 CROSSING = 0.5  # of the padding: up to a budget, stars whose sightline passes this close to the core are used
@@ -56,11 +57,12 @@ class Core:
             leaves = np.minimum(leaves, np.maximum(first, second))
         return enters <= leaves
 
-    def members(self, xyz: Array, padding: float, thinning: float = 1.0) -> Array:
+    def members(self, xyz: Array, padding: float, thinning: float = 1.0, team: Team = ALONE) -> Array:
         """The indices of the stars to solve with: all within `padding` pc, and some that lie behind.
 
         A star's extinction includes all the dust in front of it, so distant stars tell about this core too:
         near the Sun they may be all that there is. For a sample of a catalogue, give the `thinning` factor.
+        Collective, if the stars are shared among a `team`.
         """
         if not self.cuts:
             return np.arange(len(xyz))
@@ -68,8 +70,9 @@ class Core:
         chosen = gap <= padding
         others = np.flatnonzero(~chosen)
         crossing = others[self.crossed_by(xyz[others], CROSSING * padding)]
-        room = int(max(_BUDGET_FACTOR * chosen.sum(), _BUDGET_FLOOR / thinning) - chosen.sum())
-        chosen[crossing[np.argsort(gap[crossing], kind="stable")[:room]]] = True
+        near = sum(team.allgather(int(chosen.sum())))
+        if room := int(max(_BUDGET_FACTOR * near, _BUDGET_FLOOR / thinning) - near):
+            chosen[crossing] = gap[crossing] <= team.smallest(gap[crossing], room)
         return np.flatnonzero(chosen)
 
     def takes(self, xyz: Array, padding: float, farthest: float) -> Array:

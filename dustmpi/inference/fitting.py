@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.catalog import Catalog
+from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.errors import DustError
 from dustmpi.inference import blocks
 from dustmpi.inference.calling import called_with
@@ -26,12 +27,15 @@ from dustmpi.planning.options import Method
 from dustmpi.run.record import describe_request, fingerprint
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.ranks import ALONE
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.positive.solver import Start
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
 _FEWEST_STARS = 10
+_MOST_STARS = 500_000  # of a larger catalogue, the Gaussian model is fitted to a sample
 _SCOUTING_BLOCKS = 12
 _STARTS = 1 / 64, 1 / 16, 1 / 4, 1, 4  # of λ, in median distances: the evidence can have several maxima
 _STEPS = 40
@@ -75,7 +79,7 @@ def fit(catalog: Catalog, *, comm: Any = None, **options: Any) -> Fit:
 
 
 def fit_model(
-    catalog: Catalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints, method: Method
+    stars: AnyCatalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints, method: Method
 ) -> tuple[Fit, Start | None]:
     """Fit, or resume a fit, and report it. Collective over the team of `checkpoints`.
 
@@ -85,6 +89,8 @@ def fit_model(
         raise DustError(
             f"{'--positive' if given.positive else '--alpha'} fixes α, and --fit-alpha fits it. Keep one."
         )
+    stars = Shared.of(stars, ALONE)
+    catalog = stars.whole() if given.positive else stars.sample(_MOST_STARS)
     if len(catalog) < _FEWEST_STARS and not given.log_variances:
         needed = "--scales and --log-variances" if given.positive else "--scale-length and --variance"
         raise DustError(
@@ -100,7 +106,8 @@ def fit_model(
         result = (PositiveFit if given.positive else Fit)(**json.loads(str(saved.pop("fit"))))
         start = Start(**saved) if saved else None
     else:
-        log.info("Fitting the model to %s.", progress.counted(len(catalog), "star"))
+        some = f"a sample of {len(catalog):,} of " * (len(catalog) < len(stars))
+        log.info("Fitting the model to %s%s.", some, progress.counted(len(stars), "star"))
         with progress.stage("fit"):
             if given.positive:
                 result, start = fit_positive(catalog, given, method, checkpoints, f"{name}-steps")

@@ -100,14 +100,14 @@ def _leave_one_out(job: Job, machine: Machine, checkpoints: Checkpoints) -> Resi
         checkpoints.offer()
         (group,) = make_schedule(job.plan, [number], len(job.stars), machine, Resources()).groups
         with solved_gaussian(job, group.assignments[0], Checkpoints(checkpoints.team)) as solution:
-            solver = solution.solver
-            excess = solver.problem.stars.excess[solver.rows, None]
+            solver, stars = solution.solver, solution.stars.whole()
+            excess = stars.excess[solver.rows, None]
             weights = checkpoints.team.concatenate(solver.solve(excess)[:, 0])
             with progress.stage("leave out"):
                 precision = solver.inverse_diagonal()
-        own = subdomain.core.distance_to(job.stars.xyz[solution.members]) == 0
-        residual[solution.members[own]] = (weights / precision)[own]
-        std[solution.members[own]] = precision[own] ** -0.5
+        own = subdomain.core.distance_to(stars.xyz) == 0
+        residual[stars.number[own]] = (weights / precision)[own]
+        std[stars.number[own]] = precision[own] ** -0.5
     return Residuals("leave-one-out", MAG_PER_ATTENUATION * residual, MAG_PER_ATTENUATION * std)
 
 
@@ -138,9 +138,8 @@ def _k_fold(
         each = (time.monotonic() - began) / number if number else schedule.seconds
         log.info("  fold %d, about %s left", number + 1, progress.duration(each * (folds - number)))
         out = fold == number
-        job = replace(
-            first, stars=stars.select(~out), targets=Targets((Points(places[:, out].reshape(-1, 3)),))
-        )
+        targets = Targets((Points(places[:, out].reshape(-1, 3)),))
+        job = replace(first.with_stars(stars.select(~out)), targets=targets)
         fields = solve_points(job, schedule, team)
         mean, std = (fields[name].reshape(len(chances), -1) for name in ("extinction", "extinction_std"))
         residual[out] = catalog.extinction[out] - chances @ mean

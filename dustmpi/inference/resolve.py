@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from dustmpi.catalog import Catalog
+from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.errors import DustError
 from dustmpi.inference.blocks import likeness
 from dustmpi.inference.fitting import FitOptions, fit_model
@@ -17,6 +18,7 @@ from dustmpi.options import option
 from dustmpi.planning.options import Method
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.machine import Machine
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.positive.solver import Start
 from dustmpi.units import Array
 
@@ -41,13 +43,13 @@ class InferenceOptions(FitOptions):
 @dataclass(frozen=True)
 class ResolvedModel:
     model: AnyModel
-    catalog: Catalog
+    catalog: Shared[Catalog]
     record: dict[str, Any] = field(default_factory=dict)  # root attributes for the map
     start: Start | None = None  # for the solve, from the fit of a positive model
 
 
 def resolve_model(
-    catalog: Catalog,
+    catalog: AnyCatalog,
     given: ModelOptions,
     options: InferenceOptions,
     method: Method,
@@ -59,7 +61,7 @@ def resolve_model(
     if (threshold := options.reject_outliers) is None:
         return resolved
     for number in range(_ROUNDS):  # gross outliers inflate a fitted scatter, which hides lesser ones
-        stars, name = resolved.catalog, f"outliers-{number}"
+        stars, name = resolved.catalog.whole(), f"outliers-{number}"
         if (saved := checkpoints.load(name)) is None:
             misfit = np.abs(left_out(stars, resolved.model, method, machine, checkpoints).z)
             outlier = misfit > threshold
@@ -82,11 +84,16 @@ def resolve_model(
 
 
 def given_or_fitted(
-    catalog: Catalog, given: ModelOptions, options: FitOptions, method: Method, checkpoints: Checkpoints
+    catalog: AnyCatalog,
+    given: ModelOptions,
+    options: FitOptions,
+    method: Method,
+    checkpoints: Checkpoints,
 ) -> ResolvedModel:
     """Given both λ and θ, the paper's model, and only what else is asked for. Else a fit. Collective."""
+    catalog = Shared.of(catalog, checkpoints.team)
     if not given.needs_fit:
-        given = given.with_defaults(has_distance_errors=catalog.distance_error is not None)
+        given = given.with_defaults(has_distance_errors=catalog.own.distance_error is not None)
         if not options.fit_alpha:
             return ResolvedModel(given.model(), catalog)
     fit, start = fit_model(catalog, given, options, checkpoints, method)

@@ -10,6 +10,7 @@ import numpy as np
 from dustmpi.maps.layout import FIELD_UNITS, GROUP_AXES
 from dustmpi.units import Array
 
+STAR_UNITS = {"row": "", "xyz": "pc", "extinction": "mag", "extinction_error": "mag"}
 # The shape of a chunk on disk. Small ones let a query read little more than the values that it needs.
 _CHUNKS = {"grid": (16, 16, 16), "sky": (64, 64)}
 
@@ -28,10 +29,16 @@ class MapWriter:
                 self._file.attrs[name] = json.dumps(value, default=str) if isinstance(value, dict) else value
 
     def add_stars(self, row: Array, xyz: Array, extinction: Array, extinction_error: Array) -> None:
-        self._add("stars/row", row, "")
-        self._add("stars/xyz", xyz, "pc")
-        self._add("stars/extinction", extinction, "mag")
-        self._add("stars/extinction_error", extinction_error, "mag")
+        columns = dict(zip(STAR_UNITS, (row, xyz, extinction, extinction_error), strict=True))
+        self.write_stars(len(row), 0, columns)
+
+    def write_stars(self, total: int, first: int, columns: Mapping[str, Array]) -> None:
+        """As `add_stars`, for the run of the `total` stars that starts at `first`."""
+        for name, values in columns.items():
+            if (path := f"stars/{name}") not in self._file:
+                dataset = self._file.create_dataset(path, (total, *values.shape[1:]), values.dtype)
+                dataset.attrs["unit"] = STAR_UNITS[name]
+            self._file[path][first : first + len(values)] = values
 
     def add_outlier_probability(self, probability: Array) -> None:
         """With robust noise: the chance that each of the stars is an outlier."""

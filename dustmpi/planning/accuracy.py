@@ -16,7 +16,7 @@ from dustmpi.cells.protocol import CellKind, DiscreteKind
 from dustmpi.domain.core import Core
 from dustmpi.domain.partition import partition
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
+from dustmpi.planning.survey import Survey, fair_sample
 from dustmpi.solvers.reference import LocalPosterior, Reference
 from dustmpi.units import Array, distance_of
 
@@ -33,7 +33,6 @@ _PILOT_OPTIMISM = 4.0  # where stars beyond the kernel's support matter, merging
 _VAST = 8.0  # a padding of this many supports
 _WIDENING = 1.6  # of the padding, in each step
 _SAMPLE_PER_CORE = 40  # stars, at least
-_PROBES = 16
 _PILOT_STARS = 400  # stars and pseudo-stars in the solve around each probe
 _REFINEMENTS = 1, 1.5, 2, 3, 4, 6, 8, 12, 16  # of the usual cell size; voxels then lie alike among the nodes
 # Cells are made finer than usual only within these limits, which a laptop's memory sets.
@@ -54,11 +53,6 @@ def too_coarse(cells: CellKind, kernel: Kernel) -> bool:
     return cells.size > _COARSEST * kernel.finest_scale
 
 
-def fair_sample(xyz: Array, count: int) -> Array:
-    """Up to `count` of the positions, the same every time."""
-    return xyz[np.random.default_rng(0).choice(len(xyz), min(len(xyz), count), replace=False)]
-
-
 @dataclass(frozen=True)
 class Split:
     """Space cut into cores."""
@@ -73,18 +67,16 @@ class Split:
 class Accuracy:
     """Forecasts errors for some stars, given a fair sample of their positions."""
 
-    def __init__(self, kernel: Kernel, stars: Observations, star_sample: Array) -> None:
+    def __init__(self, kernel: Kernel, survey: Survey, star_sample: Array) -> None:
         self._kernel = kernel
-        self._stars = stars
+        self._survey = survey
+        self._probes = survey.probes
         self._sample = star_sample
         self._splits: dict[tuple[int, float], Split] = {}
-        # Half of the probes lie short of their star, where it does not pin the extinction.
-        self._probes = star_sample[:_PROBES].copy()
-        self._probes[1::2] *= 0.9
 
     @cached_property
     def _reference(self) -> Reference:
-        return Reference(self._kernel, self._stars, self._probes)
+        return Reference(self._kernel, self._survey.near_probes)
 
     @cached_property
     def _pilot(self) -> list[LocalPosterior]:
@@ -109,7 +101,7 @@ class Accuracy:
 
     def _within_limits(self, cells: CellKind) -> bool:
         cost = cast(DiscreteKind, cells).cost(
-            self._kernel, self._sample, len(self._stars)
+            self._kernel, self._sample, self._survey.count
         )  # others are exact
         return (
             (cost.entries <= _MOST_ENTRIES or cost.fan_points is not None)
@@ -133,8 +125,8 @@ class Accuracy:
         return self._splits[count, most_stars]
 
     def _widen(self, count: int, most_stars: float) -> Split:
-        sample = fair_sample(self._stars.xyz, max(len(self._sample), _SAMPLE_PER_CORE * count))
-        thinning = len(self._stars) / len(sample)
+        sample = fair_sample(self._survey.sample.xyz, max(len(self._sample), _SAMPLE_PER_CORE * count))
+        thinning = self._survey.count / len(sample)
 
         def padded(padding: float) -> Split:
             cores = partition(sample, count, padding)

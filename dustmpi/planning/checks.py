@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 from dustmpi.domain.targets import Grid, Points, Targets
 from dustmpi.model.kernel import Kernel
-from dustmpi.planning.accuracy import fair_sample
 from dustmpi.planning.plan import Plan
+from dustmpi.planning.survey import fair_sample
 from dustmpi.runtime import rates
 from dustmpi.solvers.merging import similarity_space
 from dustmpi.units import Array, distance_of
@@ -35,8 +35,14 @@ class CheckPlan:
     budget: int  # the stars and pseudo-stars in each reference
 
 
-def plan_checks(kernel: Kernel, stars: Array, targets: Targets, plan: Plan) -> CheckPlan:
-    """A map's error is judged at its points if it has any, and otherwise at the stars that it covers."""
+def plan_checks(
+    kernel: Kernel, stars: Array, targets: Targets, plan: Plan, total: int | None = None
+) -> CheckPlan:
+    """A map's error is judged at its points if it has any, and otherwise at the stars that it covers.
+
+    If `stars` are only a sample, give the `total`.
+    """
+    total = total or len(stars)
     points = targets.find(Points)
     at_stars = _stars_covered(stars, targets)
     candidates = fair_sample(points.xyz, _CANDIDATES) if points else at_stars
@@ -46,13 +52,13 @@ def plan_checks(kernel: Kernel, stars: Array, targets: Targets, plan: Plan) -> C
         return CheckPlan(interpolated, (), 0)
     seconds = _SHARE_OF_RUN * (rates.START + plan.seconds)
     at_least = _FEWEST_CLUSTERS * _cluster_seconds(_BUDGETS[0])
-    if len(stars) <= _MOST_FOR_ONE_REFERENCE and _reference_seconds(len(stars)) <= max(seconds, 2 * at_least):
+    if total <= _MOST_FOR_ONE_REFERENCE and _reference_seconds(total) <= max(seconds, 2 * at_least):
         judged = candidates[:_WITH_ONE_REFERENCE]
         xyz = np.vstack([judged, interpolated]) if points else judged
-        return CheckPlan(xyz, (slice(0, len(judged)),), len(stars))
+        return CheckPlan(xyz, (slice(0, len(judged)),), total)
     # Of the affordable ways, the one with the largest references that still gives enough checks.
     for budget in reversed(_BUDGETS):
-        size = budget / _STARS_FOR_EACH_CHECK * len(candidates) / len(stars)
+        size = budget / _STARS_FOR_EACH_CHECK * len(candidates) / total
         size = min(int(np.clip(size, 1, _MOST_IN_CLUSTER)), len(candidates))
         count = min(int(seconds / _cluster_seconds(budget)), _MOST_CLUSTERS)
         if count >= _FEWEST_CLUSTERS and count * size >= _ENOUGH_CHECKS:

@@ -1,7 +1,11 @@
 """Everything that is decided before the first subdomain is solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+import numpy as np
+
+from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.cells.grid import GridKind
 from dustmpi.cells.sightline import quick_variance
 from dustmpi.domain.targets import Checks, Targets
@@ -10,23 +14,38 @@ from dustmpi.planning.checks import CheckPlan, plan_checks
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions, choose_targets
 from dustmpi.planning.plan import Plan, Planner
+from dustmpi.planning.survey import Survey, covering_all
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared, rows_of
 from dustmpi.units import Array, distance_of
+
+
+@dataclass(frozen=True)
+class NumberedStars(Observations):
+    number: Array  # each star's place among all those of the job, however they are dealt or sorted
+
+    @classmethod
+    def share(cls, stars: Shared[Observations]) -> "Shared[NumberedStars]":
+        return stars.map(lambda own: cls(own.xyz, own.excess, own.noise, own.row, stars.numbers))
+
+    def select(self, index: Array | slice) -> Self:
+        return type(self)(*(rows_of(column, index) for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
 class Job:
     model: Model
-    stars: Observations
+    stars: Shared[NumberedStars]
     contents: OutputOptions
     targets: Targets
     plan: Plan
     checks: CheckPlan
+    raised_errors: int = 0  # the stars whose errors are so small that the plan must raise them
 
     @classmethod
     def prepare(
         cls,
-        catalog: Stars,
+        catalog: AnyCatalog,
         model: Model,
         points: Array | None,
         method: Method,
@@ -34,21 +53,26 @@ class Job:
         team: Team,
     ) -> "Job":
         """Plan a solve. Collective. `points`, (M, 3), stands for the table that `contents` names."""
-        kernel, stars = model.prior.kernel, model.observe(catalog)
+        kernel, stars = model.prior.kernel, Shared.of(catalog, team).map(model.observe)
+        survey = Survey.of(kernel, stars)
 
         def decide() -> tuple[Targets, Plan, CheckPlan]:
-            planner = Planner(kernel, stars, method, contents)
+            planner = Planner(kernel, survey, method, contents)
             targets = choose_targets(
-                kernel, stars, points, contents, planner.usual_size(GridKind), planner.plan
+                kernel, survey.stand_in, points, contents, planner.usual_size(GridKind), planner.plan
             )
             plan = planner.plan(targets)
-            checks = plan_checks(kernel, stars.xyz, targets, plan)
+            checks = plan_checks(kernel, survey.sample.xyz, targets, plan, survey.count)
             if len(checks.xyz):
                 targets = Targets((*targets, Checks(checks.xyz)))
             return targets, plan, checks
 
         # One rank decides, since hosts of different kinds might round a close choice differently.
-        return cls(model, stars, contents, *team.on_root(decide))
+        targets, plan, checks = team.on_root(decide)
+        floor = plan.cells.noise_floor(kernel, distance_of(stars.own.xyz))
+        raised = sum(team.allgather(int(np.count_nonzero(stars.own.noise < floor))))
+        targets = covering_all(targets, stars)
+        return cls(model, NumberedStars.share(stars), contents, targets, plan, checks, raised)
 
     @property
     def support(self) -> float:
@@ -68,11 +92,13 @@ class Job:
         """How many numbers a run stores beyond the usual fields and checkpoints."""
         return 3 * len(self.stars) * bool(self.model.outliers.fraction)
 
-    def members(self, subdomain: int) -> Array:
-        """The indices of the stars that a subdomain is solved with."""
-        return self.plan.subdomains[subdomain].core.members(self.stars.xyz, self.plan.padding)
+    def with_stars(self, stars: Any) -> Self:
+        """The same plan for other `Observations`, which every rank has whole. Collective."""
+        if isinstance(self.stars, Shared):
+            stars = NumberedStars.share(Shared.of(stars, self.stars.team))
+        return replace(self, stars=stars)
 
-    def below_noise_floor(self) -> Array:
-        """Which stars have errors so small that the plan must raise them."""
-        floor = self.plan.cells.noise_floor(self.model.prior.kernel, distance_of(self.stars.xyz))
-        return self.stars.noise < floor
+    def members(self, subdomain: int) -> Array:
+        """The places, among this rank's stars, of those that a subdomain is solved with. Collective."""
+        core = self.plan.subdomains[subdomain].core
+        return core.members(self.stars.own.xyz, self.plan.padding, team=self.stars.team)

@@ -18,11 +18,11 @@ from dustmpi.planning.accuracy import (
     GOOD_ENOUGH,
     SHARE_UNRESOLVED,
     Accuracy,
-    fair_sample,
     usual_cell_size,
 )
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning.survey import Survey, fair_sample
 from dustmpi.runtime import limits, petsc, progress
 from dustmpi.solvers.cost import Estimate, ProblemSize, Workload
 from dustmpi.solvers.protocol import SolverKind
@@ -104,14 +104,14 @@ class Plan:
 class Planner:
     """Prices the ways to solve for some stars, from a sample of them."""
 
-    def __init__(self, kernel: Kernel, stars: Observations, method: Method, contents: OutputOptions) -> None:
+    def __init__(self, kernel: Kernel, survey: Survey, method: Method, contents: OutputOptions) -> None:
         self._kernel = kernel
-        self._stars = stars
+        self._survey = survey
         self._method = method
         self._contents = contents
-        self._precision = float(np.mean(1 / stars.noise))
-        self._sample = fair_sample(stars.xyz, _SAMPLE)
-        self._accuracy = Accuracy(kernel, stars, self._sample)
+        self._precision = float(np.mean(1 / survey.sample.noise))
+        self._sample = fair_sample(survey.sample.xyz, _SAMPLE)
+        self._accuracy = Accuracy(kernel, survey, self._sample)
         self._cells: dict[type[CellKind], CellKind] = {}
         self._plans: dict[Targets, Plan] = {}
 
@@ -212,7 +212,7 @@ class Planner:
     def _least_seconds_when_split(self, solver: SolverKind) -> float:
         sample = self._sample
         near = float(np.median(np.mean(cdist(sample[:16], sample) < self._kernel.support, axis=1)))
-        return solver.least_seconds_when_split(len(self._stars), len(self._stars) * near)
+        return solver.least_seconds_when_split(self._survey.count, self._survey.count * near)
 
     def _doubled(self, plan: Plan, targets: Targets) -> Plan:
         return self._price(plan.solver, type(plan.cells), 2 * len(plan.subdomains), targets)
@@ -278,7 +278,7 @@ class Planner:
 
     def _checked(self, plan: Plan, targets: Targets) -> Plan:
         farthest_target = np.abs(targets.sample(_SAMPLE)).max() * plan.workload.integrated
-        plan.cells.check_reach(max(np.abs(self._stars.xyz).max(), farthest_target))
+        plan.cells.check_reach(max(np.abs(self._survey.sample.xyz).max(), farthest_target))
         cells = max(subdomain.cost.cells for subdomain in plan.subdomains)
         limits.require(cells, limits.CELLS, "cells in a subdomain", "Raise --cell-size, or use --cells grid.")
         return plan

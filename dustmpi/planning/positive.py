@@ -41,7 +41,7 @@ _SAVED_PER_STAR, _SAVED_PER_NODE = 60, 10  # numbers of 8 bytes
 @dataclass(frozen=True)
 class PositiveJob(Job):
     model: PositiveModel  # type: ignore[assignment]
-    stars: UncertainStars
+    stars: UncertainStars  # type: ignore[assignment]  # whole, on every rank
     start: Start | None = None  # where the fit left off
 
     @classmethod
@@ -89,9 +89,6 @@ class PositiveJob(Job):
 
     def members(self, subdomain: int) -> Array:
         return _members(self.plan.subdomains[subdomain].core, self.stars, self.plan.padding, len(self.stars))
-
-    def below_noise_floor(self) -> Array:
-        return np.zeros(len(self.stars), bool)
 
 
 def check_method(method: Method, contents: OutputOptions | None = None) -> None:

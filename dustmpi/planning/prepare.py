@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.model.lognormal import PositiveModel
-from dustmpi.model.observations import Model, Stars
+from dustmpi.model.observations import Model
 from dustmpi.model.options import AnyModel
 from dustmpi.planning.job import Job
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.positive import PositiveJob
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.positive.solver import Start
 from dustmpi.units import Array
 
@@ -17,7 +19,7 @@ _JOBS: dict[type, Any] = {Model: Job, PositiveModel: PositiveJob}  # a new kind 
 
 
 def prepare_job(
-    catalog: Stars,
+    catalog: AnyCatalog,
     model: AnyModel,
     points: Array | None,
     method: Method,
@@ -26,5 +28,7 @@ def prepare_job(
     start: Start | None = None,
 ) -> Job:
     """Plan a solve, which may `start` where a fit left off. Collective."""
+    if isinstance(model, PositiveModel) and isinstance(catalog, Shared):
+        catalog = catalog.whole()
     job = _JOBS[type(model)].prepare(catalog, model, points, method, contents, team)
     return job if start is None else job.starting_from(start)

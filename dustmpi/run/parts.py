@@ -89,10 +89,10 @@ def write_part(
         if file is not None:
             for group, selection in selections.items():
                 file.update({f"selection/{group}/{axis}": indices for axis, indices in enumerate(selection)})
-            if solution is not None and solution.outlier_probability is not None:
-                own = subdomain.core.distance_to(job.stars.xyz[solution.members]) == 0
-                file["stars/index"] = solution.members[own]
-                file["stars/outlier_probability"] = solution.outlier_probability[own]
+            if solution is not None and (outliers := solution.outliers) is not None:
+                own = subdomain.core.distance_to(outliers.xyz) == 0
+                file["stars/index"] = outliers.number[own]
+                file["stars/outlier_probability"] = outliers.probability[own]
             file.attrs["fingerprint"] = fingerprint
             file.attrs["facts"] = json.dumps(solution.facts if solution else {"stars": 0})
 

@@ -70,7 +70,7 @@ def warn_before_solving(job: Job) -> None:
             grid.voxel,
             scale_length,
         )
-    if raised := int(job.below_noise_floor().sum()):
+    if raised := job.raised_errors:
         log.warning(
             "the errors of %s are raised to %.2g of the prior's spread along the sightline, as continuous "
             "sightlines resolve no less. Add a --scatter, or use --cells sightline to keep them.",

@@ -19,7 +19,8 @@ from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.files import check_writable
 from dustmpi.runtime.machine import Resources
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.ranks import ALONE, Team
+from dustmpi.runtime.shared import Shared
 
 log = logging.getLogger(__name__)
 
@@ -68,15 +69,25 @@ class ResumableRun:
         self.fingerprint = record.job_fingerprint(self._settings, job)
         self.team.on_root(lambda: self.workspace.require_room(report.disk_bytes(job)))
 
-    def write_skeleton(self, job: Job, catalog: Catalog, attributes: dict[str, Any]) -> None:
-        """The map without its predictions, with these further attributes; unless it is already there."""
-        workspace = self.workspace
-        if self.team.on_root(lambda: workspace.holds(workspace.skeleton, self.fingerprint)):
+    def write_skeleton(
+        self, job: Job, catalog: Shared[Catalog], attributes: dict[str, Any], *, for_array: bool = False
+    ) -> None:
+        """The map without its predictions, with these further attributes; unless it is already there.
+
+        That for a job array holds the stars, as its stitch has no catalogue.
+        """
+        workspace, with_stars = self.workspace, for_array or self._resources.task is not None
+
+        def is_there() -> bool:
+            sound = workspace.holds(workspace.skeleton, self.fingerprint)
+            return sound and (workspace.holds_stars() or not with_stars)
+
+        if self.team.on_root(is_there):
             return
         attributes = {"settings": self._settings, "fingerprint": self.fingerprint, **attributes}
         if job.has_reference:
             attributes["reference"] = reference_values(job, self.team)  # for the stitch, which removes it
-        self.team.on_root(lambda: record.write_skeleton(workspace.skeleton, catalog, job, attributes))
+        record.write_skeleton(workspace.skeleton, catalog, job, attributes, with_stars=with_stars)
 
     def is_finished(self) -> bool:
         """Whether this very map is already there: a run can be killed between writing it and tidying up."""
@@ -101,10 +112,10 @@ class ResumableRun:
             log.info("Resuming: %d of %d subdomains are done.", len(share) - len(missing), len(share))
         return missing
 
-    def stitch(self) -> None:
+    def stitch(self, catalog: Shared[Catalog]) -> None:
         """Write the map; but the tasks of a job array leave that to `stitch_array`."""
         if (task := self._resources.task) is None:
-            self.team.on_root(lambda: _finish(self.workspace, self._overwrite))
+            _finish(self.workspace, self._overwrite, catalog)
         else:
             log.info("Task %d is done. When all are, run: dustmpi stitch %s", task, self.workspace.output)
 
@@ -117,12 +128,16 @@ def stitch_array(output: Path, *, overwrite: bool) -> None:
             f"there is no {workspace.folder} to stitch. Give the name that the solve had after -o."
         )
     with workspace.locked(shared=False, keep=True):
-        _finish(workspace, overwrite)
+        _finish(workspace, overwrite, None)
 
 
-def _finish(workspace: Workspace, overwrite: bool) -> None:
+def _finish(workspace: Workspace, overwrite: bool, catalog: Shared[Catalog] | None) -> None:
+    def tidy_and_report() -> None:
+        workspace.remove()
+        with DustMap.open(workspace.output) as dust:
+            report.summarise(dust)
+
+    team = ALONE if catalog is None else catalog.team
     with progress.stage("stitch"):
-        stitch_parts(workspace, overwrite=overwrite)
-    workspace.remove()
-    with DustMap.open(workspace.output) as dust:
-        report.summarise(dust)
+        stitch_parts(workspace, overwrite=overwrite, team=team, catalog=catalog)
+    team.on_root(tidy_and_report)

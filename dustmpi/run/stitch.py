@@ -1,57 +1,118 @@
-"""Join the parts into the map, one block at a time. Needs nothing but the workspace."""
+"""Join the parts into the map, one block at a time."""
 
 import json
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from itertools import islice
+from typing import Any, Self
 
 import h5py
 import numpy as np
 
+from dustmpi.catalog import Catalog
 from dustmpi.domain.blend import Blend, Disagreement
 from dustmpi.domain.core import Core, Cut
 from dustmpi.domain.regions import Region, index_into, narrowed, overlap, pieces, selected, shape_of
-from dustmpi.domain.targets import Checks, Targets
+from dustmpi.domain.targets import Checks, Target, Targets
 from dustmpi.errors import DustError
 from dustmpi.maps.hdf5 import is_intact, new_hdf5
 from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.maps.writer import MapWriter
 from dustmpi.run.parts import Part
+from dustmpi.run.record import write_stars
 from dustmpi.run.total_error import total_errors
 from dustmpi.run.workspace import Workspace
 from dustmpi.runtime import progress
+from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
+from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
 
 _BLOCK_VALUES = 2**22  # numbers in memory at a time
 
 
-def stitch_parts(workspace: Workspace, *, overwrite: bool) -> None:
-    """Write the map, or say which parts are missing."""
-    if not workspace.skeleton.exists() or not is_intact(workspace.skeleton):
+def stitch_parts(
+    workspace: Workspace, *, overwrite: bool, team: Team, catalog: Shared[Catalog] | None
+) -> None:
+    """Write the map, or say which parts are missing. Collective: all ranks blend, and rank 0 writes.
+
+    The stars come from the skeleton if it has them, and otherwise from the `catalog`.
+    """
+    work = team.on_root(lambda: _Work.open(workspace, needs_stars=catalog is None))
+    statistics = _Statistics()
+    output = new_hdf5(workspace.output, overwrite=overwrite, template=workspace.skeleton)
+    with team.open_on_root(output) as file:
+        if catalog is not None and not work.has_stars:
+            write_stars(file, catalog)
+        for group, region, fields in team.funnel(work.blended(team, statistics)):
+            MapWriter(file).write(group, region, fields)
+        statistics = sum(team.allgather(statistics), _Statistics())
+        if file is not None:
+            _describe(file, work.parts, statistics)
+
+
+def _describe(file: h5py.File, parts: list[Part], statistics: "_Statistics") -> None:
+    writer = MapWriter(file)
+    if file.attrs["noise"] == "robust":
+        writer.add_outlier_probability(_outlier_probability(parts, len(file["stars/row"])))
+    lower, upper = np.swapaxes([part.core.corners() for part in parts], 0, 1)
+    writer.add_cores(lower, upper, np.array([part.facts["stars"] for part in parts]))
+    writer.describe(_solver_record([part.facts for part in parts], has_std=statistics.positions > 0))
+    writer.describe(statistics.attributes())
+    if "reference" in file.attrs:
+        writer.describe(total_errors(json.loads(file.attrs.pop("reference")), file))
+
+
+@dataclass(frozen=True)
+class _Work:
+    """What a workspace holds for the stitch."""
+
+    attributes: dict[str, Any]  # of the skeleton
+    targets: Targets
+    parts: list[Part]
+    has_stars: bool
+
+    @classmethod
+    def open(cls, workspace: Workspace, *, needs_stars: bool) -> Self:
+        if workspace.skeleton.exists() and is_intact(workspace.skeleton):
+            with h5py.File(workspace.skeleton, "r", locking=False) as file:
+                parts = _open_parts(workspace, file)
+                if "stars" in file or not needs_stars:
+                    return cls(dict(file.attrs), Targets.read(file), parts, "stars" in file)
         raise DustError(
-            f"{workspace.folder} holds no sound plan of a map. Run 'dustmpi solve' with "
+            f"{workspace.folder} holds no sound plan of a job array. Run 'dustmpi solve' with "
             f"-o {workspace.output}: it keeps any finished parts."
         )
-    with new_hdf5(workspace.output, overwrite=overwrite, template=workspace.skeleton) as file:
-        parts = _open_parts(workspace, file)
-        writer = MapWriter(file)
-        prior_std = math.sqrt(file.attrs.get("variance", math.nan))  # a positive map's parts hold std_ratio
-        statistics = _Statistics()
-        for group, region, blend in _blends(file, parts):
+
+    def blended(self, team: Team, statistics: "_Statistics") -> Iterator[tuple[str, Region, Fields]]:
+        """The fields in this rank's blocks of each target. They are counted into the `statistics`."""
+        most = _BLOCK_VALUES // (8 + 2 * json.loads(self.attributes["settings"])["samples"])
+        prior_std = math.sqrt(self.attributes.get("variance", math.nan))  # a positive map has std_ratio
+        blocks = ((target, block) for target in self.targets for block in pieces(target.shape, most))
+        for target, block in islice(blocks, team.rank, None, team.size):
+            blend = self._blend(target, block)
             if "std" in blend.fields and "std_ratio" not in blend.fields:
                 blend.fields["std_ratio"] = blend.fields["std"] / prior_std
-            if group != Checks.group:
+            if target.group != Checks.group:
                 statistics.add(blend, prior_std)
-            writer.write(group, region, blend.fields)
-        if file.attrs["noise"] == "robust":
-            writer.add_outlier_probability(_outlier_probability(parts, len(file["stars/row"])))
-        lower, upper = np.swapaxes([part.core.corners() for part in parts], 0, 1)
-        writer.add_cores(lower, upper, np.array([part.facts["stars"] for part in parts]))
-        writer.describe(_solver_record([part.facts for part in parts], has_std=statistics.positions > 0))
-        writer.describe(statistics.attributes())
-        if "reference" in file.attrs:
-            writer.describe(total_errors(json.loads(file.attrs.pop("reference")), file))
+            yield target.group, block, blend.fields
+
+    @cached_property
+    def support(self) -> float:
+        return float(json.loads(self.attributes["plan"])["support"])
+
+    def _blend(self, target: Target, block: Region) -> Blend:
+        blend = Blend(shape_of(selected(block)))
+        for part in self.parts:
+            region = overlap(part.selections[target.group], block)
+            shared = narrowed(part.selections[target.group], region)
+            if math.prod(shape_of(shared)):
+                weight = part.core.weight(target.positions(shared), self.support)
+                blend.add(index_into(block, shared), weight, part.read(target.group, region))
+        return blend
 
 
 @dataclass
@@ -73,6 +134,9 @@ class _Statistics:
             self.positions += fields["std"].size
             self.informed += int(np.count_nonzero(fields["std_ratio"] < INFORMED_BELOW))
             self.negative += int(np.count_nonzero(fields["mean"] < -2 * fields["std"]))
+
+    def __add__(self, other: "_Statistics") -> "_Statistics":
+        return _Statistics(*map(operator.add, vars(self).values(), vars(other).values()))
 
     def attributes(self) -> dict[str, float]:
         attributes = {}
@@ -107,22 +171,6 @@ def _open_parts(workspace: Workspace, skeleton: h5py.File) -> list[Part]:
         )
     cores = [Core(tuple(Cut(*cut) for cut in its_cuts)) for its_cuts in cuts]
     return [Part.open(workspace.part(subdomain), core) for subdomain, core in enumerate(cores)]
-
-
-def _blends(file: h5py.File, parts: list[Part]) -> Iterator[tuple[str, Region, Blend]]:
-    """The weighted sums of the parts, for each block of each target."""
-    support = json.loads(file.attrs["plan"])["support"]
-    most = _BLOCK_VALUES // (8 + 2 * json.loads(file.attrs["settings"])["samples"])
-    for target in Targets.read(file):
-        for block in pieces(target.shape, most):
-            blend = Blend(shape_of(selected(block)))
-            for part in parts:
-                region = overlap(part.selections[target.group], block)
-                shared = narrowed(part.selections[target.group], region)
-                if math.prod(shape_of(shared)):
-                    weight = part.core.weight(target.positions(shared), support)
-                    blend.add(index_into(block, shared), weight, part.read(target.group, region))
-            yield target.group, block, blend
 
 
 def _solver_record(facts: list[dict[str, Any]], *, has_std: bool) -> dict[str, Any]:

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dustmpi.planning.job import Job
+from dustmpi.planning.job import Job, NumberedStars
 from dustmpi.planning.positive import PositiveJob
 from dustmpi.planning.schedule import Assignment
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.iterative import spectrum
 from dustmpi.solvers.merging import similarity_order
 from dustmpi.solvers.positive.linearised import LinearisedSystem
@@ -23,7 +24,16 @@ from dustmpi.solvers.positive.solver import PositiveSolver
 from dustmpi.solvers.posterior import Fields, Posterior
 from dustmpi.solvers.protocol import Problem, Solver
 from dustmpi.solvers.robust import without_outliers
+from dustmpi.solvers.sorting import sort_stars
 from dustmpi.units import MAG_PER_ATTENUATION, Array
+
+
+class Outliers(NamedTuple):
+    """For each star of a subdomain."""
+
+    number: Array  # among all those of the job
+    xyz: Array
+    probability: Array
 
 
 @dataclass(frozen=True)
@@ -31,8 +41,7 @@ class Solved(ABC):
     """A subdomain, ready to predict. Its methods are collective over its group."""
 
     job: Job
-    members: Array  # the indices of its stars in the job, in the solver's order
-    outlier_probability: Array | None  # of those, with robust noise
+    outliers: Outliers | None  # with robust noise
     facts: dict[str, Any]
 
     @abstractmethod
@@ -50,6 +59,7 @@ class SolvedPositive(Solved):
 
 @dataclass(frozen=True)
 class SolvedGaussian(Solved):
+    stars: Shared[NumberedStars]  # in the solver's order
     solver: Solver
     posterior: Posterior
 
@@ -72,23 +82,27 @@ def solved(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Abstra
 @contextmanager
 def solved_gaussian(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Iterator[SolvedGaussian]:
     plan, prior = job.plan, job.model.prior
-    members = _sorted_members(job, assignment, checkpoints.team)
-    stars = job.stars.select(members)
-    stars = replace(stars, noise=plan.noise(prior.kernel, stars))
+    with progress.stage("sort stars"):
+        stars = job.stars.keep(job.members(assignment.subdomain)) if len(plan.subdomains) > 1 else job.stars
+        stars = sort_stars(prior.kernel, stars)
+    stars = stars.map(lambda own: replace(own, noise=plan.noise(prior.kernel, own)))
     problem = Problem(prior.kernel, stars, plan.cells, plan.assembled, plan.workload, checkpoints)
     with plan.solver.open(problem, assignment.layout) as solver:
-        cleaned = without_outliers(solver, job.model.outliers) if job.model.outliers.fraction else None
-        if cleaned is not None:
-            solver.problem = replace(problem, stars=replace(stars, excess=cleaned.excess))
+        outliers = None
+        if job.model.outliers.fraction:
+            cleaned, whole = without_outliers(solver, job.model.outliers), stars.whole()
+            outliers = Outliers(whole.number, whole.xyz, cleaned.outlier_probability)
+            solver.problem = replace(
+                problem, shares=stars.map(lambda own: replace(own, excess=cleaned.excess[stars.rows]))
+            )
         posterior = Posterior(solver, prior.mean_function, job.contents.seed)
-        facts = {"stars": len(members), "ranks": problem.team.size, **posterior.facts()}
-        if cleaned is not None:
+        facts = {"stars": len(stars), "ranks": problem.team.size, **posterior.facts()}
+        if outliers is not None:
             facts.pop("log_evidence", None)  # that of cleaned data is not the catalogue's
         if job.contents.spectrum:
             with progress.stage("spectrum"):
                 facts["spectrum"] = spectrum.diagnose(solver, job.contents.spectrum)
-        probability = None if cleaned is None else cleaned.outlier_probability
-        yield SolvedGaussian(job, members, probability, facts, solver, posterior)
+        yield SolvedGaussian(job, outliers, facts, stars, solver, posterior)
 
 
 @solved.register(PositiveJob)
@@ -101,11 +115,11 @@ def _solved_positive(job: PositiveJob, assignment: Assignment, checkpoints: Chec
         solver = PositiveSolver(model, stars, system)
         posterior = PositivePosterior(solver, plan.workload, job.contents.seed, checkpoints, job.start)
         facts = {"stars": len(members), "ranks": team.size, **posterior.facts()}
-        probability = posterior.outlier_probability if model.outliers.fraction else None
-        yield SolvedPositive(job, members, probability, facts, posterior)
+        outliers = Outliers(members, stars.xyz, posterior.outlier_probability)
+        yield SolvedPositive(job, outliers if model.outliers.fraction else None, facts, posterior)
 
 
-def _sorted_members(job: Job, assignment: Assignment, team: Team) -> Array:
+def _sorted_members(job: PositiveJob, assignment: Assignment, team: Team) -> Array:
     with progress.stage("sort stars"):
         members = job.members(assignment.subdomain)
         return members[similarity_order(job.model.prior.kernel, job.stars.xyz[members], team)]

@@ -12,7 +12,7 @@ import numpy as np
 from dustmpi.planning.job import Job
 from dustmpi.runtime import progress
 from dustmpi.runtime.ranks import Team
-from dustmpi.solvers.reference import Reference
+from dustmpi.solvers.reference import Reference, stars_near
 from dustmpi.units import MAG_PER_ATTENUATION
 
 _UNITS = np.array([[1.0], [MAG_PER_ATTENUATION]])  # of the density and the extinction, as the map has them
@@ -28,10 +28,9 @@ def reference_values(job: Job, team: Team) -> dict[str, Any]:
     xyz = checks.xyz[: checks.clusters[-1].stop]
     mean, std, rougher = values = np.zeros((3, 2, len(xyz)))
     with progress.stage("reference solves"):
+        near = stars_near(prior.kernel, job.stars, xyz[[cluster.start for cluster in checks.clusters]])
         if mine := checks.clusters[team.rank :: team.size]:
-            reference = Reference(
-                prior.kernel, job.stars, xyz[[cluster.start for cluster in checks.clusters]]
-            )
+            reference = Reference(prior.kernel, near)
         for cluster in mine:
             local = reference.around(xyz[cluster], checks.budget)
             mean[:, cluster] = rougher[:, cluster] = local.mean

@@ -5,6 +5,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dustmpi.domain.blend import Blend
 from dustmpi.domain.targets import Points
 from dustmpi.errors import Stopped
 from dustmpi.planning.job import Job
+from dustmpi.planning.positive import PositiveJob
 from dustmpi.planning.schedule import Group, Schedule
 from dustmpi.run.parts import write_part
 from dustmpi.run.resuming import ResumableRun
@@ -19,6 +21,7 @@ from dustmpi.run.subdomain import solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.posterior import Fields
 
 log = logging.getLogger(__name__)
@@ -27,6 +30,7 @@ log = logging.getLogger(__name__)
 def solve_parts(job: Job, schedule: Schedule, run: ResumableRun) -> None:
     """Write a part for each scheduled subdomain. Collective."""
     with _my_group(schedule, run.team) as (group, ranks):
+        job = _dealt(job, schedule, ranks)
         began = time.monotonic()
         planned = 0.0  # the forecast seconds of the work done so far
         for done, assignment in enumerate(group.assignments, 1):
@@ -51,6 +55,7 @@ def solve_points(job: Job, schedule: Schedule, team: Team) -> Fields:
     assert points is not None
     mine = []
     with _my_group(schedule, team) as (group, ranks):
+        job = _dealt(job, schedule, ranks)
         for assignment in group.assignments:
             weight = job.plan.subdomains[assignment.subdomain].core.weight(points.xyz, job.support)
             if len(index := np.flatnonzero(weight)):
@@ -63,6 +68,26 @@ def solve_points(job: Job, schedule: Schedule, team: Team) -> Fields:
         for prediction in predictions:
             blend.add(*prediction)
     return blend.fields
+
+
+def _dealt(job: Job, schedule: Schedule, ranks: Team) -> Job:
+    """The job with the stars that this group's subdomains need, shared among its `ranks`.
+
+    Collective over all the groups, which from then on have no need of each other.
+    """
+    if len(schedule.groups) == 1 or isinstance(job, PositiveJob):  # which has all the stars on every rank
+        return job
+    with progress.stage("sort stars"):
+        for group in schedule.groups:
+            needed = np.zeros(len(job.stars.own), bool)
+            for assignment in group.assignments:
+                needed[job.members(assignment.subdomain)] = True
+            stars = job.stars.keep(np.flatnonzero(needed))
+            if stars.team.rank in group.ranks:
+                own = stars.select(ranks.local_slice(len(stars)))
+            else:
+                stars.select(slice(0, 0))
+    return replace(job, stars=Shared.joining(own, ranks))
 
 
 @contextmanager

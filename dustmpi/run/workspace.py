@@ -1,7 +1,7 @@
 """The folder MAP.h5.parts, which holds a run's work until the map is whole.
 
 request.json     what was asked for, so that the work of other data or settings is never mixed in
-skeleton.hdf5    the map without its predictions
+skeleton.hdf5    the map without its predictions; for a job array, with its stars
 00000.h5, ...    the finished parts
 checkpoints/     the fit, and unfinished subdomains
 lock             held by whoever works here
@@ -145,6 +145,11 @@ class Workspace:
             log.warning("%s belongs to other data or settings, and must be redone.", path)
             return False
         return True
+
+    def holds_stars(self) -> bool:
+        """Whether a sound skeleton has them."""
+        with h5py.File(self.skeleton, "r", locking=False) as file:
+            return "stars" in file
 
     def require_room(self, count: float) -> None:
         """For `count` bytes in all, of which an earlier run may have written some."""

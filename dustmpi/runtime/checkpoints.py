@@ -5,6 +5,7 @@ import math
 import os
 import signal
 import time
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +21,8 @@ from dustmpi.units import Array
 log = logging.getLogger(__name__)
 
 State = Mapping[str, Any]  # arrays, or whatever np.asarray takes without pickling
+
+OWN_ROWS = "own_rows"  # the entry of a state that the ranks share, and that each saves for itself
 
 _SECONDS_BETWEEN_LOOKS = 1.0  # for the stop file, which lies on a shared file system
 
@@ -62,15 +65,48 @@ class Checkpoints:
         self._saved = time.monotonic()
         self._looked = -math.inf
 
-    def load(self, name: str) -> dict[str, Array] | None:
-        """The state last saved under `name`, or None if there is none or it is damaged."""
-        return None if self.folder is None else self.team.on_root(lambda: self._read(name))
+    def load(self, name: str, rows: int = 0) -> dict[str, Array] | None:
+        """The state last saved under `name`, or None if there is none or it is damaged.
+
+        Of an entry OWN_ROWS, this rank gets so many `rows`, however the ranks that saved it shared them.
+        """
+        state = None if self.folder is None else self.team.on_root(lambda: self._read(name))
+        if state is None or "_pieces" not in state:
+            return state
+        first = sum(self.team.allgather(rows)[: self.team.rank])
+        own = self._read_rows(state.pop("_pieces"), state.pop("_edges"), first, first + rows)
+        return None if self.team.any(own is None) else {**state, OWN_ROWS: np.asarray(own)}
 
     def save(self, name: str, state: State) -> None:
-        """Save the root's `state`."""
-        if self.folder is not None:
+        """Save the root's `state`, and each rank's own entry OWN_ROWS."""
+        if self.folder is not None and OWN_ROWS in state:
+            self._save_in_pieces(name, dict(state))
+        elif self.folder is not None:
             self.team.on_root(lambda: self._write(name, state))
         self._saved = time.monotonic()
+
+    def _save_in_pieces(self, name: str, state: dict[str, Any]) -> None:
+        """The pieces get new names, so the last state stands until the root's file names them all."""
+        rows, piece = state.pop(OWN_ROWS), f"{name}.{uuid.uuid4().hex[:12]}"
+        self.team.together(lambda: self._write(piece, {OWN_ROWS: rows}))
+        pieces, counts = zip(*self.team.allgather((piece, len(rows))), strict=True)
+
+        def commit() -> None:
+            self._write(name, state | {"_pieces": pieces, "_edges": np.cumsum([0, *counts])})
+            for path in list(self._path(name).parent.glob(f"{name}.*.npz")):
+                if path.stem not in pieces:
+                    path.unlink(missing_ok=True)
+
+        self.team.on_root(commit)
+
+    def _read_rows(self, pieces: Array, edges: Array, start: int, stop: int) -> Array | None:
+        runs = []
+        for piece, first, last in zip(pieces, edges[:-1], edges[1:], strict=True):
+            if first <= stop and last >= start:  # so that even no rows have their shape
+                if (saved := self._read(piece)) is None:
+                    return None
+                runs.append(saved[OWN_ROWS][max(start - first, 0) : stop - first].copy())
+        return np.concatenate(runs)
 
     def offer(self, name: str = "", state: Callable[[], State] | None = None) -> None:
         """A point where the run may stop: raises `Stopped` if any rank has a `stop_reason`.

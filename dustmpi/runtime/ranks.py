@@ -1,12 +1,14 @@
 """Ranks that work together. This is the only module that imports mpi4py, and only when MPI is in use."""
 
+import math
 import os
 import socket
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -137,6 +139,47 @@ class Team:
                 self.comm.Bcast(message, root=rank)
         return joined
 
+    def exchange(self, rows: Array, starts: Array, stops: Array) -> Array:
+        """Send `rows[starts[r]:stops[r]]` to each rank r. Gives the rows that arrive, in rank order."""
+        if self.size == 1:
+            return rows[starts[0] : stops[0]]
+        rows, sent = np.ascontiguousarray(rows), np.subtract(stops, starts).tolist()
+        counts = self.comm.alltoall(sent)
+        arrived = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
+        # Counted in whole rows, as bytes would overflow.
+        row = load_mpi().BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+        self.comm.Alltoallv([rows, (sent, list(map(int, starts))), row], [arrived, counts, row])
+        row.Free()
+        return arrived
+
+    def smallest(self, values: Array, count: int) -> float:
+        """The `count`th smallest of all the ranks' values, which are not negative. Infinite if too few."""
+        least = np.sort(np.partition(values, count - 1)[:count] if len(values) > count else values)
+        if self.size == 1:
+            return float(least[-1]) if len(least) == count else math.inf
+        bits, low, high = least.view(np.int64), 0, int(np.float64(np.inf).view(np.int64))
+        while low < high:  # such floats sort as their bits do
+            middle = (low + high) // 2
+            if self.sum(np.searchsorted(bits, [middle], "right"))[0] >= count:
+                high = middle
+            else:
+                low = middle + 1
+        return float(np.int64(low).view(np.float64))
+
+    def together(self, action: Callable[[], Result]) -> Result:
+        """This rank's result of an action that all take. If any fails, all raise the first one's error."""
+        if self.size == 1:
+            return action()
+        failure = None
+        try:
+            result = action()
+        except (DustError, OSError, MemoryError) as error:
+            failure = error
+        self.sleeping_barrier()
+        for first in filter(None, self.allgather(failure)):
+            raise first
+        return result
+
     def local_slice(self, count: int) -> slice:
         """This rank's even share of `count` items. Not collective."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
@@ -152,12 +195,32 @@ class Team:
             except (DustError, OSError, MemoryError) as error:
                 outcome = None, error
         self.sleeping_barrier()
-        from mpi4py.util import pkl5  # pickles large arrays in pieces, and without a copy
-
-        result, failure = pkl5.Intracomm(self.comm).bcast(outcome)
+        result, failure = self._pickling().bcast(outcome)
         if failure is not None:
             raise failure
         return result
+
+    @contextmanager
+    def open_on_root(self, context: AbstractContextManager[Result]) -> Iterator[Result | None]:
+        """Rank 0 enters and leaves a context, and the others get None. All share its errors."""
+        with ExitStack() as stack:
+            entered = []
+            self.on_root(lambda: entered.append(stack.enter_context(context)))
+            yield entered[0] if entered else None
+            self.on_root(stack.close)
+
+    def funnel(self, items: Iterator[Result]) -> Iterator[Result]:
+        """On rank 0, the items of all the ranks, one at a time. The others must run it too, and get none."""
+        if self.size == 1:
+            yield from items
+            return
+        while self.any(bool(ready := self.together(lambda: list(islice(items, 1))))):
+            if not self.is_root:
+                self._pickling().send(ready, dest=0)
+                continue
+            yield from ready
+            for rank in range(1, self.size):
+                yield from self._pickling().recv(source=rank)
 
     @contextmanager
     def split(self, colour: int) -> Iterator["Team"]:
@@ -212,6 +275,11 @@ class Team:
             roll_call.Free()
             raise
         roll_call.Free()
+
+    def _pickling(self) -> Any:
+        from mpi4py.util import pkl5  # pickles large arrays in pieces, and without a copy
+
+        return pkl5.Intracomm(self.comm)
 
     def _reduce(self, values: Array, operation: str) -> Array:
         if self.size == 1:

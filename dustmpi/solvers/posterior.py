@@ -26,7 +26,7 @@ class Posterior:
         self._mean = mean
         self._seed = seed
         self._samples = problem.workload.samples
-        stars = problem.stars.select(solver.rows)
+        stars = problem.shares.select(solver.rows)
         data = np.repeat(stars.excess[:, None], 1 + self._samples, axis=1)
         with progress.stage("draw from the prior", self._samples):
             for number in range(self._samples):
@@ -43,7 +43,7 @@ class Posterior:
         """Plain values for the map's record."""
         facts = self._solver.facts()
         if "log_determinant" in facts:
-            normalisation = facts.pop("log_determinant") + len(self._problem.stars) * math.log(2 * math.pi)
+            normalisation = facts.pop("log_determinant") + len(self._problem.shares) * math.log(2 * math.pi)
             facts["log_evidence"] = -(self._misfit + normalisation) / 2
         return facts
 

@@ -6,6 +6,7 @@ A `SolverKind` is the choice that a plan makes: it knows its cost, and opens a `
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from dustmpi.model.observations import Observations
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.cost import Estimate, Layout, ProblemSize, Workload
 from dustmpi.units import Array
 
@@ -25,10 +27,10 @@ _UNIT_COLUMNS = 512  # solved at a time for the diagonal of K⁻¹
 
 @dataclass(frozen=True)
 class Problem:
-    """One subdomain's system K = G C_J Gᵀ + V. Each rank of the team that solves it has all its stars."""
+    """One subdomain's system K = G C_J Gᵀ + V."""
 
     kernel: Kernel
-    stars: Observations  # in `similarity_order`
+    shares: Shared[Observations]  # from `sort_stars`, among the team that solves it
     cells: CellKind
     assembled: bool  # whether C_J is stored
     workload: Workload
@@ -37,6 +39,11 @@ class Problem:
     @property
     def team(self) -> Team:
         return self.checkpoints.team
+
+    @cached_property
+    def stars(self) -> Observations:
+        """All of them, on every rank, for work that can afford that. The first use is collective."""
+        return self.shares.whole()
 
     def sightlines_to(self, ends: Array) -> Sightlines:
         return self.cells.sightlines(self.kernel, ends)
@@ -93,7 +100,7 @@ class Solver(ABC):
 
     def inverse_diagonal(self) -> Array:
         """The whole diagonal of K⁻¹, which gives leave-one-out residuals in closed form."""
-        count = len(self.problem.stars)
+        count = len(self.problem.shares)
         mine = np.arange(count)[self.rows]
         diagonal = np.zeros(len(mine))
         for first in range(0, count, _UNIT_COLUMNS):

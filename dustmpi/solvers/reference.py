@@ -13,6 +13,7 @@ from dustmpi.model import line_integrals
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
 from dustmpi.runtime.compiled import compiled
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.merging import START, STOP, StarTree, similarity_order
 from dustmpi.solvers.variance.neighbourhood import neighbourhood, squared_gap
 from dustmpi.units import Array, distance_of
@@ -21,14 +22,19 @@ _FOCUS = 2.0  # gives the least error for a few close positions
 _MOST_STARS = 60_000  # in the tree; of a larger catalogue, the stars far from every centre are thinned
 
 
-class Reference:
-    """The stars, made ready for solves near some `centres`, (P, 3)."""
+def stars_near(kernel: Kernel, stars: Shared[Observations], centres: Array) -> Observations:
+    """The stars for solves near some `centres`, (P, 3), on every rank. Collective."""
+    if len(stars) <= _MOST_STARS:
+        return stars.whole()
+    viewpoints = line_integrals.as_rays(kernel, centres)
+    remoteness = _remoteness(stars.own.xyz, stars.own.row, viewpoints, kernel.scale_length)
+    return stars.keep(np.flatnonzero(remoteness <= stars.team.smallest(remoteness, _MOST_STARS))).whole()
 
-    def __init__(self, kernel: Kernel, stars: Observations, centres: Array) -> None:
-        if len(stars) > _MOST_STARS:
-            viewpoints = line_integrals.as_rays(kernel, centres)
-            remoteness = _remoteness(stars.xyz, stars.row, viewpoints, kernel.scale_length)
-            stars = stars.select(np.sort(np.argpartition(remoteness, _MOST_STARS)[:_MOST_STARS]))
+
+class Reference:
+    """Some stars, as `stars_near` gives them, made ready for solves."""
+
+    def __init__(self, kernel: Kernel, stars: Observations) -> None:
         stars = stars.select(similarity_order(kernel, stars.xyz))
         self._tree = StarTree(kernel, stars.xyz, stars.noise)
         self._weighted_excess = stars.excess / stars.noise

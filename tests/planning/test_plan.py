@@ -19,7 +19,10 @@ from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.plan import Planner
 from dustmpi.planning.schedule import balance, make_schedule
+from dustmpi.planning.survey import Survey
 from dustmpi.runtime.machine import Machine, Resources
+from dustmpi.runtime.ranks import ALONE
+from dustmpi.runtime.shared import Shared
 from dustmpi.units import to_cartesian
 
 KERNEL = plain.PRIOR.kernel
@@ -35,9 +38,9 @@ FIELDS = {
 def plan(stars, scale_length=150, error=0.05, **method):
     observed = Observations(plain.disk(stars), np.zeros(stars), np.full(stars, error**2), np.arange(stars))
     targets = Targets((Points(plain.disk(20_000, seed=1)),))
-    return Planner(Prior(scale_length, 4e-6).kernel, observed, Method(**method), OutputOptions()).plan(
-        targets
-    )
+    kernel = Prior(scale_length, 4e-6).kernel
+    survey = Survey.of(kernel, Shared.of(observed, ALONE))
+    return Planner(kernel, survey, Method(**method), OutputOptions()).plan(targets)
 
 
 def schedule(plan, ranks, memory, per_node=None):

@@ -85,11 +85,12 @@ class DirectKind(SolverKind):
 
     @contextmanager
     def open(self, problem: Problem, layout: Layout) -> Iterator[Solver]:
+        stars = problem.stars  # K dwarfs them, so every rank has them all
         if layout.name == "scalapack":
             with petsc.PetscScope(problem.team) as scope:
                 yield ScalapackSolver(problem, scope)
             return
         with problem.team.node() if layout.name == "shared" else nullcontext(ALONE) as node:
-            matrix, free = node.shared_array((len(problem.stars),) * 2)
+            matrix, free = node.shared_array((len(stars),) * 2)
             yield DenseSolver(problem, node, matrix)
             free()

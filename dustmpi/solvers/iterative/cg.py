@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from dustmpi.errors import DustError
 from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.checkpoints import OWN_ROWS, Checkpoints
 from dustmpi.runtime.petsc import PetscScope, Shell
 from dustmpi.solvers.iterative.operator import BlockFunction
 from dustmpi.units import Array
@@ -95,18 +95,16 @@ class ConjugateGradients:
         name: str,
     ) -> Outcome:
         """Iterate from `start`, or from the checkpoint `name`, for at most `limit` iterations."""
-        team, before = self._scope.team, 0
-        if (saved := checkpoints.load(name)) is not None:
-            first = sum(team.allgather(len(block))[: team.rank])
-            start, before = saved["solution"][first : first + len(block)], int(saved["iterations"])
+        before = 0
+        if (saved := checkpoints.load(name, len(block))) is not None:
+            start, before = saved[OWN_ROWS], int(saved["iterations"])
             if saved["done"]:
                 return Outcome(start, before, float(saved["error"]), converged=True)
             log.info("  resuming an iterative solve after %s", progress.counted(before, "iteration"))
 
         def state(solution: Array, *, done: bool) -> dict[str, Any]:
             iterations = before + self._ksp.getIterationNumber()
-            whole = team.concatenate(solution)
-            return {"solution": whole, "iterations": iterations, "error": monitor.error, "done": done}
+            return {OWN_ROWS: solution, "iterations": iterations, "error": monitor.error, "done": done}
 
         self._configure(block, start, limit)
         self._iterate(

@@ -16,9 +16,11 @@ from dustmpi.cells.nodes import share_bricks
 from dustmpi.cells.protocol import Cells, DiscreteKind, compact_csr
 from dustmpi.cells.tiles import Tiles, within_reach
 from dustmpi.model.kernel import Kernel
+from dustmpi.model.observations import Observations
 from dustmpi.runtime.compiled import compiled
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.iterative.matrices import DistributedCsr, Halo
 from dustmpi.solvers.iterative.pseudo_stars import sector_edges
 from dustmpi.solvers.protocol import Problem
@@ -36,13 +38,15 @@ def share_stars(xyz: Array, scale_length: float, team: Team) -> slice:
     return slice(int(start), int(stop))
 
 
-def share_sectors(xyz: Array, scale_length: float, team: Team, *, by_length: bool) -> Array:
-    """The edges of this rank's sectors of the stars. Ranks take equal counts, or weigh rays `by_length`."""
-    edges = sector_edges(len(xyz))
+def share_sectors(stars: Shared[Observations], scale_length: float, *, by_length: bool) -> Array:
+    """The edges of this rank's sectors. Ranks take equal counts, or weigh rays `by_length`. Collective."""
+    edges, team = sector_edges(len(stars)), stars.team
     mine = team.local_slice(len(edges) - 1)
     if by_length:
-        stars = share_stars(xyz, scale_length, team)
-        mine = slice(*np.searchsorted(edges, [stars.start, stars.stop]))
+        work = np.append(0, np.cumsum(1 + distance_of(stars.own.xyz) / scale_length))
+        work = team.sum(work[np.clip(edges - stars.rows.start, 0, len(stars.own))])
+        firsts = np.searchsorted(work, work[-1] * (np.arange(team.size + 1) / team.size))
+        mine = slice(*firsts[team.rank : team.rank + 2])
     return edges[mine.start : mine.stop + 1]
 
 
@@ -151,7 +155,7 @@ def build_system(scope: PetscScope, problem: Problem, rows: slice, layout: str =
 
     G is "stored", "traced" afresh in each product, or factored through a "fan" of rays.
     """
-    kind, stars = cast(DiscreteKind, problem.cells), problem.stars.select(rows)
+    kind, stars = cast(DiscreteKind, problem.cells), problem.shares.select(rows)
     cells = Fan(stars.xyz, kind.size) if layout == "fan" else kind.sightlines(problem.kernel, stars.xyz)
     integrals = Integrals(scope, cells, stored=layout == "stored")
     covariance = cell_covariance(scope, problem.kernel, kind, integrals, assembled=problem.assembled)

@@ -60,9 +60,9 @@ class IterativeSolver(Solver):
         self._team = team = problem.team
         self._cells = cast(DiscreteKind, problem.cells)  # as `IterativeKind.accepts` demands
         self._outcomes: list[tuple[int, float]] = []  # the iterations and the error of each solve
-        edges = share_sectors(problem.stars.xyz, problem.kernel.scale_length, team, by_length=layout != "fan")
+        edges = share_sectors(problem.shares, problem.kernel.scale_length, by_length=layout != "fan")
         self.rows = slice(int(edges[0]), int(edges[-1]))
-        stars, blur = problem.stars.select(self.rows), self._cells.blur
+        stars, blur = problem.shares.select(self.rows), self._cells.blur
         with scope.stage("precondition"):
             pseudo_stars = PseudoStars(
                 problem.kernel, stars, edges, team, signal=MERGE_BELOW, finest=FINEST * blur
@@ -78,10 +78,12 @@ class IterativeSolver(Solver):
                 problem.kernel, stars, edges, team, signal=NO_LOSS, finest=FINEST * blur
             )
         self._local = LocalVariance(pseudo_stars.as_tree(), blur, team)
-        self._cell_probes = self._choose_probes(self._integrals.xyz, integrated=False)
+        cells = _some_of(len(self._integrals.xyz))
+        self._cell_probes = self._probes(cells, self._integrals.xyz[cells], integrated=False)
         self._star_probes = None
         if problem.workload.integrated:
-            self._star_probes = self._choose_probes(problem.stars.xyz, integrated=True)
+            some = _some_of(len(problem.shares))
+            self._star_probes = self._probes(some, problem.shares.take(some).xyz, integrated=True)
         if problem.workload.deflate:
             with scope.stage("deflate"):
                 self._deflate(problem.workload.deflate)
@@ -92,11 +94,10 @@ class IterativeSolver(Solver):
             self._scope, self._preconditioner, vectors, self._system.times(vectors)
         )
 
-    def _choose_probes(self, xyz: Array, *, integrated: bool) -> _Probes:
-        numbers = np.random.default_rng(0).choice(len(xyz), min(len(xyz), _PROBED), replace=False)
-        few = xyz[numbers[:_WITH_SIGMA]]
+    def _probes(self, numbers: Array, xyz: Array, *, integrated: bool) -> _Probes:
+        few = xyz[:_WITH_SIGMA]
         variance = np.maximum(self._local(few, integrated=integrated, budget=_ROUGH_BUDGET), 1e-300)
-        return _Probes(numbers, np.sqrt(variance)[cKDTree(few).query(xyz[numbers])[1]])
+        return _Probes(numbers, np.sqrt(variance)[cKDTree(few).query(xyz)[1]])
 
     def integrate_draw(self, draw: Draw) -> Array:
         density = draw.density(self._integrals.xyz[self._integrals.own])
@@ -104,7 +105,7 @@ class IterativeSolver(Solver):
 
     def solve(self, block: Array, start: Array | None = None) -> Array:
         weights = np.empty(block.shape)
-        for columns in column_runs(block.shape[1], len(self.problem.stars)):
+        for columns in column_runs(block.shape[1], len(self.problem.shares)):
             guess = None if start is None else start[:, columns]
             weights[:, columns] = self._iterate(block[:, columns], guess, self._cell_probes)
         return weights
@@ -139,7 +140,7 @@ class IterativeSolver(Solver):
         rough = np.sum(np.diff(on_stars[:, 0]) ** 2 / (noise[1:] + noise[:-1]))
         against_noise = sum(self._team.allgather(float(rough)))
         errors = self._in_sigma(probes, single - double, on_stars)
-        squares = [against_noise / len(self.problem.stars), *(np.mean(error**2) for error in errors)]
+        squares = [against_noise / len(self.problem.shares), *(np.mean(error**2) for error in errors)]
         return bool(np.sqrt(np.max(squares)) < _ROUNDING_SHARE * workload.tolerance)
 
     def _probe_mean(self, probes: _Probes, weights: Array) -> list[Array]:
@@ -210,6 +211,11 @@ class IterativeSolver(Solver):
         response = self._system.density(self._iterate(q, None, _Probes(cells, sigma)))
         explained = (self._gather(response, own, cells) / pulses[cells])[:, 0]
         return sigma / np.sqrt(np.maximum(self.problem.kernel.variance - explained, 1e-300)) - 1
+
+
+def _some_of(count: int) -> Array:
+    """The numbers of the cells, or of the stars, that are probed."""
+    return np.random.default_rng(0).choice(count, min(count, _PROBED), replace=False)
 
 
 def _far_apart(xyz: Array, candidates: Array, gap: float) -> Array:

@@ -28,7 +28,7 @@ def diagnose(solver: Solver, count: int) -> dict[str, Any]:
     Collective.
     """
     problem = solver.problem
-    stars = problem.stars.select(solver.rows)
+    stars = problem.shares.select(solver.rows)
     sigma = np.sqrt(stars.noise)[:, None]
     with PetscScope(problem.team) as scope:
         system = build_system(scope, problem, solver.rows)

@@ -1,0 +1,72 @@
+"""What the planner is told of the stars: an amount that does not grow with the catalogue."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dustmpi.domain.targets import Sky, Targets
+from dustmpi.maps import healpix
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.observations import Observations
+from dustmpi.runtime.shared import Shared
+from dustmpi.solvers.reference import stars_near
+from dustmpi.units import Array, distance_of
+
+MOST_SURVEYED = 500_000  # stars
+_PROBES = 16
+_STARS_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    count: int  # of all the stars
+    sample: Observations  # all of them; or a fair sample, with the farthest and the last along each axis
+    probes: Array  # (P, 3) positions at which a pilot solve finds the posterior's σ
+    near_probes: Observations  # the stars for that solve
+
+    @classmethod
+    def of(cls, kernel: Kernel, stars: Shared[Observations]) -> Self:
+        """Collective."""
+        if len(stars) <= MOST_SURVEYED:
+            sample = stars.whole()
+        else:
+            sample = stars.keep(np.flatnonzero(stars.fair_mask(MOST_SURVEYED) | _outermost(stars))).whole()
+        # Half of the probes lie short of their star, where it does not pin the extinction.
+        probes = fair_sample(sample.xyz, 4000)[:_PROBES]
+        probes[1::2] *= 0.9
+        return cls(len(stars), sample, probes, stars_near(kernel, stars, probes))
+
+    @property
+    def stand_in(self) -> Observations:
+        """The sample, with each star as precise as all those that it stands for."""
+        return replace(self.sample, noise=self.sample.noise * (len(self.sample) / self.count))
+
+
+def fair_sample(xyz: Array, count: int) -> Array:
+    """Up to `count` of the positions, the same every time."""
+    return xyz[np.random.default_rng(0).choice(len(xyz), min(len(xyz), count), replace=False)]
+
+
+def covering_all(targets: Targets, stars: Shared[Observations]) -> Targets:
+    """The targets, with the pixels that a sky grid needs at the stars that no survey saw. Collective."""
+    sky, xyz = targets.find(Sky), stars.own.xyz
+    if sky is None or len(stars) <= MOST_SURVEYED:
+        return targets
+    pixels = sky.pixels
+    for start in range(0, len(xyz), _STARS_AT_ONCE):
+        needed = healpix.bilinear_stencil(sky.nside, xyz[start : start + _STARS_AT_ONCE])[0]
+        pixels = np.union1d(pixels, needed[~np.isin(needed, pixels)])
+    pixels = np.union1d(sky.pixels, stars.team.concatenate(np.setdiff1d(pixels, sky.pixels)))
+    return Targets(tuple(replace(sky, pixels=pixels) if target is sky else target for target in targets))
+
+
+def _outermost(stars: Shared[Observations]) -> Array:
+    """Which of this rank's stars is the first to lie farthest from the Sun, or either way along an axis."""
+    xyz, mask = stars.own.xyz, np.zeros(len(stars.own), bool)
+    for sign, values in [(1, distance_of(xyz)), *((sign, along) for along in xyz.T for sign in (1, -1))]:
+        place = np.argmax(sign * values) if len(values) else None
+        bests = stars.team.allgather(-np.inf if place is None else sign * values[place])
+        if np.argmax(bests) == stars.team.rank:
+            mask[place] = True
+    return mask

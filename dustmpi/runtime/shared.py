@@ -1,0 +1,111 @@
+"""A table whose rows are shared out among the ranks, so that none has to hold them all."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+import numpy as np
+
+from dustmpi.runtime.ranks import Team
+from dustmpi.units import Array
+
+_GOLDEN = 0.6180339887498949
+
+
+class Columns(Protocol):
+    """A dataclass in which every array has a row for each star."""
+
+    def __len__(self) -> int: ...
+    def select(self, index: Array | slice) -> Self: ...
+
+
+Table = TypeVar("Table", bound=Columns, covariant=True)
+Other = TypeVar("Other", bound=Columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Shared(Generic[Table]):
+    """The ranks' `own` tables, joined in rank order. Its `len` counts all the rows.
+
+    Methods are collective, and what they give does not depend on how the rows are shared.
+    """
+
+    own: Table
+    team: Team
+    edges: Array  # rank r holds the rows from edges[r] to edges[r + 1]
+
+    @staticmethod
+    def joining(own: Other, team: Team) -> "Shared[Other]":
+        return Shared(own, team, np.cumsum([0, *team.allgather(len(own))]))
+
+    @staticmethod
+    def of(table: "Other | Shared[Other]", team: Team) -> "Shared[Other]":
+        """Even shares of a table that every rank has whole; or one that is shared already."""
+        if isinstance(table, Shared):
+            return table
+        return Shared.joining(table if team.size == 1 else table.select(team.local_slice(len(table))), team)
+
+    def __len__(self) -> int:
+        return int(self.edges[-1])
+
+    @property
+    def rows(self) -> slice:
+        """Those of this rank."""
+        return slice(int(self.edges[self.team.rank]), int(self.edges[self.team.rank + 1]))
+
+    @property
+    def numbers(self) -> Array:
+        """The same, as an array."""
+        return np.arange(self.rows.start, self.rows.stop)
+
+    def map(self, function: Callable[[Table], Other]) -> "Shared[Other]":
+        """What a function makes of each rank's table. It may drop rows."""
+        return Shared.joining(function(self.own), self.team)
+
+    def keep(self, index: Array) -> "Shared[Table]":
+        """The rows that each rank picks from its own, by a mask or by their places."""
+        return self.map(lambda own: own.select(index))
+
+    def select(self, rows: slice) -> Table:
+        """A run of the rows. Each rank may ask for another, or for an empty one."""
+        starts, stops = np.transpose(self.team.allgather((rows.start, rows.stop)))
+        if np.array_equal(starts, self.edges[:-1]) and np.array_equal(stops, self.edges[1:]):
+            return self.own
+        starts, stops = (np.clip(each - self.rows.start, 0, len(self.own)) for each in (starts, stops))
+        return _by_column(self.own, lambda column: self.team.exchange(column, starts, stops))
+
+    def send(self, index: Array, counts: Array) -> Table:
+        """Send the rows at `index`: the first `counts[0]` to rank 0, and so on. Gives those that arrive."""
+        stops = np.cumsum(counts)
+        return _by_column(
+            self.own, lambda column: self.team.exchange(column.take(index, axis=0), stops - counts, stops)
+        )
+
+    def whole(self) -> Table:
+        """All the rows, on every rank."""
+        return self.own if self.team.size == 1 else _by_column(self.own, self.team.concatenate)
+
+    def take(self, numbers: Array) -> Table:
+        """The rows with these numbers, in this order, on every rank."""
+        wanted, places = np.unique(numbers, return_inverse=True)
+        first, last = np.searchsorted(wanted, [self.rows.start, self.rows.stop])
+        return self.keep(wanted[first:last] - self.rows.start).whole().select(places)
+
+    def fair_mask(self, count: int) -> Array:
+        """Which of this rank's rows are among about `count`, spread evenly over all. Not collective."""
+        turns = self.numbers * _GOLDEN
+        return turns - np.floor(turns) < count / len(self)
+
+    def sample(self, count: int) -> Table:
+        """About `count` of the rows, in their order, on every rank; or all, if there are no more."""
+        return (self if len(self) <= count else self.keep(np.flatnonzero(self.fair_mask(count)))).whole()
+
+
+def rows_of(column: Array, index: Array | slice) -> Array:
+    """`column[index]`, which for positions in a wide column NumPy finds several times faster this way."""
+    return column[index] if isinstance(index, slice) or index.dtype == bool else column.take(index, axis=0)
+
+
+def _by_column(table: Any, function: Callable[[Array], Array]) -> Any:
+    columns = {name: values for name, values in vars(table).items() if isinstance(values, np.ndarray)}
+    return replace(table, **{name: function(values) for name, values in columns.items()})
