@@ -10,7 +10,7 @@ from dustmpi.catalog import Catalog, read_positions
 from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.errors import DustError
 from dustmpi.inference.resolve import InferenceOptions
-from dustmpi.maps.positions import from_skycoord, from_xyz
+from dustmpi.maps.positions import from_xyz
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, refuse_unknown
@@ -43,7 +43,7 @@ class Request:
 
     @classmethod
     def create(cls, catalog: AnyCatalog, prior: Prior | None, options: dict[str, Any], team: Team) -> Self:
-        """Collective. `points` may be a table's name, (M, 3) positions in pc, or a SkyCoord."""
+        """Collective. `points` may be a table or its name, (M, 3) positions in pc, or a SkyCoord."""
         if not isinstance(catalog, Catalog | Shared) or not len(catalog):
             raise DustError(
                 "the first argument must be a Catalog with stars in it, as Catalog.read(path) gives."
@@ -73,7 +73,7 @@ class Request:
 
 
 def _positions(points: Any) -> Array:
-    xyz = (from_skycoord(points) if hasattr(points, "transform_to") else from_xyz(points)).reshape(-1, 3)
+    xyz = from_xyz(points).reshape(-1, 3)
     if not len(xyz) or not np.isfinite(xyz).all():
         raise DustError("points must hold at least one position, and only finite ones.")
     return np.array(xyz, np.float64, order="C")

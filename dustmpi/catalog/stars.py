@@ -13,6 +13,7 @@ from dustmpi.catalog import reading
 from dustmpi.catalog.arrays import as_floats
 from dustmpi.catalog.checksum import Checksum
 from dustmpi.catalog.options import CatalogOptions
+from dustmpi.catalog.points import is_position_table, table_positions
 from dustmpi.catalog.subsampling import drawn_stars
 from dustmpi.catalog.writing import write_table
 from dustmpi.errors import DustError
@@ -40,6 +41,8 @@ class Catalog:
     provenance: dict[str, Any] = field(default_factory=dict)  # plain JSON values, stored in the map
 
     def __post_init__(self) -> None:
+        if is_position_table(self.xyz):
+            object.__setattr__(self, "xyz", table_positions(self.xyz))
         xyz = self._convert("xyz", "pc")
         if xyz.ndim != 2 or xyz.shape[1] != 3:
             raise DustError(f"xyz must have the shape (N, 3), not {xyz.shape}.")
@@ -62,7 +65,7 @@ class Catalog:
         values = getattr(self, name)
         try:
             values = np.ascontiguousarray(as_floats(values, unit))
-        except (TypeError, ValueError) as error:
+        except (AttributeError, TypeError, ValueError) as error:
             raise DustError(f"{name} must be an array of numbers in {unit}: {error}") from None
         if not np.isfinite(values).all():
             star = np.argwhere(~np.isfinite(values))[0, 0]
@@ -83,6 +86,8 @@ class Catalog:
 
     @classmethod
     def _read_share(cls, paths: Paths, team: Team, options: dict[str, Any], *, checksum: bool) -> Self:
+        if is_position_table(paths):
+            raise DustError("Catalog.read takes the names of files. For a table, use Catalog.from_table.")
         names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
         chosen = CatalogOptions.create(**options)
         digest = Checksum(names if checksum else [], team)

@@ -22,12 +22,10 @@ from dustmpi.runtime.shared import Shared
 from dustmpi.solvers import reference, sorting
 from dustmpi.solvers.merging import similarity_space
 
-sorting._LARGEST_PARCEL, survey.MOST_SURVEYED, reference._MOST_STARS, record._HASHED_AT_ONCE = (
-    100,
-    300,
-    200,
-    64,
-)
+sorting._LARGEST_PARCEL = 100
+survey.MOST_SURVEYED = 300
+reference._MOST_STARS = 200
+record._HASHED_AT_ONCE = 64
 team, random, kernel, count = launched(), np.random.default_rng(0), Kernel(150.0, 4e-6), 3001
 xyz = random.uniform(-400, 400, (count, 3))
 xyz[::5] = xyz[1]  # ties at the medians
