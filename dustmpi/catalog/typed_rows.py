@@ -45,9 +45,7 @@ class TypedRows:
         with path.open("wb") as file:
             if self._has_mark:
                 file.write("\ufeff".encode(self._encoding or "utf-8"))
-            file.writelines(
-                codecs.iterencode(map(decode, lines), self._encoding) if self._encoding else lines
-            )
+            file.writelines(encoded)
         report_defused(self._joiner.defused)
 
     def _head_lines(self, new: Any) -> Iterator[bytes]:
