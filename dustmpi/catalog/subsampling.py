@@ -18,7 +18,7 @@ def drawn_stars(extinction: Array, count: int, by: str, seed: int, team: Team) -
     wait = random.exponential(size=len(extinction))
     if by == "rank":
         wait /= _mean_ranks(extinction, team)
-    return np.flatnonzero(wait <= _smallest(wait, count, team))
+    return np.flatnonzero(wait <= team.smallest(wait, count))
 
 
 def _mean_ranks(values: Array, team: Team) -> Array:
@@ -32,17 +32,3 @@ def _mean_ranks(values: Array, team: Team) -> Array:
     ranks = np.empty(len(own))
     ranks[order] = doubled / 2
     return ranks
-
-
-def _smallest(values: Array, count: int, team: Team) -> float:
-    """The `count`th smallest value of all the shares, by bisection. Positive floats sort as their bits do."""
-    bits = np.sort(np.partition(values, count - 1)[:count] if len(values) > count else values).view(np.int64)
-    low = 0
-    high = int(np.float64(np.inf).view(np.int64))
-    while low < high:
-        middle = (low + high) // 2
-        if team.sum(np.searchsorted(bits, [middle], "right"))[0] >= count:
-            high = middle
-        else:
-            low = middle + 1
-    return float(np.int64(low).view(np.float64))

@@ -46,6 +46,7 @@ _SECTIONS = {
     "Quality": {
         "total_error": "{:.2g} σ rms from the exact posterior's density (estimated)",
         "total_error_extinction": "{:.2g} σ rms from its extinction",
+        "total_error_note": "{}",
         "mean_error": "{:.2g} σ rms is left by the iteration (estimated)",
         "informed_fraction": f"{{:.1%}} has a std below {INFORMED_BELOW} of the prior's",
         "negative_fraction": "{:.2%} is below zero by over 2 σ",

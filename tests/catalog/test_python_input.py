@@ -42,6 +42,10 @@ def test_a_table_of_positions_is_read_by_its_names(frame, stars):
         np.testing.assert_allclose(from_xyz(frame[names]), xyz)
     for table in (stars, stars.as_array(), dict(stars)):
         np.testing.assert_allclose(from_xyz(table), xyz)
+    catalog = Catalog(frame[["l", "b", "distance"]], frame.extinction, frame.extinction_error)
+    np.testing.assert_allclose(catalog.xyz, xyz)
+    with pytest.raises(DustError, match=r"use Catalog\.from_table"):
+        Catalog.read(frame)
     with pytest.raises(DustError, match="no sky positions"):
         from_xyz(frame[["u", "v", "distance"]])
 
