@@ -35,6 +35,7 @@ status = main()
 sys.stdout.write(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1] + "\\n")
 sys.exit(status)
 """
+_COST = r"Cost: +about ([\d.]+) (\w+), and ([\d.]+) (\w+)(?:.* took ([\d.]+) (\w+))?"
 _UNITS = {"s": 1, "min": 60, "h": 3600, "MB": 1e6, "GB": 1e9}
 
 
@@ -50,15 +51,21 @@ class Run:
         with h5py.File(self.path) as file:
             return file[name][:] if name in file else file.attrs[name]
 
+    @property
+    def planned(self):
+        """The forecast over the measurement: of the time, of the time after the plan, and of the memory."""
+        cost = re.search(_COST, self.log)
+        seconds, memory, spent = (float(cost[i] or 0) * _UNITS[cost[i + 1] or "s"] for i in (1, 3, 5))
+        return seconds / self.seconds, (seconds - spent) / (self.seconds - spent), memory / max(self.peaks)
+
     def __str__(self):
-        cost = re.search(r"Cost: +about ([\d.]+) (\w+), and ([\d.]+) (\w+)", self.log)
-        seconds, memory = (float(cost[i]) * _UNITS[cost[i + 1]] for i in (1, 3))
-        pace, room = seconds / self.seconds, memory / max(self.peaks)
+        pace, later, room = self.planned
         return (
             f"{self.seconds:.1f} s, {sum(self.peaks) / 1e9:.2f} GB in all\n"
             f"      {re.search(r'Plan: +(.*)', self.log)[1]}\n"
             f"      {re.search(r'Time: .*', self.log)[0]}\n"
-            f"      planned over measured: time {pace:.2f} {_verdict(0.5 <= pace <= 2)}, "
+            f"      planned over measured: time {pace:.2f} {_verdict(0.5 <= pace <= 2)} "
+            f"({later:.2f} after the plan), "
             f"memory {room:.2f} {_verdict(0.7 <= room <= 1.3)}"
         )
 

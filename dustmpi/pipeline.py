@@ -13,6 +13,7 @@ from dustmpi.errors import DustError
 from dustmpi.inference.resolve import ResolvedModel, resolve_model
 from dustmpi.maps import DustMap
 from dustmpi.model.prior import Prior
+from dustmpi.planning.forecast import Spent
 from dustmpi.planning.job import Job
 from dustmpi.planning.prepare import prepare_job
 from dustmpi.planning.schedule import make_schedule
@@ -41,7 +42,7 @@ def run(
             return
         unsolved = resumable.unsolved(job)
         schedule = make_schedule(job.plan, unsolved, len(job.stars), machine, request.resources)
-        report.announce(job, schedule, machine)
+        report.announce(job, schedule, machine, Spent.since(began, team))
         resumable.write_skeleton(job, resolved.catalog, resolved.record)
         solve_parts(job, schedule, resumable)
         resumable.stitch(resolved.catalog)

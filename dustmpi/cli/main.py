@@ -14,6 +14,7 @@ from dustmpi.errors import DustError
 from dustmpi.runtime import ranks
 from dustmpi.runtime.checkpoints import deferring_signals
 from dustmpi.runtime.messages import RankLog
+from dustmpi.runtime.startup import trim_overheads
 from dustmpi.runtime.streams import allow_any_locale
 from dustmpi.version import __version__
 
@@ -78,6 +79,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             team = ranks.launched()
             log = RankLog(team)
             with team.failing_together():
+                if command in RESUMABLE:  # the long commands
+                    trim_overheads()
                 args = build_parser(command).parse_args(argv, started)
                 if args.command in COLLECTIVE:
                     args.run(args, team)

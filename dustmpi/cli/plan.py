@@ -18,6 +18,7 @@ from dustmpi.cli.inputs import add_inputs, read_shares
 from dustmpi.errors import DustError
 from dustmpi.options import Options, option
 from dustmpi.planning.advice import hypothetical_machine, suggest_batch_job
+from dustmpi.planning.forecast import Spent
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.planning.survey import MOST_SURVEYED
 from dustmpi.request import OPTIONS, Request
@@ -52,18 +53,19 @@ def run(args: argparse.Namespace, team: Team) -> None:
     cluster = Cluster(**{name: options.pop(name) for name in Cluster.names() if name in options})
     request = Request.create(catalog, None, options, team)
     job = pipeline.plan(request, args.output, team, overwrite=args.overwrite)
-    resources = request.resources
+    resources, spent = request.resources, Spent.since(args.began, team)
     node = cluster.node_cores, 1e9 * cluster.node_memory
     if cluster.ranks:
         machine = hypothetical_machine(cluster.ranks, *node, resources)
+        spent = Spent(spent.seconds, 0.0)  # those ranks would have other shares of the stars
     else:
         machine = Machine.survey(team, resources)
-    advice = suggest_batch_job(job.plan, len(job.stars), *node)
+    advice = suggest_batch_job(job, spent.seconds, *node)
     try:
         schedule = make_schedule(
             job.plan, range(len(job.plan.subdomains)), len(job.stars), machine, resources
         )
-        lines = report.describe_plan(job, schedule, machine)
+        lines = report.describe_plan(job, schedule, machine, spent)
     except DustError as error:
         raise DustError(f"{error} On a cluster: {advice}") from error
     lines[1:1] = [f"        {remark}" for remark in job.remarks(catalog.sample(MOST_SURVEYED))]

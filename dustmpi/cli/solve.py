@@ -10,8 +10,6 @@ examples:
 """
 
 import argparse
-import atexit
-import gc
 
 from dustmpi import pipeline
 from dustmpi.cli.arguments import add_output
@@ -27,7 +25,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, team: Team) -> None:
-    atexit.register(gc.freeze)  # or Python would search all that the libraries loaded for garbage, as it ends
     team.on_root(lambda: Workspace(args.output).check_output(overwrite=args.overwrite))
     catalog, options = read_shares(args, OPTIONS, team)
     request = Request.create(catalog, None, options, team)

@@ -3,7 +3,8 @@
 import math
 
 from dustmpi.errors import DustError
-from dustmpi.planning.plan import Plan
+from dustmpi.planning.forecast import Forecast, Spent
+from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.runtime.machine import Machine, Resources
 
@@ -22,8 +23,9 @@ def hypothetical_machine(ranks: int, node_cores: int, node_memory: float, resour
     return Machine(ranks, per_node, threads, memory, node_memory / 2)
 
 
-def suggest_batch_job(plan: Plan, stars: int, node_cores: int, node_memory: float) -> str:
+def suggest_batch_job(job: Job, spent_seconds: float, node_cores: int, node_memory: float) -> str:
     """sbatch flags for the smallest job that fits and is soon done, with a margin on time and memory."""
+    plan, spent = job.plan, Spent(spent_seconds, 0.0)
     advice = f"no job fits on nodes of {node_memory / 1e9:g} GB; use more --subdomains"
     seconds_before = math.inf  # with half as many ranks
     for ranks in (2**power for power in range(1, 12)):
@@ -32,20 +34,23 @@ def suggest_batch_job(plan: Plan, stars: int, node_cores: int, node_memory: floa
             resources = Resources(threads=threads)
             machine = hypothetical_machine(ranks, node_cores, node_memory / _MEMORY_MARGIN, resources)
             try:
-                schedule = make_schedule(plan, range(len(plan.subdomains)), stars, machine, resources)
+                schedule = make_schedule(
+                    plan, range(len(plan.subdomains)), len(job.stars), machine, resources
+                )
             except DustError:
                 continue
-            if schedule.seconds > _WORTH_DOUBLING * seconds_before:
+            forecast = Forecast.of(job, schedule, machine, spent)
+            if forecast.seconds > _WORTH_DOUBLING * seconds_before:
                 return advice
-            minutes = 5 * math.ceil((_TIME_MARGIN * schedule.seconds + _WARNING_SECONDS) / 300)
-            memory = math.ceil(_MEMORY_MARGIN * schedule.memory * machine.ranks_per_node / 1e9)
+            minutes = 5 * math.ceil((_TIME_MARGIN * forecast.seconds + _WARNING_SECONDS) / 300)
+            memory = math.ceil(_MEMORY_MARGIN * forecast.memory * machine.ranks_per_node / 1e9)
             nodes = math.ceil(ranks / machine.ranks_per_node)
             advice = (
                 f"--nodes={nodes} --ntasks={ranks} --cpus-per-task={threads} "
                 f"--mem={memory}G --time={minutes // 60}:{minutes % 60:02d}:00"
             )
-            seconds_before = schedule.seconds
-            if schedule.seconds < _PATIENCE:
+            seconds_before = forecast.seconds
+            if forecast.seconds < _PATIENCE:
                 return advice
             break
     return advice

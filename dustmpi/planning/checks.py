@@ -13,7 +13,7 @@ from dustmpi.runtime import rates
 from dustmpi.solvers.merging import similarity_space
 from dustmpi.units import Array, distance_of
 
-_SHARE_OF_RUN = 0.14  # of the forecast time, for the reference solves
+_SHARE_OF_RUN = 0.14  # of the forecast time without any samples, for the reference solves
 _CANDIDATES = 4000
 _SCATTERED = 160  # checks at stars, which measure the interpolation
 _WITH_ONE_REFERENCE = 512  # checks, if one reference holds all the stars
@@ -34,6 +34,18 @@ class CheckPlan:
     clusters: tuple[slice, ...]  # runs of them that share a reference; none if the plan is exact
     budget: int  # the stars and pseudo-stars in each reference
 
+    @property
+    def seconds(self) -> float:
+        """On one core."""
+        if len(self.clusters) == 1:
+            return _reference_seconds(self.budget)
+        return len(self.clusters) * _cluster_seconds(self.budget)
+
+    @property
+    def bytes(self) -> float:
+        """K is held twice."""
+        return 2 * rates.FLOAT_BYTES * self.budget**2
+
 
 def plan_checks(
     kernel: Kernel, stars: Array, targets: Targets, plan: Plan, total: int | None = None
@@ -50,7 +62,7 @@ def plan_checks(
     interpolated = at_stars[: _SCATTERED * (len(targets) > len(points or ()))]
     if plan.is_exact:
         return CheckPlan(interpolated, (), 0)
-    seconds = _SHARE_OF_RUN * (rates.START + plan.seconds)
+    seconds = _SHARE_OF_RUN * (rates.START + plan.seconds - plan.sample_seconds)
     at_least = _FEWEST_CLUSTERS * _cluster_seconds(_BUDGETS[0])
     if total <= _MOST_FOR_ONE_REFERENCE and _reference_seconds(total) <= max(seconds, 2 * at_least):
         judged = candidates[:_WITH_ONE_REFERENCE]

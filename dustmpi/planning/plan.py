@@ -82,6 +82,11 @@ class Plan:
         return sum(subdomain.targets * subdomain.cost.target_seconds for subdomain in self.subdomains)
 
     @property
+    def sample_seconds(self) -> float:
+        """The part of `seconds` that the samples add."""
+        return sum(subdomain.cost.sample_seconds for subdomain in self.subdomains)
+
+    @property
     def largest(self) -> int:
         """The most stars in a subdomain."""
         return max(subdomain.stars for subdomain in self.subdomains)
@@ -289,10 +294,17 @@ def _estimate(
 ) -> Estimate:
     """The cost if only this `share` of the targets holds the extinction."""
     cost = solver.estimate(size, workload, assembled=assembled)
+    if workload.samples:
+        without = solver.estimate(size, replace(workload, samples=0), assembled=assembled)
+        cost = replace(cost, sample_seconds=cost.seconds - without.seconds)
     if share in (0, 1):
         return cost
     density = solver.estimate(size, replace(workload, integrated=False), assembled=assembled)
     saved = (1 - share) * (cost.target_seconds - density.target_seconds)
+    seconds = cost.seconds - size.targets * saved
     return replace(
-        cost, seconds=cost.seconds - size.targets * saved, target_seconds=cost.target_seconds - saved
+        cost,
+        seconds=seconds,
+        target_seconds=cost.target_seconds - saved,
+        sample_seconds=cost.sample_seconds * seconds / cost.seconds,
     )

@@ -36,7 +36,7 @@ class Group:
 @dataclass(frozen=True)
 class Schedule:
     groups: tuple[Group, ...]
-    seconds: float  # of the whole run
+    seconds: float  # until the last subdomain is solved
     memory: float  # bytes, on the rank that needs most
 
 
@@ -51,12 +51,16 @@ def balance(weights: Sequence[float], count: int) -> list[list[int]]:
     return piles
 
 
+def resident_bytes(stars: int, machine: Machine) -> float:
+    """What a rank holds all through a run."""
+    return rates.PROCESS_BYTES + rates.CATALOG_STAR_BYTES * stars / machine.ranks
+
+
 def make_schedule(
     plan: Plan, wanted: Sequence[int], stars: int, machine: Machine, resources: Resources
 ) -> Schedule:
     """Each `wanted` subdomain goes to one rank, or to a group if it needs one or ranks are to spare."""
-    base = rates.PROCESS_BYTES + rates.CATALOG_STAR_BYTES * stars
-    waiting = rates.START + rates.STAR_READ * stars
+    base = resident_bytes(stars, machine)
     threaded = plan.solver.threaded_share
     # A rank's time here, for a second of one core's work on the reference machine:
     slowness = pace.slowness(plan.solver.name) * (1 - threaded + threaded / machine.threads)
@@ -70,7 +74,7 @@ def make_schedule(
         return Assignment(subdomain, layout, layout.seconds * slowness / len(ranks), base + layout.bytes)
 
     if not wanted:
-        return Schedule((Group(range(machine.ranks), ()),), waiting, base)
+        return Schedule((Group(range(machine.ranks), ()),), 0.0, base)
     for least in range(1, machine.ranks + 1):
         if all(assign(subdomain, range(least)).memory <= machine.memory for subdomain in wanted):
             break
@@ -93,7 +97,7 @@ def make_schedule(
     memory = max(assignment.memory for group in groups for assignment in group.assignments)
     if memory > machine.memory:  # a group that straddles two nodes shares less than was counted on
         raise _does_not_fit(plan, memory, machine)
-    return Schedule(groups, waiting + max(group.seconds for group in groups), memory)
+    return Schedule(groups, rates.LOADING + max(group.seconds for group in groups), memory)
 
 
 def _as_seen_by(group: range, machine: Machine) -> Machine:

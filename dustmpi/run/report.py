@@ -9,6 +9,7 @@ from dustmpi.domain.targets import Checks, Grid, Sky
 from dustmpi.maps import DustMap
 from dustmpi.model.line_integrals import JITTER
 from dustmpi.planning.accuracy import too_coarse
+from dustmpi.planning.forecast import Forecast, Spent
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Schedule
 from dustmpi.runtime.machine import Machine
@@ -28,13 +29,13 @@ _VALUES_PER_STAR = 12  # in the skeleton and in the map
 _FILE_OVERHEAD = 100e3  # bytes
 
 
-def announce(job: Job, schedule: Schedule, machine: Machine) -> None:
-    log.info("\n".join(describe_plan(job, schedule, machine)))
+def announce(job: Job, schedule: Schedule, machine: Machine, spent: Spent) -> None:
+    log.info("\n".join(describe_plan(job, schedule, machine, spent)))
     warn_before_solving(job)
 
 
-def describe_plan(job: Job, schedule: Schedule, machine: Machine) -> list[str]:
-    plan = job.plan
+def describe_plan(job: Job, schedule: Schedule, machine: Machine, spent: Spent) -> list[str]:
+    plan, forecast = job.plan, Forecast.of(job, schedule, machine, spent)
     lines = [
         f"Model:  {job.model}",
         f"Output: {' and '.join(str(target) for target in job.targets if target.group != Checks.group)}",
@@ -52,7 +53,8 @@ def describe_plan(job: Job, schedule: Schedule, machine: Machine) -> list[str]:
         f"Ranks:  {machine.ranks} in {counted(len(schedule.groups), 'group')}, "
         f"{counted(machine.threads, 'thread')} each"
         + "".join(f"; {remark}" for remark in sorted(remarks) if remark),
-        f"Cost:   about {duration(schedule.seconds)}, and {size(schedule.memory)} of memory per rank",
+        f"Cost:   about {duration(forecast.seconds)}, and {size(forecast.memory)} of memory per rank; "
+        f"reading, any fit and the plan took {duration(spent.seconds)} of that",
     ]
 
 
@@ -148,6 +150,8 @@ def _summarise_overlaps(attributes: Mapping[str, Any]) -> None:
 
 
 def _summarise_total_error(attributes: Mapping[str, Any]) -> None:
+    if "total_error_note" in attributes:
+        log.info("  total error: %s", attributes["total_error_note"])
     if "total_error" not in attributes:
         return
     errors = attributes["total_error"], attributes["total_error_extinction"]

@@ -28,16 +28,18 @@ LOCAL_PATCH = 5e-3  # local solve, before its points
 DRAW_AT_POINT = 6e-6  # value of a prior draw
 DRAW_ON_LATTICE = 0.2e-6  # value of a prior draw, among many on a lattice
 START = 2.0  # start of Python, its libraries and the compiled code
-STAR_READ = 0.8e-6  # star, to read, plan for and store it, which every rank waits for
+LOADING = 0.5  # rank, to load the solver's compiled loops and PETSc
+BLENDED_VALUE = 0.06e-6  # value of the map, read from the parts and blended
+WRITTEN_VALUE = 0.05e-6  # value of the map, written to a part and to the map
+WRITTEN_STAR = 0.1e-6  # star, written to the map
 
 # Bytes for one...
 PROCESS_BYTES = 260e6  # process, with its libraries
 PETSC_BYTES = 40e6  # process, for PETSc
 FLOAT_BYTES = 8
 SPARSE_ENTRY_BYTES = 12  # entry of a sparse matrix: its value and its column
-CATALOG_STAR_BYTES = 100  # star of the catalogue
-SUBDOMAIN_STAR_BYTES = 60  # star of a subdomain, on every rank of an iterative solve
-OWN_STAR_BYTES = 70  # star, on the rank that owns it
+CATALOG_STAR_BYTES = 80  # star of the catalogue, on the rank that read it
+OWN_STAR_BYTES = 130  # star of an iterative solve, on the rank that owns it
 ITERATED_BYTES = 70  # star of that rank, for each column in an iteration
 TREE_STAR_BYTES = 300  # pseudo-star, with its share of their tree
 PSEUDO_STAR_BYTES = 1400  # pseudo-star, in the preconditioner

@@ -48,7 +48,8 @@ class Estimate:
     target_seconds: float  # the part of that for each point or voxel
     private_bytes: float  # on every rank of the group
     divided_bytes: float  # that the group's ranks divide among them
-    matrix_bytes: float = 0.0  # likewise, for a stored G
+    sample_seconds: float = 0.0  # the part of `seconds` that the samples add
+    matrix_bytes: float = 0.0  # that they divide too, for a stored G
     tracing_seconds: float | None = None  # what not storing G adds, if that is possible
     by_fan: bool = False  # whether G is factored through a fan of rays, and so never stored
 

@@ -48,7 +48,7 @@ def estimate(size: ProblemSize, workload: Workload, *, assembled: bool) -> Estim
         seconds += products * _iteration_seconds(cells, pairs, pseudo_stars, width)
     target = _target_seconds(size, workload, cells)
 
-    private = rates.PETSC_BYTES + stars * rates.SUBDOMAIN_STAR_BYTES + tree * rates.TREE_STAR_BYTES
+    private = rates.PETSC_BYTES + tree * rates.TREE_STAR_BYTES
     private += cells.cells * (rates.SHARED_CELL_BYTES + (1 + workload.samples) * rates.FLOAT_BYTES)
     divided = pseudo_stars * math.sqrt(effort) * rates.PSEUDO_STAR_BYTES
     divided += (stars + cells.cells / 2) * max(widths) * rates.ITERATED_BYTES
