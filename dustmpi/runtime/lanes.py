@@ -62,6 +62,12 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(builder.gep(array.data, [start]), vector.as_pointer())
 
 
+def _if_whole(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Without AVX-512 a mask is several times as slow, even one that hides nothing."""
+    width = context.cast(builder, args[2], signature.args[2], types.intp)
+    return builder.if_else(builder.icmp_signed(">=", width, width.type(LANES)))
+
+
 def _mask(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     width = context.cast(builder, args[2], signature.args[2], types.int32)
     lanes = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
@@ -91,9 +97,15 @@ def load(typing_context: Any, array: Any, start: Any, width: Any) -> Any:
         llvm_type = context.get_value_type(vector)
         if isinstance(width, types.BaseTuple):
             return builder.load(address, align=1, typ=llvm_type)
-        mask = _mask(context, builder, signature, args)
-        operands = [address, _INT32(1), mask, ir.Constant(llvm_type, None)]
-        return _call_masked(builder, "load", array.dtype, llvm_type, operands)
+        result = cgutils.alloca_once(builder, llvm_type)
+        with _if_whole(context, builder, signature, args) as (whole, part):
+            with whole:
+                builder.store(builder.load(address, align=1, typ=llvm_type), result)
+            with part:
+                mask = _mask(context, builder, signature, args)
+                operands = [address, _INT32(1), mask, ir.Constant(llvm_type, None)]
+                builder.store(_call_masked(builder, "load", array.dtype, llvm_type, operands), result)
+        return builder.load(result)
 
     return vector(array, start, width), generate
 
@@ -108,9 +120,13 @@ def store(typing_context: Any, array: Any, start: Any, width: Any, values: Any) 
         address = _address(context, builder, signature, args)
         if isinstance(width, types.BaseTuple):
             builder.store(args[3], address, align=1)
-        else:
-            operands = [args[3], address, _INT32(1), _mask(context, builder, signature, args)]
-            _call_masked(builder, "store", array.dtype, ir.VoidType(), operands)
+            return
+        with _if_whole(context, builder, signature, args) as (whole, part):
+            with whole:
+                builder.store(args[3], address, align=1)
+            with part:
+                operands = [args[3], address, _INT32(1), _mask(context, builder, signature, args)]
+                _call_masked(builder, "store", array.dtype, ir.VoidType(), operands)
 
     return types.void(array, start, width, values), generate
 

@@ -13,8 +13,8 @@ from dustmpi.runtime import rates
 from dustmpi.runtime.lanes import LANES
 from dustmpi.solvers.cost import Estimate, ProblemSize, Workload
 from dustmpi.solvers.iterative.pseudo_stars import expected_members
-from dustmpi.solvers.iterative.solver import NO_LOSS, column_runs
-from dustmpi.solvers.iterative.vecchia import FINEST, MERGE_BELOW, effort_for
+from dustmpi.solvers.iterative.solver import FINEST, NO_LOSS, column_runs
+from dustmpi.solvers.iterative.vecchia import MERGE_BELOW, effort_for
 from dustmpi.units import distance_of
 
 _OTHER_PRODUCTS = 5  # with K, in each solve: to try single precision, to probe the mean and to predict

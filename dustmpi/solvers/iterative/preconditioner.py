@@ -20,36 +20,38 @@ class Preconditioner:
         self._factors = factors
         own = len(factors.noise)
         used = np.zeros(sum(scope.team.allgather(own)), bool)
-        for matrix in factors.whiten, factors.gradients:
+        for matrix in factors.whiten, factors.slopes:
             used[matrix.columns[matrix.columns >= 0]] = True
-        for matrix in factors.whiten, factors.gradients:
+        for matrix in factors.whiten, factors.slopes:
             matrix.renumber(np.cumsum(used) - 1)
         self._halo = Halo(scope, own, np.flatnonzero(used))
 
     def times(self, block: Array) -> Array:
-        """(LA)ᵀ LA + (I − BA)ᵀ V⁻¹ (I − BA), times a block."""
         factors, block = self._factors, np.ascontiguousarray(block)
-        stars = factors.members, factors.stars
+        stars = factors.members, factors.stars, factors.noise
         widths = {first: block.shape[1] - first for first in range(0, block.shape[1], LANES)}
         panels = [(first, exactly(1) if width == 1 else width) for first, width in widths.items()]
 
-        merged = np.empty((len(factors.noise), block.shape[1]), block.dtype)
-        for panel in panels:
-            _average(*stars, factors.noise, block, merged, *panel)
-        nearby = self._halo.fetch(merged)
-        whitened, gradients = factors.whiten.times(nearby), factors.gradients.times(nearby)
-
+        # Each pseudo-star's mean and three slopes; and the same of the result, times its weight.
+        fitted, forces = np.empty((2, 4, len(factors.noise), block.shape[1]), block.dtype)
         out = np.empty_like(block)
-        sums, moments = np.empty_like(merged), np.zeros_like(gradients)
         for panel in panels:
-            predictions = factors.gradient_rows, merged, gradients
-            _unpredicted(*stars, factors.trust, *predictions, block, out, sums, moments, *panel)
+            _split(*stars, factors.trust, block, fitted, forces, out, *panel)
+
+        nearby = self._halo.fetch(fitted[0])
+        whitened, predicted = factors.whiten.times(nearby), factors.slopes.times(nearby)
+        missed = np.zeros_like(predicted)
+        for panel in panels:
+            _weigh_slopes(
+                factors.slope_rows, factors.slope_precision, fitted, predicted, forces, missed, *panel
+            )
         back = np.zeros_like(nearby)
         factors.whiten.add_transposed_times(whitened, back)
-        factors.gradients.add_transposed_times(moments, back)
-        sums += self._halo.add_up(back)
+        factors.slopes.add_transposed_times(missed, back)
+        forces[0] += self._halo.add_up(back)
+
         for panel in panels:
-            _add_shares(*stars, factors.noise, sums, out, *panel)
+            _join(*stars, forces, out, *panel)
         return out
 
 
@@ -57,72 +59,82 @@ class Preconditioner:
 
 
 @compiled
-def _average(
-    members: Array, stars: Array, noise: Array, block: Array, out: Array, first: int, width: Any
-) -> None:
-    """out = A block."""
-    columns = block.shape[1]
-    for k in range(len(noise)):
-        total = zeros(block, width)
-        for n in range(members[k], members[k + 1]):
-            total += stars[np.uint64(n), 3] * load(block, n * columns + first, width)
-        store(out, k * columns + first, width, noise[k] * total)
-
-
-@compiled
-def _add_shares(
-    members: Array, stars: Array, noise: Array, block: Array, out: Array, first: int, width: Any
-) -> None:
-    """out += Aᵀ block."""
-    columns = block.shape[1]
-    for k in range(len(noise)):
-        value = noise[k] * load(block, k * columns + first, width)
-        for n in range(members[k], members[k + 1]):
-            at = n * columns + first
-            store(out, at, width, load(out, at, width) + stars[np.uint64(n), 3] * value)
-
-
-@compiled
-def _unpredicted(
+def _split(
     members: Array,
     stars: Array,
+    noise: Array,
     trust: Array,
-    rows: Array,
-    merged: Array,
-    gradients: Array,
     block: Array,
+    fitted: Array,
+    forces: Array,
     out: Array,
-    sums: Array,
-    moments: Array,
     first: int,
     width: Any,
 ) -> None:
-    """out = V⁻¹ (I − BA) block. For −Bᵀ out, also its negated sums, alone and times the stars' offsets."""
-    columns = block.shape[1]
-    for k in range(len(trust)):
-        at, step = rows[k] * columns + first, LANES * columns
-        centre = load(merged, k * columns + first, width)
-        dx, dy, dz = (
-            load(gradients, at, width),
-            load(gradients, at + step, width),
-            load(gradients, at + 2 * step, width),
-        )
+    """Fit a plane to each pseudo-star's members, and set `out` to the weighted rest.
+
+    Rounding leaves a little of a plane in that. `forces` gets what takes it out again.
+    """
+    columns, step = block.shape[1], len(noise) * block.shape[1]
+    for k in range(len(noise)):
+        mean = dx = dy = dz = zeros(block, width)
+        for n in range(members[k], members[k + 1]):
+            star = stars[np.uint64(n)]
+            value = star[3] * load(block, n * columns + first, width)
+            mean, dx, dy, dz = mean + value, dx + star[0] * value, dy + star[1] * value, dz + star[2] * value
+        mean, dx, dy, dz = noise[k] * mean, noise[k] * dx, noise[k] * dy, noise[k] * dz
         total = by_x = by_y = by_z = zeros(block, width)
         for n in range(members[k], members[k + 1]):
             star = stars[np.uint64(n)]
-            left = (
-                load(block, n * columns + first, width) - centre - star[0] * dx - star[1] * dy - star[2] * dz
-            )
-            left = trust[k] * left * star[3]
-            store(out, n * columns + first, width, left)
-            total -= left
-            by_x -= star[0] * left
-            by_y -= star[1] * left
-            by_z -= star[2] * left
-        store(sums, k * columns + first, width, total)
-        store(moments, at, width, by_x)
-        store(moments, at + step, width, by_y)
-        store(moments, at + 2 * step, width, by_z)
+            rest = load(block, n * columns + first, width) - mean - star[0] * dx - star[1] * dy - star[2] * dz
+            rest = trust[k] * rest * star[3]
+            store(out, n * columns + first, width, rest)
+            total -= rest
+            by_x -= star[0] * rest
+            by_y -= star[1] * rest
+            by_z -= star[2] * rest
+        at = k * columns + first
+        for term, (value, force) in enumerate(((mean, total), (dx, by_x), (dy, by_y), (dz, by_z))):
+            store(fitted, at + term * step, width, value)
+            store(forces, at + term * step, width, force)
+
+
+@compiled
+def _weigh_slopes(
+    rows: Array,
+    precision: Array,
+    fitted: Array,
+    predicted: Array,
+    forces: Array,
+    missed: Array,
+    first: int,
+    width: Any,
+) -> None:
+    """Add the weighted error of each slope's prediction to its force, and set `missed` to its opposite."""
+    columns = fitted.shape[2]
+    for axis in range(3):
+        for k in range(len(rows)):
+            at = ((1 + axis) * len(rows) + k) * columns + first
+            row = (rows[k] + axis * LANES) * columns + first
+            error = precision[k, axis] * (load(predicted, row, width) - load(fitted, at, width))
+            store(missed, row, width, error)
+            store(forces, at, width, load(forces, at, width) - error)
+
+
+@compiled
+def _join(
+    members: Array, stars: Array, noise: Array, forces: Array, out: Array, first: int, width: Any
+) -> None:
+    """Share each pseudo-star's forces among its members: the transpose of fitting the plane."""
+    columns, step = out.shape[1], len(noise) * out.shape[1]
+    for k in range(len(noise)):
+        at = k * columns + first
+        mean, dx = noise[k] * load(forces, at, width), noise[k] * load(forces, at + step, width)
+        dy, dz = noise[k] * load(forces, at + 2 * step, width), noise[k] * load(forces, at + 3 * step, width)
+        for n in range(members[k], members[k + 1]):
+            star, at = stars[np.uint64(n)], n * columns + first
+            share = star[3] * (mean + star[0] * dx + star[1] * dy + star[2] * dz)
+            store(out, at, width, load(out, at, width) + share)
 
 
 def deflated(

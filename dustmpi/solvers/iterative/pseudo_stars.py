@@ -28,7 +28,6 @@ from dustmpi.units import Array
 _LARGEST_SECTOR = 1024  # stars
 _FEWEST_SECTORS = 256  # if there are that many stars
 _SECTORS_AT_ONCE = 64
-_MANY = 5.0  # members; the limit on the signal within a larger pseudo-star grows as the root of their number
 _FILLED = 0.72  # halving leaves a pseudo-star with about this share of the members that it could have
 _ALONG = 0.25  # a squared extent along the line of sight counts this much, against one across it
 _PRECISE = 2.0  # the squared signal-to-noise ratio of one member's offset, above which no extent is too small
@@ -49,7 +48,6 @@ def expected_members(
     squared_stretch = 1 + ACROSS * distance / kernel.scale_length
     density = density / squared_stretch
     by_signal = (4 * signal / (precision * kernel.variance) * density ** (2 / 3)) ** (3 / 5)
-    by_signal = np.maximum(by_signal, _MANY * (by_signal / _MANY) ** (10 / 7))
     by_size = density * (finest**2 / (_ALONG / 12 + 1 / (6 * squared_stretch))) ** (3 / 2)
     by_size = np.minimum(by_size, density * (4 * _PRECISE / (precision * kernel.variance)) ** (3 / 2))
     return np.clip(_FILLED * np.maximum(by_signal, by_size), 1, _LARGEST_SECTOR)
@@ -59,7 +57,14 @@ class PseudoStars:
     """`nodes` lists those of all the ranks, in the stars' order and with the columns of a tree's nodes."""
 
     def __init__(
-        self, kernel: Kernel, stars: Observations, edges: Array, team: Team, *, signal: float, finest: float
+        self,
+        kernel: Kernel,
+        stars: Observations,
+        edges: Array,
+        team: Team,
+        *,
+        signal: float,
+        finest: float = 0.0,
     ) -> None:
         """`stars` are this rank's, and `edges` bound their sectors in the whole order. Collective.
 
@@ -118,7 +123,7 @@ def _merge(
                     total += terms[column, n]
                 nodes[count, column] = total if column == WEIGHT else total / nodes[count, WEIGHT]
             along, across = extent(nodes, count)
-            allowed = most * np.sqrt(max((stop - start) / _MANY, 1.0))
+            allowed = most
             if _ALONG * along + across < finest:
                 allowed = max(allowed, most_each * (stop - start))
             if stop - start == 1 or contrast(nodes, count, scale_length) <= allowed:
