@@ -12,13 +12,14 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from dustmpi.catalog import Catalog
+from dustmpi.cells.continuous import ContinuousKind
 from dustmpi.inference.blocks import Block
-from dustmpi.model.line_integrals import JITTER, attenuation_covariance
+from dustmpi.model.line_integrals import attenuation_covariance
 from dustmpi.model.observations import Model, Observations
 from dustmpi.model.prior import Prior
-from dustmpi.runtime.compiled import using_threads
+from dustmpi.runtime.compiled import thread_count, using_threads
 from dustmpi.runtime.ranks import Team
-from dustmpi.units import Array
+from dustmpi.units import Array, distance_of
 
 
 def evidence(
@@ -32,16 +33,24 @@ def evidence(
     """
     mine = blocks[team.rank :: team.size]
     stars = catalog.select(np.concatenate([np.empty(0, int), *(block.stars for block in mine)]))
-    observed = [each.observe(stars) for each in (model, *nudged)]
+    observed = [_resolvable(each, stars) for each in (model, *nudged)]
     edges, priors = np.cumsum([0, *(len(block.stars) for block in mine)]), [each.prior for each in nudged]
     terms = np.zeros((len(blocks), len(observed), len(observed)))
 
-    with using_threads(1) if len(blocks) > 1 else nullcontext():  # threads only slow small blocks
+    # Threads only slow small blocks.
+    with using_threads(1) if len(blocks) > 1 and thread_count() > 1 else nullcontext():
         for number, block in enumerate(mine):
             seen = [each.select(slice(edges[number], edges[number + 1])) for each in observed]
             terms[team.rank + team.size * number] = _block(model.prior, priors, seen, block.given)
     team.sleeping_barrier()
     return team.sum(terms).sum(axis=0)
+
+
+def _resolvable(model: Model, stars: Catalog) -> Observations:
+    """With the same floor on the noise as a solve on continuous sightlines has."""
+    seen = model.observe(stars)
+    floor = ContinuousKind(0).noise_floor(model.prior.kernel, distance_of(seen.xyz))
+    return replace(seen, noise=np.maximum(seen.noise, floor))
 
 
 def _block(prior: Prior, nudged: Sequence[Prior], seen: Sequence[Observations], given: int) -> Array:
@@ -93,6 +102,4 @@ def _block(prior: Prior, nudged: Sequence[Prior], seen: Sequence[Observations], 
 
 def _signal(prior: Prior, xyz: Array) -> Array:
     """G C Gᵀ, in Fortran's order."""
-    matrix = attenuation_covariance(prior.kernel, xyz).T
-    matrix[np.diag_indices(len(xyz))] *= 1 + JITTER
-    return matrix
+    return attenuation_covariance(prior.kernel, xyz).T

@@ -38,7 +38,7 @@ def _left_out(model: Model, stars: Observations) -> tuple[Array, Array]:
     """Each star's residual from the others' prediction, and its variance if the star is sound, in mag."""
     covariance = attenuation_covariance(model.prior.kernel, stars.xyz)
     signal = MAG_PER_ATTENUATION**2 * (np.tril(covariance) + np.tril(covariance, -1).T)
-    sound = MAG_PER_ATTENUATION**2 * stars.noise + JITTER * signal.diagonal()
+    sound = np.maximum(MAG_PER_ATTENUATION**2 * stars.noise, JITTER * signal.diagonal())
     probability: Array = np.zeros(len(stars))
     for _ in range(_REWEIGHTINGS):
         noise = model.outliers.effective_variance(sound, probability)

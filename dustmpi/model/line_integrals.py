@@ -18,6 +18,7 @@ from scipy.linalg import lapack
 
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
+from dustmpi.runtime.polynomial import polynomial
 from dustmpi.units import Array, distance_of
 
 _STEPS = 768  # table rows are even in √(miss distance), and columns in length / (length + _KNEE)
@@ -173,11 +174,28 @@ def _add_line_integrals(table: Array, work: Array, out: Array) -> None:
                 near + work[_ACROSS, n] * (far - near)
             )
             out[n] += value if work[_ROOT_MISS, n] <= 1 else 0.0
+    beyond, tail = 0, table[-1, 0]
     for n in range(len(out)):
-        if work[_ROOT_MISS, n] > 1:  # beyond λ, H falls as the inverse square
-            miss, foot, length = work[_ROOT_MISS, n] ** 2, work[_FOOT, n], work[_LENGTH, n]
-            angle = math.atan2(length * miss, miss * miss - foot * (length - foot))
-            out[n] += work[_FACTOR, n] * table[-1, 0] * angle / miss
+        beyond += work[_ROOT_MISS, n] > 1
+    for n in range(len(out) if beyond else 0):  # beyond λ, H falls as the inverse square
+        miss, foot, length = max(work[_ROOT_MISS, n], 1.0) ** 2, work[_FOOT, n], work[_LENGTH, n]
+        angle = _arc_tangent(length * miss, miss * miss - foot * (length - foot))
+        value = work[_FACTOR, n] * tail * angle / miss
+        out[n] += value if work[_ROOT_MISS, n] > 1 else 0.0
+
+
+_ARC_TANGENT_SERIES = polynomial([(-1) ** k / (2 * k + 1) for k in range(14)])
+
+
+@inlined
+def _arc_tangent(y: float, x: float) -> float:
+    """atan2 for y ≥ 0, to 1e-12. Unlike the library's, it vectorises."""
+    small, large = min(y, abs(x)), max(y, abs(x))
+    turned = small > (math.sqrt(2) - 1) * large  # by 45°, so that the series converges quickly
+    tangent = (small - large if turned else small) / (small + large if turned else large)
+    angle = tangent * _ARC_TANGENT_SERIES(tangent * tangent) + (math.pi / 4 if turned else 0.0)
+    angle = math.pi / 2 - angle if y > abs(x) else angle
+    return float(math.pi - angle if x < 0 else angle)
 
 
 @compiled

@@ -43,9 +43,8 @@ def table(stars, tmp_path, monkeypatch):
 
 def normal_density(catalog, model):
     seen, signal = model.observe(catalog), attenuation_covariance(model.prior, catalog.xyz)
-    return multivariate_normal(cov=signal + np.diag(seen.noise + JITTER * signal.diagonal())).logpdf(
-        seen.excess
-    )
+    noise = np.maximum(seen.noise, JITTER * signal.diagonal())
+    return multivariate_normal(cov=signal + np.diag(noise)).logpdf(seen.excess)
 
 
 @pytest.mark.parametrize("given", [0, 70])

@@ -5,13 +5,14 @@ so each solve sees the whole catalogue, at a cost that does not depend on its si
 """
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 import numpy as np
 from scipy.linalg import blas
 from threadpoolctl import threadpool_limits
 
 from dustmpi.model import line_integrals
-from dustmpi.runtime.compiled import in_threads
+from dustmpi.runtime.compiled import in_threads, thread_count
 from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.merging import StarTree
 from dustmpi.solvers.variance.neighbourhood import neighbourhood
@@ -55,7 +56,7 @@ class LocalVariance:
             for patch in self._patches(xyz, regions[mine[start]], budget):
                 variance[:, patch] = self._solve(xyz[patch], integrated, budget)
 
-        with threadpool_limits(1):  # these solves are too small to share
+        with threadpool_limits(1) if thread_count() > 1 else nullcontext():  # too small to share
             in_threads(solve, len(mine), 1)
         return self._team.sum(variance)
 
