@@ -7,14 +7,15 @@ falls into runs, along which the loops use vector registers.
 import numpy as np
 from scipy.sparse import csr_array
 
-from dustmpi.runtime.compiled import compiled
-from dustmpi.runtime.lanes import exactly, load, store, zeros
+from dustmpi.runtime.compiled import compiled, inlined
+from dustmpi.runtime.lanes import LANES, exactly, load, store, zeros
 from dustmpi.units import Array
 
 _BITS = 21  # of a key, for each index
 _STRIDES = np.array([1, 1 << _BITS, 1 << 2 * _BITS])
 _SUN = 1 << (_BITS - 1)  # added to an index, so that it is never negative
-_NARROW, _WIDE = exactly(64), exactly(128)  # the numbers summed at a time, for short runs and for long
+_WHOLE = exactly(LANES)
+_NARROW, _WIDE = exactly(16), exactly(64)  # the numbers summed at a time, for short runs and for long
 
 
 def keys_of(indices: Array) -> Array:
@@ -87,18 +88,22 @@ class Stencil:
     """
 
     def __init__(self, footprint: Array, sources: Array, targets: Array) -> None:
-        """`footprint` is a cube of booleans, with an odd side and the symmetries of a cube."""
-        self._footprint = footprint
-        order = np.argsort(targets)
-        self._places_of_targets = np.argsort(order)
-        firsts, self._lengths = _runs(targets[order])
+        """`footprint` is a cube of booleans with an odd side. It and the weights have all its symmetries."""
+        self._order = np.argsort(targets)
+        firsts, self._lengths = _runs(targets[self._order])
 
         # The footprint is a bundle of lines along x. For each run, each line reads one stretch of nodes.
         middle = len(footprint) // 2
         z, y = np.nonzero(footprint.any(axis=2))
-        self._taps = footprint[z, y].sum(axis=1)
-        starts = firsts[:, None] + (z - middle) * _STRIDES[2] + (y - middle) * _STRIDES[1] - self._taps // 2
-        stops = starts + self._lengths[:, None] + self._taps - 1
+        # Lines that are mirror images have the same weights, and form a family.
+        family = np.sort(abs(np.array([z, y]) - middle), axis=0).T @ [len(footprint), 1]
+        z, y = z[order := np.argsort(family, kind="stable")], y[order]
+        self._families = np.append(np.unique(family[order], return_index=True)[1], len(order))
+        taps = footprint[z, y].sum(axis=1)
+        self._taps = taps[self._families[:-1]]
+        self._leading_lines = z[self._families[:-1]], y[self._families[:-1]]
+        starts = firsts[:, None] + (z - middle) * _STRIDES[2] + (y - middle) * _STRIDES[1] - taps // 2
+        stops = starts + self._lengths[:, None] + taps - 1
         self._starts, self._stops = _merged(starts.ravel(), stops.ravel())
         self._offsets = np.append(0, np.cumsum(self._stops - self._starts))
         self._reads = self._places(starts)[0]
@@ -128,7 +133,12 @@ class Stencil:
         width = block.shape[1]
         if width not in self._buffers:
             self._buffers[width] = self.empty(width)
-        _lay_out(block, self._places_of_sources, self._within_reach, self._buffers[width])
+        _lay_out(
+            np.ascontiguousarray(block, np.float32),
+            self._places_of_sources,
+            self._within_reach,
+            self._buffers[width],
+        )
         return self._sums(weights, self._buffers[width], self._source_reads)
 
     def empty(self, width: int) -> Array:
@@ -141,11 +151,13 @@ class Stencil:
 
     def _sums(self, weights: Array, block: Array, reads: Array) -> Array:
         width = block.shape[1]
-        out = _aligned_zeros(len(self._places_of_targets) + len(_WIDE), width)
-        taps = weights[self._footprint].astype(np.float32)
-        vector = _WIDE if width * len(out) > len(_WIDE) * (len(self._lengths) + 1) and width > 1 else _NARROW
-        _convolve(self._lengths, reads, self._taps, taps, block, out, vector)
-        return out.take(self._places_of_targets, axis=0)
+        out = np.empty((len(self._order), width), np.float32)
+        longest = self._lengths.max(initial=0) + len(weights) + len(_WIDE)
+        buffers = _aligned_zeros(longest, width), _aligned_zeros(longest, width)
+        lines = self._families, self._taps, weights[self._leading_lines].astype(np.float32)
+        vector = _WIDE if width * len(out) > len(_WIDE) * len(self._lengths) and width > 1 else _NARROW
+        _convolve(self._lengths, reads, *lines, block, *buffers, self._order, out, vector)
+        return out
 
 
 def _runs(keys: Array) -> tuple[Array, Array]:
@@ -169,39 +181,62 @@ def _aligned_zeros(rows: int, width: int) -> Array:
     return flat[skipped : skipped + rows * width].reshape(rows, width)
 
 
+@inlined
+def _copy_row(source: Array, row: int, target: Array, target_row: int) -> None:
+    if source.shape[1] == LANES:
+        store(target, target_row * LANES, _WHOLE, load(source, row * LANES, _WHOLE))
+    else:
+        for column in range(source.shape[1]):
+            target[np.uint64(target_row), column] = source[np.uint64(row), column]
+
+
 @compiled
 def _lay_out(block: Array, places: Array, wanted: Array, out: Array) -> None:
     for node in range(len(block)):
         if wanted[node]:
-            place = np.uint64(places[node])
-            for column in range(block.shape[1]):
-                out[place, column] = block[node, column]
+            _copy_row(block, node, out, places[node])
 
 
 @compiled
 def _convolve(
     lengths: Array,
     reads: Array,
+    families: Array,
     taps: Array,
     weights: Array,
     block: Array,
+    of_family: Array,
+    of_run: Array,
+    order: Array,
     out: Array,
     vector: tuple[int, ...],
 ) -> None:
-    """A run's last vector overshoots into the next run's results, which then replace it."""
-    width = block.shape[1]
+    """For each run, a family's lines are added up and then weighed. The last vector of each overshoots."""
+    width, step = block.shape[1], len(vector)
     first = 0
     for run in range(len(lengths)):
-        for along in range(0, lengths[run] * width, len(vector)):
-            total = zeros(block, vector)
-            weight = np.uint64(0)
-            for line in range(len(taps)):
-                if reads[run, line] < 0:
-                    weight += np.uint64(taps[line])
-                    continue
-                start = reads[run, line] * width + along
-                for tap in range(taps[line]):
-                    total += weights[weight] * load(block, start + tap * width, vector)
-                    weight += np.uint64(1)
-            store(out, first * width + along, vector, total)
+        for along in range(0, lengths[run] * width, step):
+            store(of_run, along, vector, zeros(block, vector))
+        for family in range(len(taps)):
+            lines = range(np.uint64(families[family]), np.uint64(families[family + 1]))
+            last_read = -1
+            for line in lines:
+                last_read = max(last_read, reads[run, line])
+            if last_read < 0:
+                continue
+            for along in range(0, (lengths[run] + taps[family] - 1) * width, step):
+                total = zeros(block, vector)
+                for line in lines:
+                    if reads[run, line] >= 0:
+                        total += load(block, reads[run, line] * width + along, vector)
+                store(of_family, along, vector, total)
+            skipped = (weights.shape[1] - taps[family]) // 2
+            for along in range(0, lengths[run] * width, step):
+                total = load(of_run, along, vector)
+                for tap in range(taps[family]):
+                    weight = weights[family, np.uint64(skipped + tap)]
+                    total += weight * load(of_family, along + tap * width, vector)
+                store(of_run, along, vector, total)
+        for node in range(lengths[run]):
+            _copy_row(of_run, node, out, order[first + node])
         first += lengths[run]

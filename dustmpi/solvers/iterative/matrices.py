@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dustmpi.runtime.compiled import compiled
+from dustmpi.runtime.compiled import compiled, inlined
 from dustmpi.runtime.lanes import LANES, exactly, load, store, zeros
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array
@@ -70,6 +70,13 @@ class DistributedCsr:
         self._halo = Halo(scope, columns, ghosts) if scope.team.size > 1 else None
         self._shape = shape
         self._ghosts = len(ghosts)
+        self._transposes: list[tuple[Array, Array, Array]] = []
+
+    def keep_transpose(self) -> None:
+        """Hold a transposed copy in single precision. Gathering can be thrice as fast as scattering."""
+        for (starts, columns, values), width in (self._own, self._shape[1]), (self._others, self._ghosts):
+            part = csr_array((values.astype(np.float32), columns, starts), (self._shape[0], width)).tocsc()
+            self._transposes.append((part.indptr, part.indices, part.data))
 
     def times(self, block: Array) -> Array:
         if _suits_petsc(block):
@@ -85,10 +92,14 @@ class DistributedCsr:
         if _suits_petsc(block):
             return _by_petsc(self._matrix.multTranspose, block, self._left, self._right)
         block = np.ascontiguousarray(block)
-        out = _transposed_product(self._own, block, self._shape[1])
+        if self._transposes and block.dtype == np.float32:
+            own, others = (_product(part, block) for part in self._transposes)
+        else:
+            own = _transposed_product(self._own, block, self._shape[1])
+            others = _transposed_product(self._others, block, self._ghosts)
         if self._halo:
-            out += self._halo.add_up(_transposed_product(self._others, block, self._ghosts))
-        return out
+            own += self._halo.add_up(others)
+        return own
 
 
 class Halo:
@@ -172,19 +183,43 @@ def _by_petsc(multiply: Any, column: Array, vector: Any, product: Any) -> Array:
 def _add_product(starts: Array, columns: Array, values: Array, block: Array, out: Array) -> None:
     width = block.shape[1]
     for row in range(len(out)):
-        entries = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
+        start, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
         if width == 1:
             single = 0.0
-            for entry in entries:
+            for entry in range(start, stop):
                 single += values[entry] * block[np.uint64(columns[entry]), 0]
             out[row, 0] += single
             continue
         for first in range(0, width, LANES):
-            left = width - first
-            total = zeros(block, left)
-            for entry in entries:
-                total += values[entry] * load(block, columns[entry] * width + first, left)
-            store(out, row * width + first, left, total + load(out, row * width + first, left))
+            at, left = row * width + first, width - first
+            if left >= LANES:  # most processors are several times slower with a mask
+                total = _row_times(columns, values, start, stop, block, first, _WHOLE)
+                store(out, at, _WHOLE, total + load(out, at, _WHOLE))
+            else:
+                total = _row_times(columns, values, start, stop, block, first, left)
+                store(out, at, left, total + load(out, at, left))
+
+
+@inlined
+def _row_times(
+    columns: Array, values: Array, start: int, stop: int, block: Array, first: int, lanes: Any
+) -> Any:
+    """Two sums at a time keep the processor busy."""
+    width, one = block.shape[1], np.uint64(1)
+    even = odd = zeros(block, lanes)
+    while start + one < stop:
+        even += values[start] * load(block, columns[start] * width + first, lanes)
+        odd += values[start + one] * load(block, columns[start + one] * width + first, lanes)
+        start += one + one
+    if start < stop:
+        even += values[start] * load(block, columns[start] * width + first, lanes)
+    return even + odd
+
+
+def _product(csr: tuple[Array, Array, Array], block: Array) -> Array:
+    out = np.zeros((len(csr[0]) - 1, block.shape[1]), block.dtype)
+    _add_product(*csr, block, out)
+    return out
 
 
 def _transposed_product(csr: tuple[Array, Array, Array], block: Array, rows: int) -> Array:
@@ -201,8 +236,9 @@ def _add_transposed_product(starts: Array, columns: Array, values: Array, block:
     for row in range(len(block)):
         entries = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
         if width == 1:
+            weight = block[row, 0]
             for entry in entries:
-                out[np.uint64(columns[entry]), 0] += values[entry] * block[row, 0]
+                out[np.uint64(columns[entry]), 0] += values[entry] * weight
             continue
         for first in range(0, width, LANES):
             weights = load(block, row * width + first, width - first)

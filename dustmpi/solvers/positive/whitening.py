@@ -11,10 +11,12 @@ from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from dustmpi.cells.protocol import compact_csr
-from dustmpi.runtime.compiled import compiled, in_threads, thread_count
+from dustmpi.runtime.compiled import compiled, in_threads, inlined, thread_count
+from dustmpi.runtime.lanes import LANES, exactly, load, store, total_of, zeros
 from dustmpi.units import Array
 
-NEIGHBOURS = 31
+NEIGHBOURS = 31  # with the star itself, a multiple of LANES
+_WHOLE = exactly(LANES)
 _SLACK = 0.3  # a neighbour may be this much further than the true nearest, which speeds the search
 _STARS_AT_ONCE = 2**16  # in a search
 
@@ -64,35 +66,64 @@ def _whiten(sets: Array, signals: Array, noise: Array, values: Array) -> None:
     last = size - 1
     local = np.zeros((size, draws), np.float32)
     products = np.empty((size, size), np.float32)
-    upper = np.empty((size, size))
+    upper = np.zeros((size, size))
     for star in range(len(sets)):
-        first = size - np.count_nonzero(sets[star] >= 0)
+        first = 0
+        while sets[star, first] < 0:
+            first += 1
         # Neighbours enter by their differences from the star, which single precision can hold.
-        own = signals[sets[star, last]]
+        for draw in range(0, draws, LANES):
+            store(local, last * draws + draw, _WHOLE, load(signals, sets[star, last] * draws + draw, _WHOLE))
+        for i in range(first, last):
+            for draw in range(0, draws, LANES):
+                other = load(signals, sets[star, i] * draws + draw, _WHOLE)
+                store(local, i * draws + draw, _WHOLE, other - load(local, last * draws + draw, _WHOLE))
+        _multiply_rows(local, products)
+        own = np.float64(products[last, last])
+        for i in range(first, last):
+            upper[i, last] = with_star = own + products[i, last]
+            for j in range(np.uint64(i), np.uint64(last)):
+                upper[i, j] = with_star + products[j, last] + products[i, j]
+        upper[last, last] = own
         for i in range(first, size):
-            other = signals[sets[star, i]]
-            share = np.float32(i < last)
-            for draw in range(draws):
-                local[i, draw] = other[draw] - share * own[draw]
-        np.dot(local, local.T, products)
-        for i in range(first, size):
-            for j in range(i, size):
-                upper[i, j] = products[last, last]
-                upper[i, j] += (i < last) * np.float64(products[i, last]) + (j < last) * np.float64(
-                    products[j, last]
-                )
-                upper[i, j] += (j < last) * products[i, j]
-        for i in range(first, size):
-            own_noise = noise[sets[star, i]]
-            upper[i, i] = 1 / math.sqrt(max(upper[i, i], 0.0) + own_noise)  # kept as its inverse
-            for j in range(i + 1, size):
-                upper[i, j] *= upper[i, i]
-            for j in range(i + 1, size):
-                for k in range(np.uint64(j), np.uint64(size)):
-                    upper[j, k] -= upper[i, j] * upper[i, k]
-        values[star, size - 1] = upper[size - 1, size - 1]
-        for i in range(size - 2, first - 1, -1):
+            upper[i, i] = _factor_row(upper, first, i, noise[sets[star, i]])
+        values[star, last] = upper[last, last]
+        for i in range(last - 1, first - 1, -1):
             total = 0.0
-            for j in range(i + 1, size):
+            for j in range(np.uint64(i + 1), np.uint64(size)):
                 total -= upper[i, j] * values[star, j]
             values[star, i] = total * upper[i, i]
+
+
+@inlined
+def _multiply_rows(rows: Array, products: Array) -> None:
+    """The upper triangle of rows rowsᵀ, in squares of 2 × 2. At this size BLAS can be three times slower."""
+    size, width = rows.shape
+    for i in range(0, size, 2):
+        for j in range(i, size, 2):
+            a = b = c = d = zeros(rows, _WHOLE)
+            for k in range(0, width, LANES):
+                top, bottom = load(rows, i * width + k, _WHOLE), load(rows, (i + 1) * width + k, _WHOLE)
+                left = load(rows, j * width + k, _WHOLE)
+                a += top * left
+                c += bottom * left
+                right = load(rows, (j + 1) * width + k, _WHOLE)
+                b += top * right
+                d += bottom * right
+            products[i, j], products[i, j + 1] = total_of(a), total_of(b)
+            products[i + 1, j], products[i + 1, j + 1] = total_of(c), total_of(d)
+
+
+@inlined
+def _factor_row(upper: Array, first: int, i: int, noise: float) -> float:
+    """Turn a row into that of the Cholesky factor, given those above. Return the inverse of its diagonal."""
+    size = len(upper)
+    for j in range(i - i % LANES, size, LANES):
+        total = load(upper, i * size + j, _WHOLE)
+        for k in range(np.uint64(first), np.uint64(i)):
+            total -= upper[k, i] * load(upper, np.int64(k) * size + j, _WHOLE)
+        store(upper, i * size + j, _WHOLE, total)
+    inverse = 1 / math.sqrt(max(upper[i, i], 0.0) + noise)
+    for j in range(0, size):
+        upper[i, j] *= inverse * (j > i)
+    return inverse
