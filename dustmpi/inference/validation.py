@@ -145,8 +145,8 @@ def validate(catalog: Catalog, prior: Prior | None = None, *, comm: Any = None, 
         if prior is not None and not isinstance(prior, Prior):
             raise DustError("the second argument must be a Prior, or None to fit one.")
         fixed = ModelOptions.fixed_by(prior) if prior else {}
-        for name in fixed.keys() & options.keys():
-            raise DustError(f"{name} is given both in the Prior and as an option. Keep one.")
+        if twice := sorted(fixed.keys() & options.keys()):
+            raise DustError(f"{twice[0]} is given both in the Prior and as an option. Keep one.")
         given, fitting = ModelOptions.pick(options | fixed), FitOptions.pick(options)
         method, wanted = Method.pick(options), ValidationOptions.pick(options)
         folds = wanted.folds or (DEFAULT_FOLDS if given.positive else None)

@@ -7,8 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations, Stars, require_distance_errors
-from dustmpi.model.outliers import NO_OUTLIERS, Outliers
+from dustmpi.model.observations import NoisyModel, Observations, Stars, require_distance_errors
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 SCALE_RATIO = 3  # between one default scale and the next
@@ -67,21 +66,15 @@ class UncertainStars(Observations):
 
 
 @dataclass(frozen=True)
-class PositiveModel:
-    """The prior, and what is added to the catalogue's errors."""
-
-    prior: LognormalPrior
-    scatter: float = 0.0  # mag, added in quadrature to every error
-    distance_errors: bool = False
-    outliers: Outliers = NO_OUTLIERS
-
+class PositiveModel(NoisyModel[LognormalPrior]):
     name = "positive"
 
     def observe(self, stars: Stars) -> UncertainStars:
         distance_error = require_distance_errors(stars) if self.distance_errors else np.zeros(len(stars.xyz))
         attenuation = stars.extinction / MAG_PER_ATTENUATION
-        noise = (stars.extinction_error**2 + self.scatter**2) / MAG_PER_ATTENUATION**2
-        return UncertainStars(stars.xyz, attenuation, noise, stars.row, distance_error)
+        return UncertainStars(
+            stars.xyz, attenuation, self.measurement_noise(stars), stars.row, distance_error
+        )
 
     @property
     def record(self) -> dict[str, Any]:
@@ -96,9 +89,8 @@ class PositiveModel:
             "scale_height": prior.scale_height,
             "alpha": prior.alpha,
             "subgrid_variance": prior.subgrid_variance,
-            "scatter": self.scatter,
-            "distance_errors": self.distance_errors,
-            **self.outliers.record,
+            **self.noise_record,
+            "total_error_note": "not estimated, as the positive model has no exact solve to compare with",
         }
 
     def __str__(self) -> str:

@@ -1,7 +1,7 @@
 """What the stars say, as the solvers need it: y = a − μr, and the diagonal of V."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from dustmpi.model.noise import distance_noise
 from dustmpi.model.outliers import NO_OUTLIERS, Outliers
 from dustmpi.model.prior import Prior
 from dustmpi.units import MAG_PER_ATTENUATION, Array
+
+AnyPrior = TypeVar("AnyPrior")
 
 
 class Stars(Protocol):
@@ -37,18 +39,32 @@ def require_distance_errors(stars: Stars) -> Array:
 
 
 @dataclass(frozen=True)
-class Model:
-    """The prior, and what is added to the catalogue's errors. The defaults give the paper's model."""
+class NoisyModel(Generic[AnyPrior]):
+    """A prior, and what is added to the catalogue's errors."""
 
-    prior: Prior
+    prior: AnyPrior
     scatter: float = 0.0  # mag, added in quadrature to every error
     distance_errors: bool = False
     outliers: Outliers = NO_OUTLIERS
 
+    def measurement_noise(self, stars: Stars) -> Array:
+        """The variance of each attenuation, from its stated error and the scatter."""
+        return (stars.extinction_error**2 + self.scatter**2) / MAG_PER_ATTENUATION**2
+
+    @property
+    def noise_record(self) -> dict[str, Any]:
+        """The noise's root attributes in the map."""
+        return {"scatter": self.scatter, "distance_errors": self.distance_errors, **self.outliers.record}
+
+
+@dataclass(frozen=True)
+class Model(NoisyModel[Prior]):
+    """The Gaussian model. The defaults give the paper's."""
+
     name = "Gaussian"
 
     def observe(self, stars: Stars) -> "Observations":
-        noise = (stars.extinction_error**2 + self.scatter**2) / MAG_PER_ATTENUATION**2
+        noise = self.measurement_noise(stars)
         if self.distance_errors:
             noise = noise + distance_noise(self.prior, require_distance_errors(stars))
         excess = stars.extinction / MAG_PER_ATTENUATION - self.prior.mean_function.attenuation(stars.xyz)
@@ -57,16 +73,17 @@ class Model:
     @property
     def record(self) -> dict[str, Any]:
         """The root attributes of the map."""
-        return {
+        record = {
             "density_model": "gaussian",
             "scale_length": self.prior.scale_length,
             "variance": self.prior.variance,
             "alpha": self.prior.alpha,
             "prior_mean": self.prior.mean,
-            "scatter": self.scatter,
-            "distance_errors": self.distance_errors,
-            **self.outliers.record,
+            **self.noise_record,
         }
+        if self.outliers.fraction:
+            record["total_error_note"] = "not estimated, as robust noise has no exact solve to compare with"
+        return record
 
     def __str__(self) -> str:
         prior = self.prior

@@ -112,15 +112,17 @@ class ModelOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in self._given(_GAUSSIAN_ONLY if self.positive else ()):
+        if self.positive and (names := self._given(_GAUSSIAN_ONLY)):
             raise DustError(
-                f"{flag(name)} belongs to the Gaussian model. With --positive, use --scales, --log-variances "
-                "and --median-density, or leave them to be fitted."
+                f"{flag(names[0])} belongs to the Gaussian model. With --positive, use --scales, "
+                "--log-variances and --median-density, or leave them to be fitted."
             )
-        for name in self._given(() if self.positive else _POSITIVE_ONLY):
-            raise DustError(f"{flag(name)} belongs to the positive model. Add --positive, or leave it out.")
-        for name in self._given(() if self.robust else _ROBUST_ONLY):
-            raise DustError(f"{flag(name)} needs --noise robust.")
+        if not self.positive and (names := self._given(_POSITIVE_ONLY)):
+            raise DustError(
+                f"{flag(names[0])} belongs to the positive model. Add --positive, or leave it out."
+            )
+        if not self.robust and (names := self._given(_ROBUST_ONLY)):
+            raise DustError(f"{flag(names[0])} needs --noise robust.")
         if self.scales is not None and (not self.scales or list(self.scales) != sorted(set(self.scales))):
             raise DustError("--scales takes one or more lengths, each longer than the last.")
         if self.log_variances is not None and len(self.log_variances) != len(self.scales or ()):
