@@ -88,14 +88,15 @@ def solved_gaussian(job: Job, assignment: Assignment, checkpoints: Checkpoints) 
     stars = stars.map(lambda own: replace(own, noise=plan.noise(prior.kernel, own)))
     problem = Problem(prior.kernel, stars, plan.cells, plan.assembled, plan.workload, checkpoints)
     with plan.solver.open(problem, assignment.layout) as solver:
-        outliers = None
+        outliers = start = None
         if job.model.outliers.fraction:
             cleaned, whole = without_outliers(solver, job.model.outliers), stars.whole()
             outliers = Outliers(whole.number, whole.xyz, cleaned.outlier_probability)
+            start = cleaned.weights
             solver.problem = replace(
                 problem, shares=stars.map(lambda own: replace(own, excess=cleaned.excess[stars.rows]))
             )
-        posterior = Posterior(solver, prior.mean_function, job.contents.seed)
+        posterior = Posterior(solver, prior.mean_function, job.contents.seed, start)
         facts = {"stars": len(stars), "ranks": problem.team.size, **posterior.facts()}
         if outliers is not None:
             facts.pop("log_evidence", None)  # that of cleaned data is not the catalogue's

@@ -20,7 +20,8 @@ _EXTINCTION_NAMES = "extinction", "extinction_std", "extinction_samples"
 class Posterior:
     """Collective. A sample is a prior draw, plus the posterior mean for the data less its mock data."""
 
-    def __init__(self, solver: Solver, mean: ConstantMean, seed: int) -> None:
+    def __init__(self, solver: Solver, mean: ConstantMean, seed: int, start: Array | None = None) -> None:
+        """`start` is a guess at the weights of the mean, as a column."""
         self._solver = solver
         self._problem = problem = solver.problem
         self._mean = mean
@@ -35,7 +36,7 @@ class Posterior:
                 progress.advance(1)
                 problem.checkpoints.offer()
         with progress.stage("solve", 1 + self._samples):
-            weights = solver.solve(data)
+            weights = solver.solve(data, None if start is None else np.broadcast_to(start, data.shape))
         self._misfit = sum(problem.team.allgather(float(stars.excess @ weights[:, 0])))  # yᵀK⁻¹y
         self._predict = solver.joint_predictor(weights)
 

@@ -21,10 +21,9 @@ _LEAST_NOISE_SHARE = 1e-3  # of a residual's variance, against the rounding in a
 
 @dataclass(frozen=True)
 class Cleaned:
-    """Over all the stars."""
-
-    excess: Array  # y, less the outliers' own part
-    outlier_probability: Array
+    excess: Array  # y, less the outliers' own part, for all the stars
+    outlier_probability: Array  # likewise
+    weights: Array  # nearly K⁻¹ excess, as a column of this rank's rows
 
 
 def without_outliers(solver: Solver, outliers: Outliers) -> Cleaned:
@@ -45,4 +44,4 @@ def without_outliers(solver: Solver, outliers: Outliers) -> Cleaned:
             if not team.any(np.mean(change**2 / variance) > _SETTLED**2):
                 break
             weights = solver.solve((stars.excess - offset)[solver.rows, None], weights)
-    return Cleaned(stars.excess - offset, probability)
+    return Cleaned(stars.excess - offset, probability, weights)
