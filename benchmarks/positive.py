@@ -15,6 +15,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from processes import DATA, FOLDER, judge, rms, run_cases, solve
 from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 
 import dustmpi
 from dustmpi.cells.grid import GridCells
@@ -65,17 +66,22 @@ def positive_map(name, seed):
     return mapped(f"{name}, seed {seed}", sky(name, seed)[0], "--positive")[1]
 
 
+def judge_scores(name, scores):
+    density, extinction = TARGETS[name]
+    mean = {key: np.mean([vars(score)[key] for score in scores]) for key in vars(scores[0])}
+    print("  density error of each:", *(f"{score.density_error:.3f}" for score in scores))
+    judge(f"{name}: density", mean["density_error"], at_most=density)
+    judge("extinction, mag", mean["extinction_error"], at_most=extinction)
+    judge("negative", mean["negative"], at_most=0)
+    judge("95 % interval holds, %", 100 * mean["coverage_95"], 92, 99)
+    judge("in clouds", 100 * mean["cloud_coverage_95"], at_least=85)
+    judge("for the extinction", 100 * mean["extinction_coverage_95"], 92, 98)
+
+
 def real_dust():
-    for name, (density, extinction) in TARGETS.items():
+    for name in TARGETS:
         scores = [score_map(positive_map(name, seed), sky(name, seed)[1])["test positions"] for seed in SEEDS]
-        mean = {key: np.mean([vars(score)[key] for score in scores]) for key in vars(scores[0])}
-        print("  density error of each seed:", *(f"{score.density_error:.3f}" for score in scores))
-        judge(f"{name}: density", mean["density_error"], at_most=density)
-        judge("extinction, mag", mean["extinction_error"], at_most=extinction)
-        judge("negative", mean["negative"], at_most=0)
-        judge("95 % interval holds, %", 100 * mean["coverage_95"], 92, 99)
-        judge("in clouds", 100 * mean["cloud_coverage_95"], at_least=85)
-        judge("for the extinction", 100 * mean["extinction_coverage_95"], 92, 98)
+        judge_scores(name, scores)
     flagged = [score_outliers(positive_map("messy", seed), sky("messy", seed)[1]) for seed in SEEDS]
     judge("outliers above 1 mag that are flagged, %", 100 * np.mean([f.gross for f in flagged]), at_least=90)
     judge("sound stars that are flagged, %", 100 * np.mean([f.sound for f in flagged]), at_most=1)
@@ -85,6 +91,21 @@ def real_dust():
     print(f"  its density error is {score_map(gaussian, truth)['test positions'].density_error:.2f}")
     figure = draw_maps(truth, {"Gaussian model": gaussian, "positive model": positive_map("messy", 0)})
     figure.savefig(Path(__file__).parents[1] / "docs/images/real-dust.png", dpi=110)
+
+
+def tilted_cube():
+    """The clean sky, with the cube turned so that its planes no longer lie on those of the lattice."""
+    mock = make_mock("cube", cube=CUBE)
+    (cube,) = mock.truth.parts
+    turn = Rotation.from_euler("xz", [5, 20], degrees=True).as_matrix()
+    truth = replace(mock.truth, parts=(replace(cube, to_index=cube.to_index @ turn),))
+    noise = np.random.default_rng(1).normal(0, mock.catalog.extinction_error)
+    extinction = MAG_PER_ATTENUATION * truth.attenuation(mock.catalog.xyz) + noise
+    replace(mock.catalog, extinction=extinction).write(FOLDER / "tilted.fits")
+    for label, flags in ("no flags", []), ("held at 10 pc", ["--cell-size", 10]):
+        dust = mapped(label, FOLDER / "tilted.fits", "--positive", *flags)[1]
+        print(f"  spacing {dust.attrs['cell_size']:g} pc, sub-grid variance {dust.attrs['subgrid_variance']}")
+        judge_scores("clean", [score_map(dust, truth)["test positions"]])
 
 
 @figure_style()
@@ -136,11 +157,11 @@ def options_of(prior):
 
 
 def prior_draws():
-    prior = LognormalPrior((30, 90, 270), (0.5, 1.0, 1.0), median_density=4e-4, scale_height=200)
+    prior = LognormalPrior((40, 120, 270), (0.5, 1.0, 1.0), median_density=4e-4, scale_height=200)
     for label, options, seeds in ("given", options_of(prior), SEEDS), ("fitted", {"positive": True}, [0]):
         scores = []
         for seed in seeds:
-            mock = drawn_sky(prior, seed, stars=12_000)
+            mock = drawn_sky(prior, seed, stars=8000)
             dust = dustmpi.solve(mock.catalog, **options, threads=1)
             scores.append(score_map(dust, mock.truth)["test positions"])
         print(
@@ -254,4 +275,4 @@ def million():
 
 
 if __name__ == "__main__":
-    run_cases(real_dust, prior_draws, markov_chain, ranks, catalogues, million)
+    run_cases(real_dust, tilted_cube, prior_draws, markov_chain, ranks, catalogues, million)

@@ -9,7 +9,8 @@ two more unknowns of the linear problem.
 import logging
 import math
 from dataclasses import asdict, replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -20,7 +21,7 @@ from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import LognormalPrior, PositiveModel
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.outliers import USUAL_OUTLIERS
-from dustmpi.planning.lattice import default_scales, spacing_for
+from dustmpi.planning.lattice import default_scales, finer_spacing, spacing_for
 from dustmpi.planning.options import Method
 from dustmpi.planning.positive import check_method
 from dustmpi.runtime import progress
@@ -28,7 +29,7 @@ from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.merging import similarity_order, similarity_space
 from dustmpi.solvers.positive.covariance import LatticeScale
 from dustmpi.solvers.positive.linearised import BLOCK, LinearisedSystem
-from dustmpi.solvers.positive.posterior import SAMPLE_EXCESS
+from dustmpi.solvers.positive.posterior import FINE_EXCESS, SAMPLE_EXCESS
 from dustmpi.solvers.positive.solver import PositiveSolver, Start, State
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
@@ -40,13 +41,14 @@ MOST_ROUNDS = 8
 # noise may also change by up to this share of the whole noise.
 _SMALL_CHANGE = 0.3
 _SMALL_NOISE_CHANGE = 0.03
-_ROUGH_INFORMATION = 0.03  # of its χ², what the solve for the curvature may leave. It only steers the search
+_ROUGH_INFORMATION = 0.1  # the relative error of the curvature, which only steers the search
 _LARGEST_FALL, _LARGEST_RISE = 0.9, 2.0  # of a variance in one round, as shares of it
 _LARGEST_NOISE_RISE = 20.0
+_TOLERATED_SUBGRID = 0.04  # variance. With more, the lattice limits the map's clouds, and the stars do not
 
 # Weak priors keep what the data cannot tell at a usual value. Each has a centre and a spread.
 _LOG_VARIANCE = 1.0, 0.7  # the spread is in ln, as for the next two
-_SUBGRID_VARIANCE = 0.04, 1.5
+_SUBGRID_VARIANCE = 0.05, 1.5
 _SCATTER_SPREAD = 5.0  # about the first scatter
 # Where the stars do not resolve a scale, the linearised problem takes the variance of ρ / d, which is
 # exp(θ) − 1, for θ itself. Beyond this it runs away.
@@ -72,30 +74,66 @@ def fit_positive(
         given = replace(given, subgrid_variance=rounded(_missed_variance(given, spacing)))
     if not given.needs_fit:
         return PositiveFit(_options(given.positive_model(), given), {}, None, "all was given", []), None
+    finer = None
+    if given.scales is None and method.cell_size is None:
+        finer = team.on_root(lambda: finer_spacing(catalog.xyz, spacing))
+    sample = catalog
     if len(catalog) > MOST_FITTED_STARS:
-        chosen = np.random.default_rng(0).choice(len(catalog), MOST_FITTED_STARS, replace=False)
-        catalog = catalog.select(chosen)
+        sample = catalog.select(
+            np.random.default_rng(0).choice(len(catalog), MOST_FITTED_STARS, replace=False)
+        )
+
+    fit_on = partial(_fit_on_lattice, sample, given, method, checkpoints)
+    if found := fit_on(scales, spacing, name, may_give_up=finer is not None):
+        return found
+    log.info(
+        "  the stars show dust that a lattice of %g pc misses, so it is refined to %g pc", spacing, finer
+    )
+    scales = default_scales(catalog.xyz, finer)
+    return cast(tuple[Fit, Start], fit_on(scales, cast(float, finer), f"{name}-refined", may_give_up=False))
+
+
+def _fit_on_lattice(
+    catalog: Catalog,
+    given: ModelOptions,
+    method: Method,
+    checkpoints: Checkpoints,
+    scales: tuple[float, ...],
+    spacing: float,
+    name: str,
+    *,
+    may_give_up: bool,
+) -> tuple[Fit, Start] | None:
+    """None if it `may_give_up`, and the lattice proves too coarse."""
     model = _first_model(catalog, given, scales)
     stars = model.observe(catalog)
     stars = stars.select(similarity_order(model.prior.kernel, stars.xyz))
-    with LinearisedSystem(model.prior, stars, spacing, team, method.max_iterations) as system:
+    with LinearisedSystem(model.prior, stars, spacing, checkpoints.team, method.max_iterations) as system:
         search = _Search(PositiveSolver(model, stars, system), given)
         if (saved := checkpoints.load(name)) is not None:
             search.restore(saved)
             log.info("Resuming: %s of the fit are saved.", progress.counted(search.rounds, "round"))
-        while search.rounds < MOST_ROUNDS and not search.converged:
+        while not (may_give_up and search.lattice_is_too_coarse):
+            if search.converged or search.rounds == MOST_ROUNDS:
+                return _result(search, given), search.solver.as_start()
             search.improve()
             checkpoints.save(name, search.saved())
             variances = ", ".join(f"{variance:.2f}" for variance in search.model.prior.log_variances)
             log.info("  after round %d, the variances are %s", search.rounds, variances)
-        start = search.solver.as_start()
-    description = f"{progress.counted(len(stars), 'star')} on a lattice of {spacing:g} pc"
+    return None
+
+
+def _result(search: "_Search", given: ModelOptions) -> Fit:
+    solver = search.solver
+    description = (
+        f"{progress.counted(len(solver.stars), 'star')} on a lattice of {solver.system.spacing:g} pc"
+    )
     description += f", in {progress.counted(search.rounds, 'round')}"
     bounded = np.count_nonzero(np.isclose(search.model.prior.log_variances, _MOST_LOG_VARIANCE))
     if bounded and given.log_variances is None:
         description += f"; {progress.counted(bounded, 'variance')} at the bound of {_MOST_LOG_VARIANCE:g}"
     warnings = [] if search.converged else [f"the fit had not converged after {MOST_ROUNDS} rounds."]
-    return PositiveFit(_options(search.model, given), search.errors, None, description, warnings), start
+    return PositiveFit(_options(search.model, given), search.errors, None, description, warnings)
 
 
 def _missed_variance(given: ModelOptions, spacing: float) -> float:
@@ -189,6 +227,13 @@ class _Search:
             if getattr(self._given, name) is None
         }
 
+    @property
+    def lattice_is_too_coarse(self) -> bool:
+        """Whether the fit has clearly found much variance that is finer than the lattice."""
+        if not (self.rounds and self._free[-2]):
+            return False
+        return self.model.prior.subgrid_variance * math.exp(-2 * self._log_errors[-2]) > _TOLERATED_SUBGRID
+
     def improve(self) -> None:
         """One round."""
         solver = self.solver
@@ -196,9 +241,10 @@ class _Search:
         if self.rounds == 0:
             solver.approach()
         solver.advance(2)
-        solver.update_variance(1, SAMPLE_EXCESS, with_trends=True)
-        solver.advance(1)
-        node_weights = solver.system.node_weights(solver.state.weights)
+        excess = FINE_EXCESS if self.rounds else SAMPLE_EXCESS
+        solver.update_variance(1, excess, with_trends=True)
+        solver.advance(1, excess / 3)
+        node_weights = solver.state.node_weights
         change = self._newton_step(node_weights)
         amplitudes = self._trend_spreads * (self._trends.T @ node_weights[:, 0])
         outliers = self.model.outliers
@@ -271,14 +317,11 @@ class _Search:
         free, change = self._free, np.zeros(len(self._free))
         if not free.any():
             return change
-        products, traces = self._parts_of_k(node_weights)
-        system = self.solver.system
-        sizes = np.sqrt(np.mean(system.whiten(products) ** 2, axis=0)) + 1e-30
-        excess = _ROUGH_INFORMATION * np.mean((products / sizes) ** 2 / system.noise[:, None])
-        solved = system.solve(products / sizes, None, excess) * sizes
+        products, gradient = self._parts_of_k(node_weights)
         precision = self._spreads[free] ** -2
-        information = (products.T @ solved + solved.T @ products) / 4 + np.diag(precision)
-        gradient = (self.solver.state.weights[:, 0] @ products - traces) / 2
+        information = self.solver.system.inverse_products(products, _ROUGH_INFORMATION) / 2 + np.diag(
+            precision
+        )
         gradient -= precision * np.log(self._variances()[free] / self._centres[free])
         # K is linear in the variances, so the step is taken in them, and not in their logarithms.
         rises = np.append(np.full(len(free) - 2, _LARGEST_RISE), [_LARGEST_NOISE_RISE] * 2)[free]
@@ -289,17 +332,20 @@ class _Search:
         return change
 
     def _parts_of_k(self, node_weights: Array) -> tuple[Array, Array]:
-        """For each free variance: K_θ α as a column, and the estimate of tr K⁻¹K_θ."""
+        """For each free variance: K_θ α as a column, and the gradient of the ln evidence in ln θ."""
         solver, system, state = self.solver, self.solver.system, self.solver.state
-        products, traces = [], []
+        products, gradient = [], []
         of_samples = system.node_weights(state.sample_weights[0])
         for scale in np.flatnonzero(self._free[:-2]):
-            products.append(system.response(system.covariance(node_weights, scale))[:, 0])
-            traces.append(np.sum(of_samples * system.covariance(of_samples, scale), dtype=float) / BLOCK)
+            field = system.covariance(node_weights, scale)
+            trace = np.sum(of_samples * system.covariance(of_samples, scale), dtype=float) / BLOCK
+            products.append(system.response(field)[:, 0])
+            gradient.append((np.sum(node_weights * field, dtype=float) - trace) / 2)
         # What is added to a sound star's noise reaches V only as far as the star is believed to be sound.
         reaching = (1 - state.outlier_probability) * (system.noise / solver.noise.total) ** 2
+        excess = state.weights[:, 0] ** 2 - np.mean(state.sample_weights[0].astype(float) ** 2, axis=1)
         for term, free in zip((solver.noise.subgrid, solver.noise.scatter), self._free[-2:], strict=True):
             if free:
                 products.append(reaching * term * state.weights[:, 0])
-                traces.append((reaching * term) @ np.mean(state.sample_weights[0].astype(float) ** 2, axis=1))
-        return np.column_stack(products).astype(float), np.array(traces)
+                gradient.append((reaching * term) @ excess / 2)
+        return np.column_stack(products).astype(float), np.array(gradient)

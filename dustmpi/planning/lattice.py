@@ -11,7 +11,7 @@ from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import SCALE_RATIO
 from dustmpi.units import Array, distance_of
 
-SPACINGS_IN_FINEST_SCALE = 3
+SPACINGS_IN_FINEST_SCALE = 4
 _MOST_SPACINGS_IN_FINEST_SCALE = 8  # if the scales are given. A stencil's cost grows as the cube of this
 _MOST_SCALES = 5
 _MOST_NODES = 2e8  # every rank holds over a kilobyte for each
@@ -20,6 +20,9 @@ _MOST_NODES = 2e8  # every rank holds over a kilobyte for each
 _NODES_PER_ROOT_STAR = 450
 _CHEAP_NODES = 70_000  # a small catalogue gets this many, but no more than its stars' share
 _MOST_NODES_PER_STAR = 60
+_REFINEMENT = 1.6  # of the spacing, which gives up to four times the nodes
+_MOST_REFINED_NODES = 600_000
+_MOST_REFINED_NODES_PER_STAR = 15
 _BULK = 0.9  # of the stars: the farthest tenth do not set the spacing,
 _TAIL_ALLOWANCE = 3  # unless they multiply the nodes by more than this
 _MOST_SPACINGS_IN_RAY = 150  # of the median length. A pencil beam has few nodes, however long its rays are
@@ -43,6 +46,13 @@ def spacing_for(scales: Sequence[float], xyz: Array, cell_size: float | None) ->
         spacing = float(f"{scales[0] / spacings:.12g}")
     _refuse_too_fine(spacing, xyz)
     return spacing
+
+
+def finer_spacing(xyz: Array, spacing: float) -> float | None:
+    """The one to take if a fit finds the default too coarse; None if it would have too many nodes."""
+    finer = _round_number(spacing / _REFINEMENT)
+    most = min(_MOST_REFINED_NODES, _MOST_REFINED_NODES_PER_STAR * len(xyz))
+    return finer if touched_nodes(xyz, finer) <= most else None
 
 
 def _refuse_too_fine(spacing: float, xyz: Array) -> None:
@@ -75,6 +85,10 @@ def _affordable_spacing(xyz: Array) -> float:
     for _ in range(3):
         excess = max(touched_nodes(bulk, spacing), touched_nodes(xyz, spacing) / _TAIL_ALLOWANCE) / nodes
         spacing = max(spacing * excess**0.4, least)  # nodes go as 1 / spacing, or up to its cube
+    return _round_number(spacing)
+
+
+def _round_number(spacing: float) -> float:
     decade = 10.0 ** math.floor(math.log10(spacing))
     nearest = np.argmin(np.abs(np.log(_ROUND_NUMBERS * decade / spacing)))
     return float(f"{_ROUND_NUMBERS[nearest] * decade:.3g}")

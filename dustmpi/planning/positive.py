@@ -23,6 +23,7 @@ from dustmpi.runtime import limits
 from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.cost import Workload
 from dustmpi.solvers.positive.covariance import white_noise
+from dustmpi.solvers.positive.integrals import integration_work
 from dustmpi.solvers.positive.kind import PositiveKind
 from dustmpi.solvers.positive.linearised import require_petsc
 from dustmpi.solvers.positive.solver import Start
@@ -35,7 +36,7 @@ _DISTANT_STARS_ABOVE = (
     1.15  # the share of a normal variable above this, an eighth, is taken of the other stars
 )
 _FEWEST_DISTANT_STARS = 2000
-_SAVED_PER_STAR, _SAVED_PER_NODE = 60, 10  # numbers of 8 bytes
+_SAVED_PER_STAR, _SAVED_PER_NODE = 60, 16  # numbers of 8 bytes
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def check_method(method: Method, contents: OutputOptions | None = None) -> None:
         "--deflate": method.deflate > 0,
         "--spectrum": contents is not None and contents.spectrum > 0,
     }
-    for words in (words for words, given in refused.items() if given):
+    if words := next((words for words, given in refused.items() if given), None):
         raise DustError(
             f"--positive always iterates on a grid, and does not go with {words}. Leave that out."
         )
@@ -119,7 +120,7 @@ def _members(core: Core, stars: Observations, padding: float, total: int) -> Arr
 
 def _plan(
     model: PositiveModel,
-    stars: Observations,
+    stars: UncertainStars,
     cells: GridKind,
     targets: Targets,
     method: Method,
@@ -141,16 +142,17 @@ def _plan(
     target_sample = targets.sample(_SAMPLE)
     subdomains = []
     for core in partition(sample.xyz, method.subdomains or 1 + len(stars) // solver.most_stars, padding):
-        xyz = sample.xyz[_members(core, sample, padding, len(stars))]
+        members = sample.select(_members(core, sample, padding, len(stars)))
+        xyz = members.xyz
         count = round(len(xyz) * len(stars) / len(sample))
         nodes = touched_nodes(xyz, cells.size)
         limits.require(
             nodes, limits.CELLS, "nodes in a subdomain", "Raise --cell-size or the finest of --scales."
         )
-        entries = cells.cost(model.prior.kernel, xyz, count).entries
+        work = integration_work(members, count, cells.size)
         its_targets = len(targets) * float(np.mean(core.distance_to(target_sample) <= BLEND * padding))
         subdomains.append(
-            Subdomain(core, count, its_targets, solver.price(count, nodes, entries, its_targets, workload))
+            Subdomain(core, count, its_targets, solver.price(count, nodes, work, its_targets, workload))
         )
     return Plan(
         solver,

@@ -85,6 +85,6 @@ def test_the_lattice_follows_the_field(kind):
     xyz = make_mock(kind, stars=300).catalog.xyz
     scales = default_scales(xyz, None)
     spacing = spacing_for(scales, xyz, None)
-    assert scales[0] == pytest.approx(3 * spacing)
+    assert scales[0] == pytest.approx(4 * spacing)
     assert 0.5 < touched_nodes(xyz, spacing) / (60 * len(xyz)) < 2
     assert default_scales(10 * xyz, None) == pytest.approx(10 * np.array(scales))

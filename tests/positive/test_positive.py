@@ -1,5 +1,7 @@
 """Whole solves of a small sky that is a draw from the positive model's own prior."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from running import dustmpi
@@ -11,8 +13,10 @@ from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.scores import score_map, score_outliers
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
+from dustmpi.planning import lattice
 from dustmpi.runtime import petsc
-from dustmpi.solvers.positive import posterior, prediction, solver
+from dustmpi.solvers.iterative.solver import IterativeSolver
+from dustmpi.solvers.positive import integrals, posterior, prediction, solver
 from dustmpi.units import MAG_PER_ATTENUATION
 
 pytest.importorskip("petsc4py")
@@ -77,9 +81,9 @@ def test_the_fields_are_those_of_a_lognormal(dust):
     grid = {name: values[:] for name, values in dust["grid"].items()}
     assert dust.attrs["density_model"] == "lognormal" and dust.attrs["scales"].tolist() == list(SCALES)
     assert grid["mean"] == pytest.approx(grid["median"] * np.exp(grid["log_std"] ** 2 / 2))
-    assert grid["std"] == pytest.approx(grid["mean"] * np.sqrt(np.expm1(grid["log_std"] ** 2)))
+    assert (grid["std"] >= grid["mean"] * grid["log_std"]).all()
     assert grid["std_ratio"] == pytest.approx(grid["log_std"] / np.sqrt(sum(VARIANCES)), rel=1e-3)
-    assert "total_error" not in dust.attrs
+    assert "total_error" not in dust.attrs and "not estimated" in dust.attrs["total_error_note"]
 
 
 def test_planted_outliers_are_flagged(sky, dust):
@@ -108,6 +112,9 @@ def test_extinction_never_falls_and_the_prior_returns_far_away(sky, monkeypatch,
     assert (np.diff(found["extinction"][:].reshape(20, -1)) > 0).all()
     far = slice(60, None, 61)
     assert found["log_std"][far] == pytest.approx(np.sqrt(sum(VARIANCES)), rel=1e-3)
+    assert found["std"][far] / found["mean"][far] == pytest.approx(
+        np.sqrt(np.expm1(sum(VARIANCES))), rel=1e-2
+    )
     assert found["median"][far] == pytest.approx(MEDIAN * np.exp(-abs(points[far, 2]) / HEIGHT), rel=0.3)
 
 
@@ -117,6 +124,31 @@ def test_a_star_at_a_clouds_edge_counts_for_less():
     allowed, ignored = (fit(mock.catalog, **options, distance_errors=flag) for flag in (True, False))
     assert allowed.options["subgrid_variance"] < ignored.options["subgrid_variance"] / 3
     assert allowed.options["scatter"] < 0.01
+
+
+@pytest.mark.parametrize("distance_error", [0, 0.05])
+def test_the_fan_gives_the_map_of_the_stored_integrals(sky, monkeypatch, distance_error):
+    stars = sky.catalog.select(np.flatnonzero(sky.truth.outlier_extinction == 0)[:300])
+    stars = replace(stars, distance_error=distance_error * stars.distance)
+    stored = solve(stars, **GIVEN)
+    for name in "_FEWEST_ENTRIES_FOR_FAN", "_ENTRIES_PER_FAN_POINT", "_ENTRIES_PER_END":
+        monkeypatch.setattr(integrals, name, 0)
+    monkeypatch.delattr(integrals, "StoredIntegrals")
+    assert distance_in_sigma(stored, solve(stars, **GIVEN)) < 0.1
+
+
+def test_the_fit_refines_a_lattice_that_misses_much_of_the_dust(sky, monkeypatch):
+    monkeypatch.setattr(lattice, "_CHEAP_NODES", 0)
+    monkeypatch.setattr(lattice, "_NODES_PER_ROOT_STAR", 15)
+    xyz = sky.catalog.xyz
+    default = lattice.default_scales(xyz, None)[0]
+    smooth = replace(
+        sky.catalog, extinction=np.random.default_rng(0).normal(2e-3 * sky.catalog.distance, 0.04)
+    )
+    assert fit(smooth, positive=True, threads=1).options["scales"][0] == default
+    assert fit(sky.catalog, positive=True, threads=1).options["scales"][0] == pytest.approx(
+        default / 1.6, rel=0.03
+    )
 
 
 def test_three_ranks_give_the_same_map(dust, folder):
@@ -144,7 +176,7 @@ def test_an_interrupted_solve_resumes_at_its_last_stage(dust, folder, monkeypatc
     with monkeypatch.context() as patch:
         patch.setattr(posterior.PositivePosterior, "_converge", interrupt)
         assert main(words) == 130
-    assert main(words) == 0 and "resuming after 2 of the 4 stages" in capsys.readouterr().err
+    assert main(words) == 0 and "resuming after 2 of the 3 stages" in capsys.readouterr().err
     assert distance_in_sigma(dust, DustMap.open("map.h5")) < 0.02
     assert main(["score", "map.h5", "stars.truth.h5", "-o", "score.png"]) == 0
     assert "Flagged as outliers" in capsys.readouterr().out
@@ -183,6 +215,21 @@ def test_robust_noise_gives_the_gaussian_map_of_the_sound_stars(solver_name):
     assert errors[1] < 0.2 < 0.5 < errors[0]
     flagged = score_outliers(robust, messy.truth)
     assert flagged.gross > 0.9 and flagged.sound < 0.01
+
+
+def test_robust_noise_solves_from_scratch_only_once(monkeypatch):
+    starts, original = [], IterativeSolver.solve
+
+    def watched(self, block, start=None):
+        starts.append(start)
+        return original(self, block, start)
+
+    monkeypatch.setattr(IterativeSolver, "solve", watched)
+    stars = make_mock("prior", stars=200, variance=4e-7, outliers=0.05).catalog
+    options = {"points": stars.xyz[:5], "cell_size": 30, "mean_only": True, "threads": 1}
+    dust = solve(stars, Prior(150, 4e-7), solver="iterative", noise="robust", **options)
+    assert len(starts) > 2 and sum(start is None for start in starts) == 1
+    assert "not estimated" in dust.attrs["total_error_note"]
 
 
 def test_a_robust_gaussian_fit_is_not_fooled_by_outliers():

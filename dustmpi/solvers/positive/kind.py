@@ -3,6 +3,7 @@
 from dustmpi.runtime import rates
 from dustmpi.solvers.cost import Estimate, Workload
 from dustmpi.solvers.iterative.kind import IterativeKind
+from dustmpi.solvers.positive.integrals import IntegrationWork
 from dustmpi.solvers.positive.linearised import BLOCK, PRECONDITIONER_BLOCKS
 from dustmpi.solvers.positive.prediction import MOST_NODES
 
@@ -21,13 +22,15 @@ _DIVIDED_STAR_BYTES = 1200  # the preconditioner, and the nodes around its possi
 
 
 class PositiveKind(IterativeKind):
-    most_stars = 4_000_000  # as G is stored
+    most_stars = 4_000_000  # as each takes several kilobytes
     threaded_share = 0.2
 
-    def price(self, stars: int, nodes: float, entries: float, targets: float, workload: Workload) -> Estimate:
-        """The cost of one subdomain, with so many `entries` in its G."""
+    def price(
+        self, stars: int, nodes: float, work: IntegrationWork, targets: float, workload: Workload
+    ) -> Estimate:
+        """The cost of one subdomain."""
         blocks = -(-workload.samples // BLOCK)
-        solving = (entries * _ENTRY + nodes * _NODE + stars * _STAR) * (1 + _SAMPLE_BLOCK * blocks)
+        solving = (work.entries * _ENTRY + nodes * _NODE + stars * _STAR) * (1 + _SAMPLE_BLOCK * blocks)
         target_seconds = _TARGET * (1 + _SAMPLE_BLOCK * blocks)
         draw_bytes = PRECONDITIONER_BLOCKS * BLOCK * _SINGLE_BYTES
         sample_bytes = 3 * blocks * BLOCK * _SINGLE_BYTES
@@ -42,5 +45,5 @@ class PositiveKind(IterativeKind):
             target_seconds=target_seconds,
             private_bytes=private,
             divided_bytes=stars * _DIVIDED_STAR_BYTES + nodes * draw_bytes + predicted,
-            matrix_bytes=entries * rates.SPARSE_ENTRY_BYTES,
+            matrix_bytes=work.bytes,
         )

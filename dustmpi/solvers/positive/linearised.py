@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from dustmpi.cells.grid import GridKind
 from dustmpi.cells.stencil import nodes_at
 from dustmpi.errors import DustError
 from dustmpi.model.lognormal import LognormalPrior, UncertainStars
@@ -17,9 +16,10 @@ from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.iterative.cg import ConjugateGradients
 from dustmpi.solvers.iterative.matrices import DistributedCsr
-from dustmpi.solvers.iterative.operator import Integrals, System, share_stars
+from dustmpi.solvers.iterative.operator import System, share_stars
 from dustmpi.solvers.merging import similarity_space
 from dustmpi.solvers.positive.covariance import MultiscaleCovariance, lattice_scales, white_noise
+from dustmpi.solvers.positive.integrals import averaged_integrals
 from dustmpi.solvers.positive.whitening import earlier_neighbours, whitening_rows
 from dustmpi.units import Array
 
@@ -32,6 +32,7 @@ PRECONDITIONER_BLOCKS = 16  # of draws. With 6, a solve takes nearly twice the i
 # The preconditioner is built again once ln d has moved by this much rms, or so many noises by a factor of e.
 _STALE_WEIGHTS = 0.25
 _STALE_NOISES = 20
+_STALE_SHARE = 1e-3  # of the noises, if that is more
 _STALE_VARIANCES = 0.5  # and its draws are made again once the ln of a variance has moved by this
 
 
@@ -62,22 +63,20 @@ class LinearisedSystem(ExitStack):
         self.iterations = 0  # so far, in all the solves
         self._max_iterations = max_iterations
         self.rows = share_stars(stars.xyz, prior.kernel.scale_length, team)
-        mine = stars.select(self.rows)
         scope = self.enter_context(PetscScope(team))
         with progress.stage("build G and C"):
-            cells = GridKind(spacing).sightlines(prior.kernel, mine.xyz, mine.smear)
-            self._integrals = Integrals(scope, cells, stored=True)
+            self._integrals = averaged_integrals(scope, stars, self.rows, spacing)
             self.xyz, self.own = self._integrals.xyz, self._integrals.own
             self.nodes = nodes_at(self.xyz, spacing)
             self.scales = lattice_scales(prior, spacing)
             self._covariance = MultiscaleCovariance(self.scales, self.nodes, self.nodes[self.own])
         with progress.stage("precondition"):
             self._neighbours = earlier_neighbours(similarity_space(prior.kernel, stars.xyz), self.rows)
-        self._system = System(scope, self._integrals, self._weighted_covariance, mine.noise)
+        self._system = System(scope, self._integrals, self._weighted_covariance, stars.noise[self.rows])
         self._draws: list[Array] = []  # blocks, on this rank's nodes
         self._drawn_with = prior.log_variances
-        self._whitening_scope = self.enter_context(ExitStack())
-        self._whitened: tuple[Array, Array] | None = None  # the weights and the noise that it was built for
+        self._preconditioner_scope = self.enter_context(ExitStack())
+        self._built_for: tuple[Array, Array] | None = None  # the preconditioner's d and V
 
     def __enter__(self) -> Self:
         return self
@@ -96,20 +95,20 @@ class LinearisedSystem(ExitStack):
                 self._draws[block : block + 1] = [self._own_draws(OWN_SEED, block)]
         if not similar:
             self._drawn_with = variances
-            self._whitened = None
+            self._built_for = None
 
     def linearise(self, log_density: Array, noise: Array, *, briefly: bool = False) -> None:
         """Set d and V. If they are to hold `briefly`, a rougher preconditioner is worth more."""
         self.density = density_of(log_density)
         self.noise = noise
         self._system.noise = noise[self.rows]
-        if self._whitened is None or self.team.any(self._is_stale(*self._whitened)):
+        if self._built_for is None or self.team.any(self._is_stale(*self._built_for)):
             with progress.stage("precondition"):
-                self._build_whitening(self._draws[: len(self._draws) // 2] if briefly else self._draws)
+                self._build_preconditioner(self._draws[: len(self._draws) // 2] if briefly else self._draws)
 
-    def forget_whitening(self) -> None:
+    def forget_preconditioner(self) -> None:
         """What follows then does not depend on what came before, as a checkpoint needs."""
-        self._whitened = None
+        self._built_for = None
 
     def integrate(self, block: Array) -> Array:
         """G block."""
@@ -117,14 +116,21 @@ class LinearisedSystem(ExitStack):
             self._integrals.integrate(block[self.own].astype(np.float32, copy=False))
         )
 
+    def variance_over_distances(self, density: Array) -> Array:
+        """Of each star's attenuation through a column of densities."""
+        return self.team.concatenate(self._integrals.variance_over_distances(density))
+
     def response(self, block: Array) -> Array:
         """G d block: how the attenuations answer small changes of ln ρ."""
         return self.integrate(self.density * block)
 
+    def spread(self, weights: Array) -> Array:
+        """Gᵀ weights."""
+        return self.team.concatenate(self._integrals.spread(weights[self.rows].astype(np.float32)))
+
     def node_weights(self, weights: Array) -> Array:
         """w = d Gᵀ weights."""
-        spread = self._integrals.spread(weights[self.rows].astype(np.float32))
-        return self.density * self.team.concatenate(spread)
+        return self.density * self.spread(weights)
 
     def covariance(self, block: Array, only_scale: int | None = None) -> Array:
         """C block, or the part of it that one scale makes."""
@@ -138,18 +144,27 @@ class LinearisedSystem(ExitStack):
         kept = seed == OWN_SEED and block < ERROR_BLOCKS
         return self.team.concatenate(self._draws[block] if kept else self._own_draws(seed, block))
 
-    def whiten(self, block: Array) -> Array:
-        """L block. Its columns have nearly the products with each other that K⁻¹ would give them."""
-        return self.team.concatenate(self._whitening.times(block[self.rows]))
-
     def solve(self, block: Array, start: Array | None, excess: float) -> Array:
         """K⁻¹ block, until rᵀV⁻¹r per value is below `excess`.
 
         That bounds how far χ² plus the prior's penalty is above its least. The preconditioned norm does not:
         an iterate that is small in it can be a very bad step.
         """
+        guess = None if start is None or not start.any() else start[self.rows]
         monitor = _ExcessMonitor(self.team, self._system.noise, block.size, excess)
+        return self._iterate(block[self.rows], guess, monitor)
 
+    def inverse_products(self, block: Array, error: float) -> Array:
+        """blockᵀ K⁻¹ block, for a few columns, with about this relative `error`."""
+        count = block.shape[1]
+        mine = np.pad(block[self.rows], ((0, 0), (0, -count % BLOCK)))  # a whole block is the quickest
+        sizes = np.sqrt(self.team.sum(np.sum(self._whitening.times(mine) ** 2, axis=0)).clip(1e-60))
+        tolerance = math.sqrt(error * count / (len(block) * mine.shape[1]))
+        solved = self._iterate(mine / sizes, None, _ResidualMonitor(tolerance)) * sizes
+        products = block.T @ solved[:, :count]
+        return (products + products.T) / 2
+
+    def _iterate(self, mine: Array, guess: Array | None, monitor: "_ResidualMonitor") -> Array:
         def times(columns: Array) -> Array:
             return self._system.times(columns.astype(np.float32))
 
@@ -157,8 +172,6 @@ class LinearisedSystem(ExitStack):
             monitor.look_at(residual)
             return self._whitening.transposed_times(self._whitening.times(residual.astype(np.float32)))
 
-        mine = block[self.rows]
-        guess = None if start is None or not start.any() else start[self.rows]
         with PetscScope(self.team) as scope, progress.stage("solve"):
             solver = ConjugateGradients(scope, mine.shape, times, precondition)
             outcome = solver.solve(mine, guess, monitor, self._max_iterations, Checkpoints(self.team), "")
@@ -194,41 +207,57 @@ class LinearisedSystem(ExitStack):
     def _is_stale(self, density: Array, noise: Array) -> bool:
         moved = math.sqrt(np.mean(np.log(self.density / density) ** 2))
         changes = np.abs(np.log(self.noise / noise))
-        return moved > _STALE_WEIGHTS or np.count_nonzero(changes > 1) > min(_STALE_NOISES, len(noise) // 2)
+        allowed = np.clip(_STALE_NOISES, _STALE_SHARE * len(noise), len(noise) // 2)
+        return moved > _STALE_WEIGHTS or np.count_nonzero(changes > 1) > allowed
 
-    def _build_whitening(self, all_draws: list[Array]) -> None:
+    def _build_preconditioner(self, all_draws: list[Array]) -> None:
         weights = self.density[self.own] / np.float32(math.sqrt(BLOCK * len(all_draws)))
         signals = np.empty((len(self._neighbours), BLOCK * len(all_draws)), np.float32)
         for block, draws in enumerate(all_draws):
             signals[:, BLOCK * block : BLOCK * (block + 1)] = self._integrals.integrate(weights * draws)
         rows = whitening_rows(self._neighbours, self.team.concatenate(signals), self.noise)
-        self._whitening_scope.close()
-        scope = self._whitening_scope.enter_context(PetscScope(self.team))
+        self._preconditioner_scope.close()
+        scope = self._preconditioner_scope.enter_context(PetscScope(self.team))
         self._whitening = DistributedCsr(scope, "L", [rows], (rows.shape[0],) * 2, rows.nnz)
-        self._whitened = self.density, self.noise
+        self._whitening.keep_transpose()
+        self._built_for = self.density, self.noise
 
 
 def columns_of(block: int) -> range:
     return range(BLOCK * block, BLOCK * (block + 1))
 
 
-class _ExcessMonitor:
-    """Stops conjugate gradients on the mean of r²/V, which the preconditioner shows it. Collective."""
+class _ResidualMonitor:
+    """Stops conjugate gradients on their own, preconditioned norm."""
 
     share_done = 0.0
 
-    def __init__(self, team: Team, noise: Array, size: int, tolerance: float) -> None:
-        self._team = team
-        self._scale = 1 / (noise * size)
+    def __init__(self, tolerance: float) -> None:
         self._tolerance = tolerance
         self.error = math.inf
-
-    def look_at(self, residual: Array) -> None:
-        self.error = sum(self._team.allgather(float(np.einsum("ns,ns->n", residual, residual) @ self._scale)))
 
     @property
     def satisfied(self) -> bool:
         return self.error <= self._tolerance
+
+    def look_at(self, residual: Array) -> None:
+        """Called with what the preconditioner is given."""
+
+    def converged(self, residual: float, weights: Callable[[], Array]) -> bool:
+        self.error = residual
+        return self.satisfied
+
+
+class _ExcessMonitor(_ResidualMonitor):
+    """Stops them on the mean of r²/V. Collective."""
+
+    def __init__(self, team: Team, noise: Array, size: int, tolerance: float) -> None:
+        super().__init__(tolerance)
+        self._team = team
+        self._scale = 1 / (noise * size)
+
+    def look_at(self, residual: Array) -> None:
+        self.error = sum(self._team.allgather(float(np.einsum("ns,ns->n", residual, residual) @ self._scale)))
 
     def converged(self, residual: float, weights: Callable[[], Array]) -> bool:
         return self.satisfied

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 # The χ² per star that the solve of samples may leave. It gathers in the stars behind clouds, and much more
 # of it would make them look like outliers.
 SAMPLE_EXCESS = 0.03
+FINE_EXCESS = 0.008  # for solves whose results the map keeps. What is left varies with the rounding
 _SETTLED = 0.2  # σ: how little a new v must ask of s. Other samples alone would ask for half of that
 _MOST_VARIANCE_ROUNDS = 5
 _CORRECTIONS = 4  # of each sample
@@ -49,7 +50,9 @@ class PositivePosterior:
         self._run_stages()
 
         state = solver.state
-        errors = Samples(OWN_SEED, [system.node_weights(block) for block in state.sample_weights])
+        errors = Samples(
+            OWN_SEED, [state.sampled_density * system.spread(block) for block in state.sample_weights]
+        )
         blocks = range(-(-workload.samples // BLOCK))
         with progress.stage("samples", len(blocks)):
             samples = Samples(seed, [self._saved_sample_weights(seed, block) for block in blocks])
@@ -73,7 +76,7 @@ class PositivePosterior:
 
     def _run_stages(self) -> None:
         solver, system = self._solver, self._system
-        stages = [self._approach, self._estimate_variance, self._converge, self._sample_errors]
+        stages = [self._approach, self._estimate_variance, self._converge]
         done = 0
         if (saved := self._checkpoints.load("positive")) is not None:
             done, system.iterations, self._last_step = (saved.pop(key).item() for key in _COUNTERS)
@@ -88,33 +91,29 @@ class PositivePosterior:
                 progress.advance(1)
 
     def _approach(self) -> None:
-        if self._start is not None and self._solver.start_from(self._start):
-            return
-        self._solver.approach()
-        self._solver.advance(2)
-        self._solver.update_variance(1, SAMPLE_EXCESS)
+        solver, start, rows = self._solver, self._start, self._solver.stars.row
+        if start is not None:
+            solver.start_from(start)
+            if start.has_just(rows):
+                return
+        if start is None or not start.has_all(rows):
+            solver.approach()
+        solver.advance(2)
+        solver.update_variance(1, SAMPLE_EXCESS)
 
     def _estimate_variance(self) -> None:
         for _ in range(_MOST_VARIANCE_ROUNDS):
             self._solver.advance(2)
-            if self._solver.update_variance(ERROR_BLOCKS, SAMPLE_EXCESS) < _SETTLED:
+            if self._solver.update_variance(ERROR_BLOCKS, FINE_EXCESS) < _SETTLED:
                 break
 
     def _converge(self) -> None:
-        self._solver.advance(1)
         self._last_step = self._solver.converge(self._workload.tolerance)
-
-    def _sample_errors(self) -> None:
-        """Samples fit the data only with the d that they were solved for, and d has moved since."""
-        solver, weights = self._solver, self._solver.state.sample_weights
-        solver.linearise()
-        for block in range(ERROR_BLOCKS):
-            weights[block] = solver.deviations(OWN_SEED, block, weights[block], SAMPLE_EXCESS)[0]
 
     def _saved_sample_weights(self, seed: int, block: int) -> Array:
         name = f"samples-{block}"
         if (saved := self._checkpoints.load(name)) is None:
-            self._system.forget_whitening()
+            self._system.forget_preconditioner()
             self._solver.linearise()
             saved = {"weights": self._sample_weights(seed, block)}
             self._checkpoints.save(name, saved)

@@ -53,7 +53,6 @@ class Predictor:
         self._prior = solver.model.prior
         self._prior_variance = solver.prior_variance
         self._state = solver.state
-        self._mean_weights = system.node_weights(solver.state.weights)
         self._errors = errors
         self._samples = samples
         self._workload = workload
@@ -73,7 +72,7 @@ class Predictor:
             "extinction": MAG_PER_ATTENUATION * integrals[:, 0],
         }
         if self._workload.std:
-            fields["std"] = mean * np.sqrt(np.expm1(variance))
+            fields["std"] = mean * np.sqrt(_relative_variance(variance, self._prior_variance))
             fields["log_std"] = np.sqrt(variance)
             fields["std_ratio"] = np.sqrt(variance / self._prior_variance)
             fields["extinction_std"] = MAG_PER_ATTENUATION * np.sqrt(integrals[:, 1])
@@ -163,12 +162,15 @@ class Predictor:
             deviations.append(deviation - covariance.times(weights, short))
         variance = variance_from_samples(left, explained, kept @ is_long) + kept @ ~is_long
         variance = with_subgrid(variance, kept.sum(), self._prior.subgrid_variance)
-        log_median = self._prior.log_median(xyz) + covariance.times(self._mean_weights, list(variances))[:, 0]
+        log_median = self._prior.log_median(xyz) + covariance.times(state.node_weights, list(variances))[:, 0]
         if level == 0:
             known = (places := self._find(nodes)) >= 0
             variance[known] = state.variance[places[known]]
             log_median[known] = (state.log_density - state.variance / 2)[places[known]]
         mean = density_of(log_median + variance / 2)
+        sampled_density = mean.copy()
+        if level == 0:
+            sampled_density[known] = state.sampled_density[places[known]]
 
         absent = levels < level
         unresolved = subgrid_noise(self._prior.subgrid_variance, self._system.spacing, mean**2)
@@ -182,5 +184,16 @@ class Predictor:
             if absent.any():
                 deviation += np.sqrt(kept @ absent) * white_noise(nodes, seed, f"level {level}", columns)
             samples.append(density_of(log_median[:, None] + deviation))
-        values = _Values(mean, mean * np.hstack(deviations), unresolved, np.hstack(samples)[:, :count])
+        values = _Values(
+            mean, sampled_density * np.hstack(deviations), unresolved, np.hstack(samples)[:, :count]
+        )
         return values, variance[:, None]
+
+
+def _relative_variance(variance: Array, prior_variance: float) -> Array:
+    """That of ρ over its mean, from that of ln ρ.
+
+    It is a log-normal's where the data say nothing. Where they limit sums of ρ, they cut off that long upper
+    tail, and the linearised posterior's own value is the better one.
+    """
+    return variance + np.minimum(variance / prior_variance, 1) ** 2 * (np.expm1(variance) - variance)

@@ -23,15 +23,20 @@ from dustmpi.solvers.positive.linearised import (
     columns_of,
     density_of,
 )
-from dustmpi.solvers.positive.noise import LocalNoise
+from dustmpi.solvers.positive.noise import NoiseTerms, local_noise
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 _DAMPING = 0.7  # the linearisation leaves out a curvature, so whole steps overshoot in clouds
 _REMEMBERED = 3  # earlier steps, from which the next is extrapolated (Anderson's method)
+_LEAST_HEADWAY = 0.1  # of a step, that an extrapolation must make in its direction
 _COOLING = 5.0  # V starts out inflated, and falls by this factor at each of the first steps
 _MOST_STEPS = 100
 _ROUGH_EXCESS = 0.1  # of χ² per star, that the solve of an early step may leave
 _SOLVED_SHARE = 0.3  # later, its root may be this share of the last step, in σ
+_STEPS_LEFT = 2.0  # the way that is left, in lengths of the last step
+# A prediction's tail counts up to a relative surplus of this over the outlier fraction. Where outliers are
+# common, more would turn them into clouds.
+_TAIL_ODDS = 0.009
 _FIRST_UNCERTAINTY = 0.5  # of a star's prediction over its noise, until samples tell
 
 
@@ -41,22 +46,27 @@ class State:
 
     log_density: Array  # s, (J,): the ln of the mean density
     variance: Array  # v, (J,): of ln ρ at the points around each node
+    leverage: Array  # (J,): the data's share in what is known of each node
     weights: Array  # K⁻¹y of the last step, (N, 1)
-    sample_weights: Array  # the like for the samples, (ERROR_BLOCKS, N, BLOCK)
+    node_weights: Array  # w, (J, 1), from those: the mean of ln ρ is the prior's plus C w
+    sample_weights: Array  # K⁻¹y for the samples, (ERROR_BLOCKS, N, BLOCK)
+    sampled_density: Array  # (J, 1): the d for which those and the leverage hold
     outlier_probability: Array  # (N,)
     uncertainty: Array  # (N,): the variance of a prediction made without the star, over its noise
 
 
-@dataclass(frozen=True)
-class Start:
+@dataclass
+class Start(State):
     """A state that another solve can start from, though its nodes and its stars are not quite the same."""
 
     nodes: Array
-    log_density: Array
-    variance: Array
     rows: Array  # of the stars in the catalogue
-    outlier_probability: Array
-    uncertainty: Array
+
+    def has_all(self, rows: Array) -> bool:
+        return bool(np.isin(rows, self.rows).all())
+
+    def has_just(self, rows: Array) -> bool:
+        return len(rows) == len(self.rows) and self.has_all(rows)
 
 
 class PositiveSolver:
@@ -67,14 +77,18 @@ class PositiveSolver:
         self.stars = stars
         self.system = system
         self.log_median = model.prior.log_median(system.xyz)
-        self._noise = LocalNoise(model, stars, system)
+        self._catalogue_noise = stars.noise - (model.scatter / MAG_PER_ATTENUATION) ** 2  # a fit changes that
         self._averages = _Averages(system)
+        self._leverage_power = 1  # of d, as which the leverage grows between its estimates
         variance = np.full(len(system.nodes), self.prior_variance / 3)
         self.state = State(
             log_density=self.log_median + self.prior_variance / 2,
             variance=variance,
+            leverage=np.zeros(len(system.nodes)),
             weights=np.zeros((len(stars), 1)),
+            node_weights=np.zeros((len(system.nodes), 1), np.float32),
             sample_weights=np.zeros((ERROR_BLOCKS, len(stars), BLOCK), np.float32),
+            sampled_density=density_of(self.log_median),
             outlier_probability=np.zeros(len(stars)),
             uncertainty=np.full(len(stars), _FIRST_UNCERTAINTY),
         )
@@ -84,24 +98,26 @@ class PositiveSolver:
         return prior_variance(self.model.prior, self.system.spacing)
 
     def as_start(self) -> Start:
-        state = self.state
-        on_nodes = self.system.nodes, state.log_density, state.variance
-        return Start(*on_nodes, self.stars.row, state.outlier_probability, state.uncertainty)
+        return Start(**vars(self.state), nodes=self.system.nodes, rows=self.stars.row)
 
-    def start_from(self, start: Start) -> bool:
-        """Take what applies here. Return whether that was enough: whether it had seen all these stars."""
+    def start_from(self, start: Start) -> None:
+        """Take what applies here."""
         state = self.state
-        known = (places := NodeFinder(start.nodes)(self.system.nodes)) >= 0
-        state.log_density[known] = start.log_density[places[known]]
-        state.variance[known] = start.variance[places[known]]
-        seen = (places := NodeFinder(start.rows)(self.stars.row)) >= 0
-        state.outlier_probability[seen] = start.outlier_probability[places[seen]]
-        state.uncertainty[seen] = start.uncertainty[places[seen]]
-        return bool(seen.all())
+        known = (nodes := NodeFinder(start.nodes)(self.system.nodes)) >= 0
+        state.log_density[known] = start.log_density[nodes[known]]
+        state.variance[known] = start.variance[nodes[known]]
+        seen = (stars := NodeFinder(start.rows)(self.stars.row)) >= 0
+        state.outlier_probability[seen] = start.outlier_probability[stars[seen]]
+        state.uncertainty[seen] = start.uncertainty[stars[seen]]
+        if start.has_just(self.stars.row):  # weights balance each other, so a part of them is of no use
+            state.leverage[known] = start.leverage[nodes[known]]
+            state.sampled_density[known] = start.sampled_density[nodes[known]]
+            state.weights = start.weights[stars]
+            state.sample_weights = start.sample_weights[:, stars]
 
     def linearise(self, inflation: float = 1.0) -> None:
         """Set the system's d and V from the state."""
-        self.noise = self._noise.terms(self.model, density_of(self.state.log_density))
+        self.noise = self._local_noise()
         sound = self.noise.total * MAG_PER_ATTENUATION**2
         effective = self.model.outliers.effective_variance(sound, self.state.outlier_probability)
         self.system.linearise(
@@ -112,51 +128,72 @@ class PositiveSolver:
         """Come near the posterior from afar. Exact data would throw the first steps wildly off."""
         density = density_of(self.state.log_density)
         residual = self.stars.excess - self.system.integrate(density)[:, 0]
-        misfit = np.mean(residual**2 / self._noise.terms(self.model, density).total)
+        misfit = np.mean(residual**2 / self._local_noise().total)
         inflation = self.system.team.allgather(3 * float(misfit))[0]
         while inflation > 1:
             self.linearise(inflation)
             self.state.log_density = self.state.log_density + _DAMPING * _tamed(self.step(_ROUGH_EXCESS))
             inflation /= _COOLING
 
-    def advance(self, steps: int) -> None:
+    def advance(self, steps: int, excess: float = _ROUGH_EXCESS / 3) -> None:
         """Take some rough steps, and after each decide again which stars are outliers."""
         path = _Extrapolation()
         for _ in range(steps):
             self.linearise()
-            self.state.log_density = path.next(self.state.log_density, _tamed(self.step(_ROUGH_EXCESS / 3)))
+            self.state.log_density = path.next(self.state.log_density, _tamed(self.step(excess)))
             self.state.outlier_probability = self.model.outliers.probability(*self.left_out())
 
     def converge(self, tolerance: float) -> float:
-        """Step until a step is below `tolerance` σ rms, with v and the outliers held. Return its size."""
+        """Step until s is within `tolerance` σ rms, with v and the outliers held. Return the error left."""
+        self._leverage_power = 2  # as for weak data. With v held, peaks would otherwise sharpen and wander
         path = _Extrapolation()
         size = math.inf
         for _ in range(_MOST_STEPS):
             self.linearise()
-            change = self.step(min(_ROUGH_EXCESS / 3, (_SOLVED_SHARE * max(size, 2 * tolerance)) ** 2))
+            change = self.step(min(_ROUGH_EXCESS / 3, (_SOLVED_SHARE * max(size, tolerance)) ** 2))
             self.state.log_density = path.next(self.state.log_density, _tamed(change))
             size = self.system.team.allgather(self._in_sigmas(change))[0]
-            if size <= tolerance:
-                return size
+            if _STEPS_LEFT * size <= tolerance:
+                return _STEPS_LEFT * size
         raise DustError(
-            f"the positive model did not converge: after {_MOST_STEPS} steps the map still moves by "
-            f"{size:.2g} σ, against --tolerance {tolerance:g}. Let the model be fitted, keep --noise robust, "
-            "add an error floor such as --scatter 0.02, or raise --tolerance."
+            f"the positive model did not converge: after {_MOST_STEPS} steps the map is still off by "
+            f"{_STEPS_LEFT * size:.2g} σ, against --tolerance {tolerance:g}. Let the model be fitted, keep "
+            "--noise robust, add an error floor such as --scatter 0.02, or raise --tolerance."
         )
 
     def step(self, excess: float) -> Array:
         """Solve the linearised problem. Return the change of s that it asks for."""
         state, system = self.state, self.system
         from_prior = (self.log_median + state.variance / 2 - state.log_density)[:, None]
-        data = self.stars.excess[:, None] - system.response(1 + from_prior)
-        state.weights = system.solve(data, state.weights, excess)
-        return (from_prior + system.covariance(system.node_weights(state.weights)))[:, 0]
+        change = from_prior + system.covariance(self._node_weights())
+        missed = (
+            self.stars.excess[:, None] - system.response(1 + change) - system.noise[:, None] * state.weights
+        )
+        state.weights = state.weights + system.solve(missed, None, excess)
+        state.node_weights = self._node_weights()
+        return (from_prior + system.covariance(state.node_weights))[:, 0]
+
+    def _node_weights(self) -> Array:
+        """d Gᵀ weights, less the leverage.
+
+        More dust at a node narrows the posterior around it, so less of the probability lies there than the
+        best fit suggests. The leverage is the gradient of that narrowing, ½ ln det K.
+        """
+        system, state = self.system, self.state
+        growth = (system.density / state.sampled_density) ** self._leverage_power
+        return system.node_weights(state.weights) - growth * state.leverage[:, None].astype(np.float32)
 
     def left_out(self) -> tuple[Array, Array]:
-        """Each star's residual from a prediction made without it, and its variance if it is sound, in mag."""
+        """Each star's residual from a prediction made without it, and its variance if it is sound, in mag.
+
+        The prediction is log-normal. Its long upper tail lets a lone star behind a cloud count as sound.
+        """
         sound = self.noise.total
         prediction = self.state.uncertainty * sound
         residual = self.state.weights[:, 0] * (self.system.noise + prediction)
+        surplus = residual / np.maximum(self.stars.excess - residual, np.sqrt(sound))
+        surplus = surplus.clip(1e-6, _TAIL_ODDS / max(self.model.outliers.fraction, 1e-6))
+        prediction *= (surplus / np.log1p(surplus)) ** 2
         return MAG_PER_ATTENUATION * residual, MAG_PER_ATTENUATION**2 * (sound + prediction)
 
     def deviations(
@@ -176,7 +213,7 @@ class PositiveSolver:
         """Estimate v from samples. Return the rms change of s that it asks for, in σ."""
         state, system = self.state, self.system
         self.linearise()
-        left, explained = np.zeros((2, len(system.nodes)))
+        left, explained, leverage = np.zeros((3, len(system.nodes)))
         in_stars = np.zeros(len(self.stars))
         for block in range(blocks):
             state.sample_weights[block], draws, maps = self.deviations(
@@ -184,7 +221,12 @@ class PositiveSolver:
             )
             left += self._averages.mean_square(draws - maps) / blocks
             explained += self._averages.mean_square(maps) / blocks
+            weights = system.node_weights(state.sample_weights[block])
+            finest = system.covariance(weights, only_scale=0)  # the other scales would add little but noise
+            leverage += np.einsum("js,js->j", weights, finest) / (BLOCK * blocks)
             in_stars += np.mean(system.response(draws - maps) ** 2, axis=1) / blocks
+        state.sampled_density = system.density
+        state.leverage = leverage
         # A star's fitted part and its residual part share its noise in the ratio of its uncertainty.
         precision = np.mean(state.sample_weights[:blocks].astype(float) ** 2, axis=(0, 2))
         state.uncertainty = in_stars / (system.noise * precision) / self.noise.total
@@ -200,6 +242,9 @@ class PositiveSolver:
             )
         change = math.sqrt(np.mean((state.variance - before) ** 2 / state.variance)) / 2
         return system.team.allgather(change)[0]
+
+    def _local_noise(self) -> NoiseTerms:
+        return local_noise(self.model, self._catalogue_noise, self.system, density_of(self.state.log_density))
 
     def _in_sigmas(self, change: Array) -> float:
         """The rms of a change of s: at the nodes, or in the stars' attenuations if that is larger."""
@@ -245,7 +290,13 @@ class _Extrapolation:
         self._steps.append(step)
         moves, turns = np.diff(self._points, axis=0), np.diff(self._steps, axis=0)
         mixture = np.linalg.lstsq(turns @ turns.T, turns @ step, rcond=1e-6)[0]
-        return point + _DAMPING * step - _tamed(mixture @ (moves + _DAMPING * turns))
+        move = _DAMPING * step - _tamed(mixture @ (moves + _DAMPING * turns))
+        if move @ step > _LEAST_HEADWAY * (step @ step):
+            return point + move
+        # It is drawn to a saddle, as where a cloud is about to move along the ray. Plain steps lead away.
+        self._points.clear()
+        self._steps.clear()
+        return point + _DAMPING * step
 
 
 class _Averages:
@@ -253,6 +304,7 @@ class _Averages:
 
     _CELL = np.einsum("i,j,k->ijk", *[[1.0, 4, 1]] * 3)  # gives the mean square of a trilinear interpolant
     _SMOOTH = np.einsum("i,j,k->ijk", *[[1.0, 2, 1]] * 3)  # hides the lattice of the next level, and noise
+    _LEAST_SHARE = 0.1  # of a node's own mean square, that the points near it have
 
     def __init__(self, system: LinearisedSystem) -> None:
         self._system = system
@@ -260,9 +312,14 @@ class _Averages:
         self._ones = np.ones((len(system.nodes), 1), np.float32)
 
     def mean_square(self, block: Array) -> Array:
-        """Of the interpolated fields of a block, over its columns and the points near each node."""
-        squares = np.mean(block * self._average(self._CELL, block), axis=1, keepdims=True)
-        return np.maximum(self._average(self._SMOOTH, squares)[:, 0].astype(float), 0)
+        """Of the interpolated fields of a block, over its columns and the points near each node.
+
+        The smoothing is geometric, or the wide errors beside a cloud would swamp the narrow ones within it.
+        """
+        squares = np.einsum("js,js->j", block, self._average(self._CELL, block))
+        least = self._LEAST_SHARE * np.einsum("js,js->j", block, block) + 1e-20
+        logs = np.log(np.maximum(squares, least) / block.shape[1])
+        return np.exp(self._average(self._SMOOTH, logs[:, None])[:, 0].astype(float))
 
     def _average(self, weights: Array, block: Array) -> Array:
         average = self._stencil.of_sources(weights, block) / self._stencil.of_sources(weights, self._ones)

@@ -1,0 +1,108 @@
+"""G for the positive model, whose rows are averaged over each star's possible distances."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from dustmpi.cells.fan import Fan, Outline
+from dustmpi.cells.grid import GridCells
+from dustmpi.cells.stencil import interpolation, nodes_at
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.lognormal import DISTANCE_CHANCES, DISTANCE_OFFSETS, UncertainStars
+from dustmpi.runtime import rates
+from dustmpi.runtime.petsc import PetscScope
+from dustmpi.solvers.iterative.matrices import DistributedCsr
+from dustmpi.solvers.iterative.operator import Integrals
+from dustmpi.units import Array
+
+# A fan takes as long as this many entries of a stored G, for each of its points and for each end of a ray.
+_ENTRIES_PER_FAN_POINT = 12.0
+_ENTRIES_PER_END = 20.0
+_FEWEST_ENTRIES_FOR_FAN = 5e6  # a fan is only close to the trilinear integral, so it must save much
+_DEEPEST_FAN = 2**14  # slabs
+_ENTRY_BYTES = rates.SPARSE_ENTRY_BYTES + 8  # with its transposed copy
+_END_BYTES = 120  # its place in the fan, and its row of a block
+
+
+@dataclass(frozen=True)
+class IntegrationWork:
+    """Of the quicker form of G."""
+
+    by_fan: bool
+    entries: float  # of a stored G whose product takes as long
+    bytes: float
+
+
+def integration_work(sample: UncertainStars, count: int, spacing: float) -> IntegrationWork:
+    """For `count` stars like these. A ray meets four more nodes at each plane that it crosses."""
+    entries = count * float(4 * np.abs(sample.xyz).sum(axis=1).mean() / spacing + 2)
+    if entries > _FEWEST_ENTRIES_FOR_FAN and np.abs(sample.xyz).max() < _DEEPEST_FAN * spacing:
+        ends = count * (len(DISTANCE_OFFSETS) if sample.distance_error.any() else 1)
+        work = _ENTRIES_PER_FAN_POINT * Outline.of(sample.xyz, spacing).points + _ENTRIES_PER_END * ends
+        if work < entries:
+            return IntegrationWork(by_fan=True, entries=work, bytes=_END_BYTES * ends)
+    return IntegrationWork(by_fan=False, entries=entries, bytes=_ENTRY_BYTES * entries)
+
+
+def averaged_integrals(
+    scope: PetscScope, stars: UncertainStars, rows: slice, spacing: float
+) -> "AveragedIntegrals":
+    """In the quicker form, with these `rows` on this rank. Collective."""
+    form = FanIntegrals if integration_work(stars, len(stars), spacing).by_fan else StoredIntegrals
+    return form(scope, stars.select(rows), spacing)
+
+
+class AveragedIntegrals(Integrals, ABC):
+    def variance_over_distances(self, density: Array) -> Array:
+        """Of the attenuation of this rank's stars, in a column of densities at all the nodes. Collective."""
+        attenuation = self._at_each_distance(density)
+        return (attenuation - (attenuation @ DISTANCE_CHANCES)[:, None]) ** 2 @ DISTANCE_CHANCES
+
+    @abstractmethod
+    def _at_each_distance(self, density: Array) -> Array:
+        """(stars, distances): the attenuations, but for a constant in each row."""
+
+
+class StoredIntegrals(AveragedIntegrals):
+    def __init__(self, scope: PetscScope, stars: UncertainStars, spacing: float) -> None:
+        super().__init__(scope, GridCells(Kernel(spacing, 1), stars.xyz, spacing, stars.smear), stored=True)
+        cast(DistributedCsr, self._matrix).keep_transpose()
+        self._uncertain = stars.smear > 0
+        uncertain = stars.select(self._uncertain)
+        ends, _ = uncertain.possible_positions()
+        middles = np.swapaxes(ends[1:] + ends[:-1], 0, 1) / 2
+        self._at_middles = interpolation(middles.reshape(-1, 3) / spacing, nodes_at(self.xyz, spacing))
+        self._steps = uncertain.smear * (DISTANCE_OFFSETS[1] - DISTANCE_OFFSETS[0])
+
+    def _at_each_distance(self, density: Array) -> Array:
+        gains = (self._at_middles @ density).reshape(-1, len(DISTANCE_OFFSETS) - 1) * self._steps[:, None]
+        attenuation = np.zeros((len(self._uncertain), len(DISTANCE_OFFSETS)))
+        attenuation[self._uncertain, 1:] = np.cumsum(gains, axis=1)
+        return attenuation
+
+
+class FanIntegrals(AveragedIntegrals):
+    """A star with a distance error ends at several places along its ray."""
+
+    def __init__(self, scope: PetscScope, stars: UncertainStars, spacing: float) -> None:
+        ends, chances = stars.possible_positions() if stars.smear.any() else (stars.xyz[None], np.ones(1))
+        super().__init__(scope, Fan(ends.reshape(-1, 3), spacing), stored=False)
+        self._chances = chances.astype(np.float32)
+        self._shape = ends.shape[:2]
+
+    def integrate(self, density: Array) -> Array:
+        at_ends = super().integrate(density)
+        if len(self._chances) == 1:
+            return at_ends
+        return np.tensordot(self._chances, at_ends.reshape(*self._shape, density.shape[1]), 1)
+
+    def spread(self, weights: Array) -> Array:
+        if len(self._chances) > 1:
+            weights = np.multiply.outer(self._chances, weights).reshape(-1, weights.shape[1])
+        return super().spread(weights)
+
+    def _at_each_distance(self, density: Array) -> Array:
+        at_ends = super().integrate(density[self.own]).reshape(self._shape).T.astype(float)
+        return np.broadcast_to(at_ends, (len(at_ends), len(DISTANCE_OFFSETS)))
