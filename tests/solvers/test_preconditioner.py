@@ -19,7 +19,7 @@ from dustmpi.solvers.iterative.neighbours import Groups
 from dustmpi.solvers.iterative.offsets import offsets_and_axes
 from dustmpi.solvers.iterative.preconditioner import Preconditioner
 from dustmpi.solvers.iterative.pseudo_stars import PseudoStars, sector_edges
-from dustmpi.solvers.iterative.vecchia import MERGE_BELOW, Factors
+from dustmpi.solvers.iterative.vecchia import Factors
 from dustmpi.solvers.merging import similarity_order, similarity_space
 
 KERNEL = plain.PRIOR.kernel
@@ -88,7 +88,7 @@ def condition_number(xyz, noise, spacing):
     cells = GridCells(KERNEL, stars.xyz, spacing)
     system = cells.matrix @ (cells.matrix @ KERNEL.covariance(cdist(cells.xyz, cells.xyz))).T
     lower = np.linalg.cholesky(system + noise * np.eye(count))
-    pseudo_stars = PseudoStars(KERNEL, stars, sector_edges(count), ALONE, signal=MERGE_BELOW)
+    pseudo_stars = PseudoStars(KERNEL, stars, sector_edges(count), ALONE, signal=12.0)
     with PetscScope(ALONE) as scope:
         times = Preconditioner(scope, Factors(pseudo_stars, stars, spacing / 2, ALONE)).times
         eigenvalues = np.linalg.eigvalsh(lower.T @ times(lower))

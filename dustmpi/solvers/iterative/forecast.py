@@ -14,7 +14,7 @@ from dustmpi.runtime.lanes import LANES
 from dustmpi.solvers.cost import Estimate, ProblemSize, Workload
 from dustmpi.solvers.iterative.pseudo_stars import expected_members
 from dustmpi.solvers.iterative.solver import FINEST, NO_LOSS, column_runs
-from dustmpi.solvers.iterative.vecchia import MERGE_BELOW, effort_for
+from dustmpi.solvers.iterative.vecchia import merge_limit
 from dustmpi.units import distance_of
 
 _OTHER_PRODUCTS = 5  # with K, in each solve: to try single precision, to probe the mean and to predict
@@ -34,13 +34,12 @@ _BLOCK_OF_FAN = 8.0
 def estimate(size: ProblemSize, workload: Workload, *, assembled: bool) -> Estimate:
     stars, cells = size.stars, cast(CellCost, size.cell_cost)
     pairs = cells.pairs if assembled else 0.0
-    pseudo_stars = _pseudo_stars(size, MERGE_BELOW)
+    pseudo_stars = _pseudo_stars(size, merge_limit(stars, 1 + workload.samples))
     tree = _pseudo_stars(size, NO_LOSS) if workload.std else pseudo_stars
     widths = [run.stop - run.start for run in column_runs(1 + workload.samples, max(stars, 1))]
     products = _iterations(size, workload.tolerance) + _OTHER_PRODUCTS
-    effort = effort_for(stars, pseudo_stars, 1 + workload.samples)
 
-    seconds = stars * rates.STAR_SET_UP + pseudo_stars * effort**1.5 * rates.PSEUDO_STAR_SET_UP
+    seconds = stars * rates.STAR_SET_UP + pseudo_stars * rates.PSEUDO_STAR_SET_UP
     seconds += pairs * rates.ASSEMBLED_ENTRY + workload.samples * cells.draw_seconds()
     if cells.fan_points is None:
         seconds += cells.set_up_seconds()
@@ -50,7 +49,7 @@ def estimate(size: ProblemSize, workload: Workload, *, assembled: bool) -> Estim
 
     private = rates.PETSC_BYTES + tree * rates.TREE_STAR_BYTES
     private += cells.cells * (rates.SHARED_CELL_BYTES + (1 + workload.samples) * rates.FLOAT_BYTES)
-    divided = pseudo_stars * math.sqrt(effort) * rates.PSEUDO_STAR_BYTES
+    divided = pseudo_stars * rates.PSEUDO_STAR_BYTES
     divided += (stars + cells.cells / 2) * max(widths) * rates.ITERATED_BYTES
     divided += stars * (rates.OWN_STAR_BYTES + 2 * workload.samples * rates.FLOAT_BYTES)
     divided += pairs * rates.SPARSE_ENTRY_BYTES if assembled else cells.convolution_bytes()

@@ -22,7 +22,7 @@ from dustmpi.solvers.iterative.operator import BlockFunction, build_system, shar
 from dustmpi.solvers.iterative.preconditioner import Preconditioner, deflated
 from dustmpi.solvers.iterative.prediction import CellPredictor
 from dustmpi.solvers.iterative.pseudo_stars import PseudoStars
-from dustmpi.solvers.iterative.vecchia import MERGE_BELOW, Factors
+from dustmpi.solvers.iterative.vecchia import Factors, merge_limit
 from dustmpi.solvers.protocol import JointPredictor, Predictor, Problem, Solver
 from dustmpi.solvers.variance.local import LocalVariance
 from dustmpi.units import Array
@@ -31,7 +31,7 @@ _PROBED = 8192  # cells, and stars, whose mean the monitor follows
 _WITH_SIGMA = 96  # of those, how many get a rough σ of their own; the rest take the nearest one's
 _ROUGH_BUDGET = 96  # pseudo-stars in the local solve for a rough σ
 _CHECKED = 64  # the most cells at which the local standard deviation is compared with the solver's
-NO_LOSS = 0.5  # as MERGE_BELOW, for the standard deviations, which merging more would raise
+NO_LOSS = 0.5  # as `merge_limit`, for the standard deviations, which merging more would raise
 FINEST = 0.6  # of the cells' blur: for those too, the rms extent below which all but very precise stars merge
 _TIGHTEST_IN_SINGLE = 1e-4  # σ: the tolerance below which single precision is not even tried
 _ROUNDING_SHARE = 0.25  # of the tolerance, that the rounding in one product may take
@@ -65,8 +65,9 @@ class IterativeSolver(Solver):
         self.rows = slice(int(edges[0]), int(edges[-1]))
         stars, blur = problem.shares.select(self.rows), self._cells.blur
         with scope.stage("precondition"):
-            pseudo_stars = PseudoStars(problem.kernel, stars, edges, team, signal=MERGE_BELOW)
-            factors = Factors(pseudo_stars, stars, blur, team, 1 + problem.workload.samples)
+            signal = merge_limit(len(problem.shares), 1 + problem.workload.samples)
+            pseudo_stars = PseudoStars(problem.kernel, stars, edges, team, signal=signal)
+            factors = Factors(pseudo_stars, stars, blur, team)
             self._preconditioner: BlockFunction = Preconditioner(scope, factors).times
         problem.checkpoints.offer()
         with scope.stage("build G and C"):

@@ -29,28 +29,26 @@ from dustmpi.solvers.merging import START, STOP, similarity_space
 from dustmpi.units import Array
 
 # Tuned on the trial disk of benchmarks/ and on real catalogues.
-MERGE_BELOW = 12.0  # the squared signal-to-noise ratio of the differences within a pseudo-star
-_L_NEIGHBOURS = 64  # of a block, at the least effort
+_L_NEIGHBOURS = 64  # of a block
 _D_NEIGHBOURS = 24
-_CHEAP_ITERATION = 12.0  # stars for each pseudo-star, up to which more neighbours do not pay
-_MOST_EFFORT = 1.7
 _SLOPE_ERRORS = 3.0  # times their variance, as neighbours' errors are alike and so add up
 _BENDS = 0.5  # likewise for the curvature
 
 
-def effort_for(stars: float, pseudo_stars: float, columns: int) -> float:
-    """Times the neighbours. Twice as many triple the set-up, and save an eighth of the iterations."""
-    work = stars / max(pseudo_stars, 1) * math.sqrt(columns)
-    return float(np.clip(math.sqrt(work / _CHEAP_ITERATION), 1, _MOST_EFFORT))
+def merge_limit(stars: float, columns: int) -> float:
+    """The squared signal-to-noise ratio of the differences within a pseudo-star, up to which stars merge.
+
+    Halving it saves a fifth of the iterations and adds half to the set-up. That pays with few stars, when the
+    volume sets the time of an iteration, and with many `columns` to solve.
+    """
+    return float(np.clip(math.sqrt(stars / columns) / 40, 6, 24))
 
 
 class Factors:
     """This rank's part of the factors. Columns count all the ranks' pseudo-stars."""
 
-    def __init__(
-        self, pseudo_stars: PseudoStars, stars: Observations, blur: float, team: Team, columns: int = 1
-    ) -> None:
-        """`stars` are this rank's. `blur` is the smoothing of the cells in pc. `columns` are to be solved."""
+    def __init__(self, pseudo_stars: PseudoStars, stars: Observations, blur: float, team: Team) -> None:
+        """`stars` are this rank's. `blur` is the smoothing of the cells in pc."""
         kernel, nodes, own = pseudo_stars.kernel, pseudo_stars.nodes, pseudo_stars.own
         self._unit = kernel.variance * kernel.scale_length**2
         xyz = pseudo_stars.xyz / kernel.scale_length
@@ -62,21 +60,20 @@ class Factors:
         self.noise = pseudo_stars.noise[own]
         xyz = np.ascontiguousarray(stars.xyz)
         self.stars, axes = offsets_and_axes(xyz, stars.noise, self.members, pseudo_stars.xyz[own])
-        neighbours = round(_L_NEIGHBOURS * effort_for(nodes[-1, STOP], len(nodes), columns))
-        self.whiten = self._whitening(len(nodes), neighbours, team)
+        self.whiten = self._whitening(len(nodes), team)
         self.slopes, self.slope_rows, variances = self._slopes(pseudo_stars, axes)
         # For each of this rank's pseudo-stars: the precision of what D misses, and the rest's against V⁻¹.
         self.slope_precision = 1 / (self.noise[:, None] + _SLOPE_ERRORS * variances[..., 0])
         self.trust = self.noise / (self.noise + _BENDS * variances[..., 1].sum(axis=1))
 
-    def _whitening(self, count: int, neighbours: int, team: Team) -> BlockRows:
+    def _whitening(self, count: int, team: Team) -> BlockRows:
         """The order is coarse to fine: every 2ᵏ-th pseudo-star comes before the rest of every 2ᵏ⁻¹-th."""
-        coarsest = 1 << (count // neighbours).bit_length()
+        coarsest = 1 << (count // _L_NEIGHBOURS).bit_length()
         levels = []
         for stride in (1 << k for k in range(coarsest.bit_length())):
             odd = stride < coarsest
             groups = Groups(*self._places, stride, 2 * LANES if odd else LANES)
-            levels.append(groups.sets(team.local_slice(len(groups)), neighbours, earlier=True, odd=odd))
+            levels.append(groups.sets(team.local_slice(len(groups)), _L_NEIGHBOURS, earlier=True, odd=odd))
         sets, scale = np.concatenate(levels), 1 / math.sqrt(self._unit)
         values = np.zeros((*sets.shape, LANES), np.float32)
         in_threads(lambda a, b: kriging.whiten(*self._model, sets[a:b], scale, values[a:b]), len(sets), 128)
