@@ -1,5 +1,7 @@
 """Predictions from the weights that an iterative solve leaves on the cells."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dustmpi.cells.protocol import DiscreteKind
@@ -14,8 +16,15 @@ class CellPredictor:
     """A `JointPredictor`, given Gᵀ weights on all the cells at `xyz`. The ranks share the positions."""
 
     def __init__(
-        self, kernel: Kernel, kind: DiscreteKind, xyz: Array, weights: Array, local: LocalVariance, team: Team
+        self,
+        kernel: Kernel,
+        kind: DiscreteKind,
+        xyz: Array,
+        weights: Array,
+        local: Callable[[], LocalVariance],
+        team: Team,
     ) -> None:
+        """`local` is called only if variances are wanted."""
         self._kernel = kernel
         self._kind = kind
         self._xyz = xyz
@@ -30,7 +39,7 @@ class CellPredictor:
         values, variances = [], np.zeros((len(integrated), len(xyz)))
         if variance:
             with progress.stage("standard deviations"):
-                variances += self._local.of(xyz, integrated)
+                variances += self._local().of(xyz, integrated)
         for row, along_sightlines in enumerate(integrated):
             if along_sightlines:
                 cells = self._kind.sightlines(self._kernel, mine)

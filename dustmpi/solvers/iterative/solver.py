@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, cast
 
@@ -52,6 +52,12 @@ class _Probes:
     numbers: Array
     sigma: Array
 
+    @classmethod
+    def at(cls, numbers: Array, xyz: Array, local: LocalVariance, *, integrated: bool) -> "_Probes":
+        few = xyz[:_WITH_SIGMA]
+        variance = np.maximum(local(few, integrated=integrated, budget=_ROUGH_BUDGET), 1e-300)
+        return cls(numbers, np.sqrt(variance)[cKDTree(few).query(xyz)[1]])
+
 
 class IterativeSolver(Solver):
     def __init__(self, problem: Problem, scope: PetscScope, layout: str) -> None:
@@ -61,7 +67,9 @@ class IterativeSolver(Solver):
         self._team = team = problem.team
         self._cells = cast(DiscreteKind, problem.cells)  # as `IterativeKind.accepts` demands
         self._outcomes: list[tuple[int, float]] = []  # the iterations and the error of each solve
-        edges = share_sectors(problem.shares, problem.kernel.scale_length, by_length=layout != "fan")
+        self._edges = edges = share_sectors(
+            problem.shares, problem.kernel.scale_length, by_length=layout != "fan"
+        )
         self.rows = slice(int(edges[0]), int(edges[-1]))
         stars, blur = problem.shares.select(self.rows), self._cells.blur
         with scope.stage("precondition"):
@@ -73,17 +81,13 @@ class IterativeSolver(Solver):
         with scope.stage("build G and C"):
             self._system = build_system(scope, problem, self.rows, layout)
         self._integrals = self._system.integrals
-        if problem.workload.std:
-            pseudo_stars = PseudoStars(
-                problem.kernel, stars, edges, team, signal=NO_LOSS, finest=FINEST * blur
-            )
-        self._local = LocalVariance(pseudo_stars.as_tree(), blur, team)
+        local = self._local if problem.workload.std else LocalVariance(pseudo_stars.as_tree(), blur, team)
         cells = _some_of(len(self._integrals.xyz))
-        self._cell_probes = self._probes(cells, self._integrals.xyz[cells], integrated=False)
+        self._cell_probes = _Probes.at(cells, self._integrals.xyz[cells], local, integrated=False)
         self._star_probes = None
         if problem.workload.integrated:
             some = _some_of(len(problem.shares))
-            self._star_probes = self._probes(some, problem.shares.take(some).xyz, integrated=True)
+            self._star_probes = _Probes.at(some, problem.shares.take(some).xyz, local, integrated=True)
         if problem.workload.deflate:
             with scope.stage("deflate"):
                 self._deflate(problem.workload.deflate)
@@ -94,10 +98,15 @@ class IterativeSolver(Solver):
             self._scope, self._preconditioner, vectors, self._system.times(vectors)
         )
 
-    def _probes(self, numbers: Array, xyz: Array, *, integrated: bool) -> _Probes:
-        few = xyz[:_WITH_SIGMA]
-        variance = np.maximum(self._local(few, integrated=integrated, budget=_ROUGH_BUDGET), 1e-300)
-        return _Probes(numbers, np.sqrt(variance)[cKDTree(few).query(xyz)[1]])
+    @cached_property
+    def _local(self) -> LocalVariance:
+        """The first use is collective."""
+        problem, blur = self.problem, self._cells.blur
+        stars = problem.shares.select(self.rows)
+        merged = PseudoStars(
+            problem.kernel, stars, self._edges, self._team, signal=NO_LOSS, finest=FINEST * blur
+        )
+        return LocalVariance(merged.as_tree(), blur, self._team)
 
     def integrate_draw(self, draw: Draw) -> Array:
         density = draw.density(self._integrals.xyz[self._integrals.own])
@@ -177,7 +186,7 @@ class IterativeSolver(Solver):
     def joint_predictor(self, weights: Array) -> JointPredictor:
         on_cells = self._team.concatenate(self._integrals.spread(weights))
         return CellPredictor(
-            self.problem.kernel, self._cells, self._integrals.xyz, on_cells, self._local, self._team
+            self.problem.kernel, self._cells, self._integrals.xyz, on_cells, lambda: self._local, self._team
         )
 
     def predictor(self, weights: Array) -> Predictor:

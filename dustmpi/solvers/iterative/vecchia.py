@@ -65,6 +65,7 @@ class Factors:
         # For each of this rank's pseudo-stars: the precision of what D misses, and the rest's against V⁻¹.
         self.slope_precision = 1 / (self.noise[:, None] + _SLOPE_ERRORS * variances[..., 0])
         self.trust = self.noise / (self.noise + _BENDS * variances[..., 1].sum(axis=1))
+        del self._model, self._places  # they span all the ranks' pseudo-stars
 
     def _whitening(self, count: int, team: Team) -> BlockRows:
         """The order is coarse to fine: every 2ᵏ-th pseudo-star comes before the rest of every 2ᵏ⁻¹-th."""
