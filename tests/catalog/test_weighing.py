@@ -334,3 +334,10 @@ def test_axes_that_agree_or_stand_alone(caplog):
     assert "look Galactocentric" in caplog.text
     table_positions(Table(XYZ / 1000, names=list("xyz")))
     assert "--column x=x:kpc" in caplog.text
+
+
+def test_a_lone_column_that_may_be_silver_is_not_taken_silently(caplog):
+    Catalog.from_table(Table(GALACTIC | FAR | {"AG": AV, "e_AG": AV_ERROR}))
+    assert "silver" not in caplog.text
+    Catalog.from_table(Table(GALACTIC | FAR | {"Ag": AV, "e_Ag": AV_ERROR}))
+    assert "silver" in caplog.text

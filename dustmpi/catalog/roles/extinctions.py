@@ -34,6 +34,8 @@ def choose_extinction(
     extinction = found[0]["extinction"]
     if not extinction.chosen:
         candidates.only("extinction", [candidates.labels[one["extinction"].name] for one in found])
+        if extinction.name == "Ag" and not extinction.unit:
+            log.warning("'Ag' is read as the extinction in G. If it is silver, name another with --column.")
     if errors and len(found[0]) == 1:
         raise DustError(
             f"'{extinction.name}' has no errors that are recognised. Name them with --column "
