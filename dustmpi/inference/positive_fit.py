@@ -44,7 +44,7 @@ _SMALL_NOISE_CHANGE = 0.03
 _ROUGH_INFORMATION = 0.1  # the relative error of the curvature, which only steers the search
 _LARGEST_FALL, _LARGEST_RISE = 0.9, 2.0  # of a variance in one round, as shares of it
 _LARGEST_NOISE_RISE = 20.0
-_TOLERATED_SUBGRID = 0.04  # variance. With more, the lattice limits the map's clouds, and the stars do not
+_TOLERATED_SUBGRID = 0.06  # variance. With more, the lattice limits the map's clouds, and the stars do not
 
 # Weak priors keep what the data cannot tell at a usual value. Each has a centre and a spread.
 _LOG_VARIANCE = 1.0, 0.7  # the spread is in ln, as for the next two
@@ -75,7 +75,9 @@ def fit_positive(
     if not given.needs_fit:
         return PositiveFit(_options(given.positive_model(), given), {}, None, "all was given", []), None
     finer = None
-    if given.scales is None and method.cell_size is None:
+    errors = catalog.distance_error if given.distance_errors else None
+    blurred = errors is not None and np.median(errors) > spacing / 2  # then those limit the map
+    if given.scales is None and method.cell_size is None and not blurred:
         finer = team.on_root(lambda: finer_spacing(catalog.xyz, spacing))
     sample = catalog
     if len(catalog) > MOST_FITTED_STARS:
@@ -203,6 +205,7 @@ class _Search:
         self._centres = self._variances()
         self._spreads = np.array([_LOG_VARIANCE[1]] * count + [_SUBGRID_VARIANCE[1], _SCATTER_SPREAD])
         self._log_errors: Array = np.zeros(count + 2)
+        self._last_change: Array = np.zeros(count + 2)
         self._trend_spreads = np.array(
             [
                 _LOG_MEDIAN_SPREAD * (given.median_density is None),
@@ -230,7 +233,7 @@ class _Search:
     @property
     def lattice_is_too_coarse(self) -> bool:
         """Whether the fit has clearly found much variance that is finer than the lattice."""
-        if not (self.rounds and self._free[-2]):
+        if self.rounds < 2 or not self._free[-2]:  # the first round puts its own misfit down to that
             return False
         return self.model.prior.subgrid_variance * math.exp(-2 * self._log_errors[-2]) > _TOLERATED_SUBGRID
 
@@ -246,6 +249,9 @@ class _Search:
         solver.advance(1, excess / 3)
         node_weights = solver.state.node_weights
         change = self._newton_step(node_weights)
+        if self.rounds > 1:  # the map lags behind the variances, which can set them swinging
+            change[change * self._last_change < 0] /= 2
+        self._last_change = change
         amplitudes = self._trend_spreads * (self._trends.T @ node_weights[:, 0])
         outliers = self.model.outliers
         if outliers.fraction:
@@ -276,6 +282,7 @@ class _Search:
         search = {
             "values": np.append(self._variances(), rest),
             "log_errors": self._log_errors,
+            "last_change": self._last_change,
             "progress": np.array([self.rounds, self.converged]),
         }
         return asdict(self.solver.state) | search
@@ -283,6 +290,7 @@ class _Search:
     def restore(self, saved: dict[str, Array]) -> None:
         self._adopt(saved.pop("values"))
         self._log_errors = saved.pop("log_errors")
+        self._last_change = saved.pop("last_change")
         rounds, converged = saved.pop("progress")
         self.rounds = int(rounds)
         self.converged = bool(converged)
