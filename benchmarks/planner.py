@@ -50,7 +50,7 @@ def iterative():
 
 
 def direct():
-    job = mock("prior", 10_000)[0], *DISK_PRIOR, "--solver", "direct", *points(2000)
+    job = mock("prior", 6000)[0], *DISK_PRIOR, "--solver", "direct", *points(2000)
     ways = {
         "one K": ["--subdomains", 1],
         "ScaLAPACK": ["--subdomains", 1, "--factorization", "scalapack"],

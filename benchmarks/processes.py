@@ -148,11 +148,11 @@ def _verdict(met):
 
 
 def run_cases(*cases):
-    """Run the cases named on the command line, or all of them, after compiling the loops that they use."""
+    """Run the cases on the command line, or all, after compiling the loops and timing the processor."""
     named = {case.__name__: case for case in cases}
     if not set(sys.argv[1:]) <= set(named):
         sys.exit(f"The cases are: {', '.join(named)}.")
-    timed([sys.executable, "-m", "dustmpi", "doctor"], 1)
+    timed([sys.executable, "-m", "dustmpi", "doctor", "--measure"], 1)
     for name in sys.argv[1:] or named:
         print(name, flush=True)
         named[name]()

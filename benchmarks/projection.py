@@ -1,7 +1,9 @@
 """What the planner's cost model projects for 100 million stars on a cluster. Nothing is solved.
 
-Run as `python benchmarks/projection.py`. It needs 6 GB.
+Run as `python benchmarks/projection.py`. Times are those of the reference machine's cores.
 """
+
+from unittest import mock
 
 import numpy as np
 
@@ -9,57 +11,66 @@ from dustmpi import DustError, Prior
 from dustmpi.domain.targets import Grid, Targets
 from dustmpi.model.observations import Observations
 from dustmpi.planning.advice import hypothetical_machine
+from dustmpi.planning.checks import plan_checks
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.plan import Planner
 from dustmpi.planning.schedule import make_schedule
+from dustmpi.planning.survey import MOST_SURVEYED, Survey
+from dustmpi.runtime import pace, rates
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.progress import duration, size
 from dustmpi.units import to_cartesian
 
-STARS, RADIUS, HEIGHT = 10**8, 3000, 400  # about as dense as a million stars are in the trial disk
+STARS, RADIUS, HEIGHT = 10**8, 3000, 400  # about 1.4 times as dense as a million stars in the trial disk
 CELL_SIZE = 10  # pc, as in the other benchmarks
+FIELDS = 2  # the mean and its standard deviation
+STAR_BYTES = 56
 # Assumed, and not measured:
 NETWORK = 1e9  # bytes a second for each rank
 LATENCY = 20e-6  # seconds for a collective call, for each doubling of the ranks
 CALLS = 8  # collective, in an iteration
-ITERATIONS = 2 * 50  # for the mean, and to check the standard deviations
-DISK = 5e8  # bytes a second
-# Measured on the trial disk, where the stitch takes about 0.1 s for each field of 418,000 voxels.
-STITCHED_VALUE = 0.25e-6  # seconds, on one rank
+ITERATIONS = 2 * 30  # for the mean, and to check the standard deviations
+DISK = 5e8  # bytes a second for each rank
 NODE_CORES, NODE_MEMORY, THREADS = 64, 512e9, 4
 
 
 def network_seconds(plan, schedule):
-    """The catalogue goes to every rank. Each iteration then moves at most a rank's cells, three times."""
+    """A star moves to its group, and in the sort. An iteration moves at most a rank's cells, three times."""
 
     def of_group(group):
-        ranks = len(group.ranks)
-        cells = sum(plan.subdomains[assignment.subdomain].cost.cells for assignment in group.assignments)
-        iteration = 3 * 8 * cells / ranks / NETWORK
-        iteration += len(group.assignments) * CALLS * LATENCY * np.log2(ranks)
-        return (ITERATIONS * iteration + 8 * cells / NETWORK) * (ranks > 1)
+        ranks, subdomains = len(group.ranks), [plan.subdomains[each.subdomain] for each in group.assignments]
+        cells, stars = sum(each.cost.cells for each in subdomains), sum(each.stars for each in subdomains)
+        iteration = 3 * 8 * cells / ranks / NETWORK + len(subdomains) * CALLS * LATENCY * np.log2(ranks)
+        moves = 2 * STAR_BYTES * stars / ranks / NETWORK
+        return moves + (ITERATIONS * iteration + 8 * cells / NETWORK) * (ranks > 1)
 
-    return 48 * STARS / NETWORK + max(map(of_group, schedule.groups))
+    return max(map(of_group, schedule.groups))
 
 
-def stitch_seconds(voxels):
-    """Two fields are written as parts, read, blended, and written again; the stars are written twice."""
-    return 2 * voxels * (STITCHED_VALUE + 3 * 8 / DISK) + 2 * 48 * STARS / DISK
+def stitch_seconds(voxels, ranks):
+    """All the ranks read and blend the parts. Rank 0 receives and writes the fields and the stars."""
+    values = FIELDS * voxels
+    blending = values * (rates.BLENDED_VALUE + 8 / DISK) / ranks
+    writing = values * rates.WRITTEN_VALUE + STARS * rates.WRITTEN_STAR
+    return blending + writing + (8 * values + STAR_BYTES * STARS) * (1 / NETWORK + 1 / DISK)
+
+
+def survey():
+    """With the cells given, the pilot only sets the padding, so the sample stands in for its stars."""
+    random, some = np.random.default_rng(0), MOST_SURVEYED
+    xyz = to_cartesian(random.uniform(0, 360, some), 0, RADIUS * np.sqrt(random.random(some)))
+    xyz[:, 2] = random.uniform(-HEIGHT, HEIGHT, some)
+    sample = Observations(xyz, np.zeros(some), np.full(some, 0.045**2), np.arange(some))
+    return Survey(STARS, sample, xyz[:16], Survey(STARS, sample, xyz[:16], sample).stand_in)
 
 
 def main():
-    random, some = np.random.default_rng(0), STARS // 100
-    xyz = to_cartesian(random.uniform(0, 360, some), 0, RADIUS * np.sqrt(random.random(some)))
-    xyz[:, 2] = random.uniform(-HEIGHT, HEIGHT, some)
-    excess, noise, row = (np.broadcast_to(value, STARS) for value in (0.0, 0.045**2, 0))
-    stars, targets = (
-        Observations(np.tile(xyz, (100, 1)), excess, noise, row),
-        Targets((Grid.covering(xyz, 10, None),)),
-    )
-    plan = Planner(
-        Prior(150, 4e-6).kernel, stars, Method(solver="iterative", cell_size=CELL_SIZE), OutputOptions()
-    ).plan(targets)
+    kernel, stars = Prior(150, 4e-6).kernel, survey()
+    targets = Targets((Grid.covering(stars.sample.xyz, 10, None),))
+    method = Method(solver="iterative", cell_size=CELL_SIZE)
+    plan = Planner(kernel, stars, method, OutputOptions()).plan(targets)
+    checks = plan_checks(kernel, stars.sample.xyz, targets, plan, STARS)
     print(f"{STARS:,} stars, {len(targets):,} voxels with standard deviations: {plan}")
     print(f"up to {plan.largest:,} stars in a subdomain; {plan.seconds / 3600:.1f} core-hours")
     resources = Resources(threads=THREADS)
@@ -67,15 +78,19 @@ def main():
         machine = hypothetical_machine(nodes * NODE_CORES // THREADS, NODE_CORES, NODE_MEMORY, resources)
         try:
             schedule = make_schedule(plan, range(len(plan.subdomains)), STARS, machine, resources)
-            network, stitch = network_seconds(plan, schedule), stitch_seconds(len(targets))
-            print(
-                f"{nodes} nodes: {duration(schedule.seconds + network + stitch)}, of which the network takes "
-                f"{duration(network)} and the stitch {duration(stitch)}; "
-                f"{size(schedule.memory)} on each of {machine.ranks} ranks"
-            )
         except DustError as error:
             print(f"{nodes} nodes: {error}")
+            continue
+        network, stitch = network_seconds(plan, schedule), stitch_seconds(len(targets), machine.ranks)
+        start = rates.START + STAR_BYTES * STARS / DISK  # one rank takes the checksum of a single file
+        references = checks.seconds / min(machine.ranks, len(checks.clusters))
+        print(
+            f"{nodes} nodes: {duration(start + references + schedule.seconds + network + stitch)}, of which "
+            f"the start takes {duration(start)}, the network {duration(network)} and the stitch "
+            f"{duration(stitch)}; {size(schedule.memory)} on each of {machine.ranks} ranks"
+        )
 
 
 if __name__ == "__main__":
-    main()
+    with mock.patch.object(pace, "slowness", return_value=1.0):
+        main()

@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Any, Self
 
-from dustmpi.cells.cost import SightlineCost
+from dustmpi.cells.cost import SightlineCost, sightline_pair_seconds
 from dustmpi.cells.protocol import CellKind, Sightlines
 from dustmpi.model import line_integrals
 from dustmpi.model.draws import Draw
@@ -70,7 +70,7 @@ class ContinuousCost(SightlineCost):
         return 0.0
 
     def build_seconds(self, *, assembled: bool) -> float:
-        return self.stars**2 * rates.TABLE_LOOK_UP  # two for each entry of one triangle
+        return self.stars**2 / 2 * sightline_pair_seconds(self.kernel, self.sample, self.sample)
 
     def build_bytes(self, *, assembled: bool) -> float:
         return 0.0
@@ -78,8 +78,9 @@ class ContinuousCost(SightlineCost):
     def density_seconds(self, targets: Array) -> float:
         return self.stars * rates.TABLE_LOOK_UP
 
-    def extinction_seconds(self, samples: int) -> float:
-        return 2 * self.stars * rates.TABLE_LOOK_UP + samples * rates.DRAW_AT_POINT
+    def extinction_seconds(self, targets: Array, samples: int) -> float:
+        pair = sightline_pair_seconds(self.kernel, targets, self.sample)
+        return self.stars * pair + samples * rates.DRAW_AT_POINT
 
     def draw_seconds(self) -> float:
         return 2 * self.stars * rates.DRAW_AT_POINT  # an integral takes two cosines for each wave

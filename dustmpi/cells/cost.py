@@ -49,8 +49,8 @@ class SightlineCost(ABC):
         """For the q of the density at one position, of which `targets` is a sample."""
 
     @abstractmethod
-    def extinction_seconds(self, samples: int) -> float:
-        """For the q of the extinction to one position, and that extinction in each sample's prior draw."""
+    def extinction_seconds(self, targets: Array, samples: int) -> float:
+        """Likewise for the extinction to one position, and for that extinction in each prior draw."""
 
     @abstractmethod
     def draw_seconds(self) -> float:
@@ -91,8 +91,8 @@ class CellCost(SightlineCost):
         """For the mean density at one of `count` positions, given the cells' weights."""
 
     @abstractmethod
-    def integral_seconds(self) -> float:
-        """For the sum of such means along one more sightline."""
+    def integrals_seconds(self, rays: "CellCost") -> float:
+        """For the sums of such means along other sightlines, whose own cost is `rays`."""
 
     @cached_property
     def fan_points(self) -> float | None:
@@ -129,9 +129,10 @@ class CellCost(SightlineCost):
     def density_seconds(self, targets: Array) -> float:
         return self.kernel_row_seconds(targets) + self.row_sum_seconds()
 
-    def extinction_seconds(self, samples: int) -> float:
+    def extinction_seconds(self, targets: Array, samples: int) -> float:
         each_cell = self.kernel_row_seconds() + samples * rates.DRAW_AT_POINT
-        return self.entries / self.stars * each_cell + self.row_sum_seconds()
+        longer = distance_of(targets).mean() / distance_of(self.sample).mean()
+        return float(longer) * self.entries / self.stars * each_cell + self.row_sum_seconds()
 
     def draw_seconds(self) -> float:
         return self.cells * rates.DRAW_AT_POINT
@@ -165,6 +166,18 @@ class CellCost(SightlineCost):
     def _cell_sample(self) -> Array:
         points, shares = self._cell_shares
         return points[np.random.default_rng(0).choice(len(shares), _COMPARED, p=shares / shares.sum())]
+
+
+def sightline_pair_seconds(kernel: Kernel, ends: Array, others: Array) -> float:
+    """For the tabulated covariance of two sightlines, of which `ends` and `others` are samples."""
+    if not len(ends) or not len(others):
+        return 2 * rates.TABLE_LOOK_UP
+    ends, others = thinned(ends), thinned(others)
+    lengths, other_lengths = (np.maximum(distance_of(xyz), 1e-9) for xyz in (ends, others))
+    cosine = (ends / lengths[:, None]) @ (others / other_lengths[:, None]).T
+    sine = np.sqrt(np.maximum(1 - cosine**2, 0))
+    parted = sum(np.mean(each * sine > kernel.scale_length) for each in (lengths[:, None], other_lengths))
+    return 2 * rates.TABLE_LOOK_UP + float(parted) * rates.ARC_TANGENT
 
 
 def thinned(xyz: Array) -> Array:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -28,6 +29,8 @@ _RAYS_AT_ONCE = 1024  # for each thread; their rows of G stay in the cache
 _NODE_REACH = 1.4  # spacings: the mean radius within which a sightline touches a node
 _OUTLINE_POINTS = 50_000  # the most from which the size of the FFTs is estimated
 _LARGEST_TRANSFORM = 8e6  # nodes; a larger volume is convolved in several boxes
+_CACHED_TRANSFORM = 1e6  # nodes
+_MOST_GROWTH = 2.0
 # A fan is only close to the trilinear integral, so it must save much.
 _FEWEST_ENTRIES_FOR_FAN = 5e6
 _ENTRIES_PER_FAN_POINT = 3.0
@@ -203,7 +206,9 @@ class GridCost(CellCost):
         return self.cells * rates.DRAW_ON_LATTICE
 
     def convolution_seconds(self) -> float:
-        return self.transformed * rates.FFT_NODE
+        """A node costs more as the box grows: its folded transforms lengthen, until the FFT takes over."""
+        growth = np.clip((self.transformed / _CACHED_TRANSFORM) ** (1 / 6), 1, _MOST_GROWTH)
+        return self.transformed * float(growth) * rates.FFT_NODE
 
     def convolution_bytes(self) -> float:
         spectra = self.transformed * rates.FLOAT_BYTES
@@ -215,5 +220,6 @@ class GridCost(CellCost):
         by_fft = ways < min(count / 1000, len(targets) / 4)
         return rates.FFT_TARGET if by_fft else self.kernel_row_seconds(targets)
 
-    def integral_seconds(self) -> float:
-        return self.set_up_seconds() / self.stars
+    def integrals_seconds(self, rays: CellCost) -> float:
+        by_fft = cast(GridCost, rays).transformed * rates.SINGLE_USE_NODE
+        return rays.set_up_seconds() + min(by_fft, rays.cells * self.kernel_row_seconds())

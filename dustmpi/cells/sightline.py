@@ -96,8 +96,8 @@ class SightlineCellCost(CellCost):
     def mean_seconds(self, targets: Array, count: float) -> float:
         return self.kernel_row_seconds(targets)
 
-    def integral_seconds(self) -> float:
-        return self.entries / self.stars * self.kernel_row_seconds()
+    def integrals_seconds(self, rays: CellCost) -> float:
+        return rays.entries * self.kernel_row_seconds()
 
 
 def quick_variance(stars: Stars, cell_size: float) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from dustmpi.cells.cost import sightline_pair_seconds
 from dustmpi.domain.targets import Grid, Points, Targets
 from dustmpi.model.kernel import Kernel
 from dustmpi.planning.plan import Plan
@@ -14,6 +15,7 @@ from dustmpi.solvers.merging import similarity_space
 from dustmpi.units import Array, distance_of
 
 _SHARE_OF_RUN = 0.14  # of the forecast time without any samples, for the reference solves
+_NEAR_PAIR = 2 * rates.TABLE_LOOK_UP  # they are sized at this rate, so a wide field gets none the fewer
 _CANDIDATES = 4000
 _SCATTERED = 160  # checks at stars, which measure the interpolation
 _WITH_ONE_REFERENCE = 512  # checks, if one reference holds all the stars
@@ -33,18 +35,20 @@ class CheckPlan:
     xyz: Array  # (M, 3)
     clusters: tuple[slice, ...]  # runs of them that share a reference; none if the plan is exact
     budget: int  # the stars and pseudo-stars in each reference
+    pair_seconds: float = 0.0  # for an entry of their K
 
     @property
     def seconds(self) -> float:
         """On one core."""
         if len(self.clusters) == 1:
-            return _reference_seconds(self.budget)
-        return len(self.clusters) * _cluster_seconds(self.budget)
+            return _reference_seconds(self.budget, self.pair_seconds, self.clusters[0].stop)
+        return len(self.clusters) * _cluster_seconds(self.budget, self.pair_seconds)
 
     @property
     def bytes(self) -> float:
-        """K is held twice."""
-        return 2 * rates.FLOAT_BYTES * self.budget**2
+        """K is held twice, and so are the two rows of q and of K⁻¹q for each check."""
+        checks = max((cluster.stop - cluster.start for cluster in self.clusters), default=0)
+        return 2 * rates.FLOAT_BYTES * self.budget * (self.budget + 4 * checks)
 
 
 def plan_checks(
@@ -63,11 +67,12 @@ def plan_checks(
     if plan.is_exact:
         return CheckPlan(interpolated, (), 0)
     seconds = _SHARE_OF_RUN * (rates.START + plan.seconds - plan.sample_seconds)
+    pair = sightline_pair_seconds(kernel, stars, stars)
     at_least = _FEWEST_CLUSTERS * _cluster_seconds(_BUDGETS[0])
     if total <= _MOST_FOR_ONE_REFERENCE and _reference_seconds(total) <= max(seconds, 2 * at_least):
         judged = candidates[:_WITH_ONE_REFERENCE]
         xyz = np.vstack([judged, interpolated]) if points else judged
-        return CheckPlan(xyz, (slice(0, len(judged)),), total)
+        return CheckPlan(xyz, (slice(0, len(judged)),), total, pair)
     # Of the affordable ways, the one with the largest references that still gives enough checks.
     for budget in reversed(_BUDGETS):
         size = budget / _STARS_FOR_EACH_CHECK * len(candidates) / total
@@ -79,16 +84,17 @@ def plan_checks(
     space = similarity_space(kernel, candidates)
     nearest = np.argsort(cdist(space[:count], space), axis=1, kind="stable")[:, :size]
     clusters = tuple(slice(n * size, (n + 1) * size) for n in range(len(nearest)))
-    return CheckPlan(np.vstack([candidates[nearest.ravel()], interpolated]), clusters, budget)
+    return CheckPlan(np.vstack([candidates[nearest.ravel()], interpolated]), clusters, budget, pair)
 
 
-def _reference_seconds(stars: float) -> float:
-    return stars**2 * rates.TABLE_LOOK_UP + stars**3 / 3 * rates.FLOP
+def _reference_seconds(stars: float, pair_seconds: float = _NEAR_PAIR, checks: int = 0) -> float:
+    covariances = stars * (stars / 2 + 1.5 * checks) * pair_seconds
+    return covariances + stars**2 * (stars / 3 + 4 * checks) * rates.FLOP
 
 
-def _cluster_seconds(budget: int) -> float:
+def _cluster_seconds(budget: int, pair_seconds: float = _NEAR_PAIR) -> float:
     """A cluster is also solved with half the budget, to gauge the reference's own error."""
-    return _reference_seconds(budget) + _reference_seconds(budget / 2)
+    return _reference_seconds(budget, pair_seconds) + _reference_seconds(budget / 2, pair_seconds)
 
 
 def _stars_covered(stars: Array, targets: Targets) -> Array:

@@ -50,7 +50,7 @@ class Forecast:
         )
         values = len(job.targets) * job.contents.values_per_point
         stitch = values * (rates.BLENDED_VALUE / machine.ranks + rates.WRITTEN_VALUE)
-        stitch += stars * rates.WRITTEN_STAR
+        stitch = (stitch + stars * rates.WRITTEN_STAR) * pace.slowness(job.plan.solver.name)
         for_references = resident_bytes(stars, machine) + checks.bytes
         memory = max(spent.memory, for_references, schedule.memory)
         return cls(spent.seconds, references, schedule.seconds, stitch, memory)

@@ -229,9 +229,16 @@ class Planner:
             self._cells[kind] = kind(method.cell_size) if method.cell_size else self._accuracy.cells(kind)
         cells = self._cells[kind]
         split = self._accuracy.split(count, _PADDED_SHARE * solver.most_stars)
-        target_sample, sizes = targets.sample(_SAMPLE), []
+        rays = Targets(tuple(each for each in targets if each.integrated or self._contents.integrated))
+        target_sample = targets.sample(_SAMPLE)
+        ray_sample = rays.sample(_SAMPLE) if len(rays) else target_sample[:0]
+        ray_sample = ray_sample[distance_of(ray_sample) > 0]
+        sizes = []
         for core, members in zip(split.cores, split.members, strict=True):
-            near = target_sample[core.distance_to(target_sample) <= BLEND * self._kernel.support]
+            near, near_rays = (
+                xyz[core.distance_to(xyz) <= BLEND * self._kernel.support]
+                for xyz in (target_sample, ray_sample)
+            )
             size = ProblemSize(
                 self._kernel,
                 cells,
@@ -240,14 +247,13 @@ class Planner:
                 precision=self._precision,
                 targets=len(targets) * len(near) / _SAMPLE,
                 target_sample=near,
+                rays=len(rays) * len(near_rays) / _SAMPLE,
+                ray_sample=near_rays,
             )
             sizes.append(size)
-        integrated = sum(len(each) for each in targets if each.integrated or self._contents.integrated) / len(
-            targets
-        )
         workload = Workload(
             std=not self._contents.mean_only,
-            integrated=integrated > 0,
+            integrated=len(rays) > 0,
             samples=self._contents.samples,
             tolerance=method.tolerance,
             max_iterations=method.max_iterations,
@@ -256,9 +262,7 @@ class Planner:
 
         def plan(*, assembled: bool) -> Plan:
             subdomains = tuple(
-                Subdomain(
-                    core, size.stars, size.targets, _estimate(solver, size, workload, integrated, assembled)
-                )
+                Subdomain(core, size.stars, size.targets, _estimate(solver, size, workload, assembled))
                 for core, size in zip(split.cores, sizes, strict=True)
             )
             return Plan(
@@ -289,22 +293,9 @@ class Planner:
         return plan
 
 
-def _estimate(
-    solver: SolverKind, size: ProblemSize, workload: Workload, share: float, assembled: bool
-) -> Estimate:
-    """The cost if only this `share` of the targets holds the extinction."""
+def _estimate(solver: SolverKind, size: ProblemSize, workload: Workload, assembled: bool) -> Estimate:
     cost = solver.estimate(size, workload, assembled=assembled)
-    if workload.samples:
-        without = solver.estimate(size, replace(workload, samples=0), assembled=assembled)
-        cost = replace(cost, sample_seconds=cost.seconds - without.seconds)
-    if share in (0, 1):
+    if not workload.samples:
         return cost
-    density = solver.estimate(size, replace(workload, integrated=False), assembled=assembled)
-    saved = (1 - share) * (cost.target_seconds - density.target_seconds)
-    seconds = cost.seconds - size.targets * saved
-    return replace(
-        cost,
-        seconds=seconds,
-        target_seconds=cost.target_seconds - saved,
-        sample_seconds=cost.sample_seconds * seconds / cost.seconds,
-    )
+    without = solver.estimate(size, replace(workload, samples=0), assembled=assembled)
+    return replace(cost, sample_seconds=cost.seconds - without.seconds)

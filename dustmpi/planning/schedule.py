@@ -97,7 +97,11 @@ def make_schedule(
     memory = max(assignment.memory for group in groups for assignment in group.assignments)
     if memory > machine.memory:  # a group that straddles two nodes shares less than was counted on
         raise _does_not_fit(plan, memory, machine)
-    return Schedule(groups, rates.LOADING + max(group.seconds for group in groups), memory)
+    return Schedule(
+        groups,
+        rates.LOADING * pace.slowness(plan.solver.name) + max(group.seconds for group in groups),
+        memory,
+    )
 
 
 def _as_seen_by(group: range, machine: Machine) -> Machine:

@@ -25,11 +25,11 @@ from dustmpi.planning.schedule import Assignment
 from dustmpi.run.subdomain import Solved, solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.solvers.cost import PIECE_SECONDS
 from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
 
 _PIECE_VALUES = 2**22  # numbers predicted at a time, which bounds the memory
-_PIECE_SECONDS = 8.0  # and their cost on each core, which bounds the wait for a stop
 _SMALLEST_PIECE = 1024  # positions
 _CHUNK_VALUES = 2**12  # in a chunk of an HDF5 dataset
 
@@ -103,7 +103,7 @@ def _predictions(
     """The fields in each piece of the selection. A slow piece is saved, for a resumed run to find."""
     job = solution.job
     # The pieces may not depend on the ranks, since a resumed run must find the same ones.
-    most = min(_PIECE_VALUES / job.contents.values_per_point, _PIECE_SECONDS / subdomain.cost.target_seconds)
+    most = min(_PIECE_VALUES / job.contents.values_per_point, PIECE_SECONDS / subdomain.cost.target_seconds)
     for piece in pieces(shape_of(selection), int(max(most, _SMALLEST_PIECE))):
         name = "-".join([target.group, *(f"{axis.start}_{axis.stop}" for axis in piece)])
         xyz = target.positions(narrowed(selection, piece))

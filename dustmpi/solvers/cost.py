@@ -1,5 +1,6 @@
 """What the planner tells a kind of solver about a subdomain, and what it is told in return."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,8 @@ from dustmpi.cells.cost import SightlineCost
 from dustmpi.cells.protocol import CellKind
 from dustmpi.model.kernel import Kernel
 from dustmpi.units import Array
+
+PIECE_SECONDS = 8.0  # on one core, for the targets that are predicted at a time; a stop waits for them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +35,21 @@ class ProblemSize:
     precision: float  # the mean of 1 / V
     targets: float  # points and voxels
     target_sample: Array
+    rays: float  # those of the targets that also hold the extinction
+    ray_sample: Array
 
     @cached_property
     def cell_cost(self) -> SightlineCost:
         return self.cells.cost(self.kernel, self.star_sample, self.stars)
+
+    @cached_property
+    def ray_cost(self) -> SightlineCost:
+        """That of the sightlines to the targets, if there are any."""
+        return self.cells.cost(self.kernel, self.ray_sample, math.ceil(self.rays))
+
+    @property
+    def ray_share(self) -> float:
+        return min(self.rays / max(self.targets, 1), 1)
 
 
 @dataclass(frozen=True, kw_only=True)

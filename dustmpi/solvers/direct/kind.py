@@ -19,6 +19,8 @@ from dustmpi.solvers.direct.scalapack import ScalapackSolver, fewest_ranks
 from dustmpi.solvers.protocol import Problem, Solver, SolverKind
 
 _SCALAPACK_SLOWDOWN = 4.0  # beside LAPACK
+_SCALAPACK_COPIES = 2.0  # of K, at the peak
+_BLOCKS_OF_Q = 2  # the next is made while the last is still held
 _USABLE_SHARED_MEMORY = 0.9  # of what is free
 
 
@@ -38,11 +40,11 @@ class DirectKind(SolverKind):
         cells = size.cell_cost
         from_q = stars * rates.DENSE_ENTRY + workload.std * stars**2 * rates.FLOP
         target = cells.density_seconds(size.target_sample) + from_q + workload.samples * rates.DRAW_AT_POINT
-        if workload.integrated:
-            target += cells.extinction_seconds(workload.samples) + from_q
+        if size.rays:
+            target += size.ray_share * (cells.extinction_seconds(size.ray_sample, workload.samples) + from_q)
         factor = stars**3 / 3 * rates.FLOP
         set_up = cells.build_seconds(assembled=assembled) + factor + workload.samples * cells.draw_seconds()
-        block_of_q = rates.FLOAT_BYTES * stars * min(size.targets, targets_at_once(stars))
+        block_of_q = _BLOCKS_OF_Q * rates.FLOAT_BYTES * stars * min(size.targets, targets_at_once(stars))
         # The data, the weights and a copy of each, for the mean and for every sample.
         columns = 4 * rates.FLOAT_BYTES * stars * (1 + workload.samples)
         return Estimate(
@@ -59,11 +61,11 @@ class DirectKind(SolverKind):
         return 2 * stars * neighbours**2 * rates.FLOP
 
     def layouts(self, cost: Estimate, ranks: int, machine: Machine, factorization: str) -> list[Layout]:
-        def bytes_among(holders: int) -> float:
+        def bytes_among(holders: float) -> float:
             return cost.private_bytes + cost.divided_bytes / holders
 
         slow = _SCALAPACK_SLOWDOWN * cost.seconds
-        spread = Layout("scalapack", slow, bytes_among(ranks), "K is spread by ScaLAPACK")
+        spread = Layout("scalapack", slow, bytes_among(ranks / _SCALAPACK_COPIES), "K is spread by ScaLAPACK")
         if ranks < (fewest := fewest_ranks(math.sqrt(cost.divided_bytes / rates.FLOAT_BYTES))):
             spread = replace(spread, bytes=math.inf)
         if factorization == "scalapack":

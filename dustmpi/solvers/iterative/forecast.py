@@ -7,23 +7,26 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from dustmpi.cells.cost import CellCost, thinned
+from dustmpi.cells.cost import CellCost, sightline_pair_seconds, thinned
 from dustmpi.cells.protocol import DiscreteKind
 from dustmpi.runtime import rates
 from dustmpi.runtime.lanes import LANES
-from dustmpi.solvers.cost import Estimate, ProblemSize, Workload
+from dustmpi.solvers.cost import PIECE_SECONDS, Estimate, ProblemSize, Workload
 from dustmpi.solvers.iterative.pseudo_stars import expected_members
 from dustmpi.solvers.iterative.solver import FINEST, NO_LOSS, column_runs
 from dustmpi.solvers.iterative.vecchia import merge_limit
-from dustmpi.units import distance_of
+from dustmpi.solvers.variance.local import PSEUDO_STARS
+from dustmpi.units import Array, distance_of
 
 _OTHER_PRODUCTS = 5  # with K, in each solve: to try single precision, to probe the mean and to predict
-# Iterations to 0.01 σ, fitted on the trial disk: at least 13, and 15 more for each tenfold of the signal.
-_FEWEST_ITERATIONS = 13.0
-_ITERATIONS_PER_DECADE = 15.0
-_HARMLESS_SIGNAL = 4000.0
+# Iterations to 0.01 σ, fitted on the trial disk: at least 11, and 19 at the signal of 200,000 stars there.
+_FEWEST_ITERATIONS = 11.0
+_USUAL_ITERATIONS = 19.0
+_USUAL_SIGNAL = 3.2e5
+_FOR_EXTINCTION = 1.5  # times as many, if it too must converge
 _FIRST_ERROR = 50.0  # σ, from which the error falls geometrically
-_PATCH_RADIUS = 0.45  # λ, of a local solve among sparse stars
+_PARTED_IN_PATCH = 0.7  # sightlines in a local solve part by λ this often, against any two of the stars
+_SET_UP_IN_COLUMNS = 4.0  # the sums along the targets' sightlines cost as much as this many more columns
 _PATCHES_PER_ROOT_STAR = 5.0  # among crowded stars, their number grows as the square root of the stars'
 _NEIGHBOURS = 6  # in the sample, whose distance gives the density of the stars
 # What a block of LANES columns costs, against a single column.
@@ -33,9 +36,10 @@ _BLOCK_OF_FAN = 8.0
 
 def estimate(size: ProblemSize, workload: Workload, *, assembled: bool) -> Estimate:
     stars, cells = size.stars, cast(CellCost, size.cell_cost)
+    blur = cast(DiscreteKind, size.cells).blur
     pairs = cells.pairs if assembled else 0.0
-    pseudo_stars = _pseudo_stars(size, merge_limit(stars, 1 + workload.samples))
-    tree = _pseudo_stars(size, NO_LOSS) if workload.std else pseudo_stars
+    pseudo_stars = _pseudo_stars(size, merge_limit(stars, 1 + workload.samples), 0.0)
+    tree = _pseudo_stars(size, NO_LOSS, FINEST * blur) if workload.std else pseudo_stars
     widths = [run.stop - run.start for run in column_runs(1 + workload.samples, max(stars, 1))]
     products = _iterations(size, workload.tolerance) + _OTHER_PRODUCTS
 
@@ -53,6 +57,7 @@ def estimate(size: ProblemSize, workload: Workload, *, assembled: bool) -> Estim
     divided += (stars + cells.cells / 2) * max(widths) * rates.ITERATED_BYTES
     divided += stars * (rates.OWN_STAR_BYTES + 2 * workload.samples * rates.FLOAT_BYTES)
     divided += pairs * rates.SPARSE_ENTRY_BYTES if assembled else cells.convolution_bytes()
+    divided += _ray_bytes(size, target)
     tracing = cells.tracing_seconds()
     return Estimate(
         cells=cells.cells,
@@ -82,43 +87,69 @@ def _iteration_seconds(cells: CellCost, pairs: float, pseudo_stars: float, colum
     return seconds + 2 * passes(_BLOCK_OF_FAN) * sweep
 
 
-def _pseudo_stars(size: ProblemSize, signal: float) -> float:
+def _pseudo_stars(size: ProblemSize, signal: float, finest: float) -> float:
     sample, some = size.star_sample, thinned(size.star_sample)
     if len(sample) <= _NEIGHBOURS:
         return size.stars
-    radius = np.maximum(cKDTree(sample).query(some, [1 + _NEIGHBOURS])[0][:, 0], 1e-6)
-    density = size.stars * (_NEIGHBOURS - 1) / len(sample) / (4 / 3 * np.pi * radius**3)
-    finest = FINEST * cast(DiscreteKind, size.cells).blur
+    density = _density(sample, size.stars)
     members = expected_members(size.kernel, distance_of(some), density, size.precision, signal, finest)
     return size.stars * float(np.mean(1 / members))
 
 
+def _density(sample: Array, count: float) -> Array:
+    """The number to a pc³ of `count` positions, around each of a `thinned` sample of them."""
+    radius = np.maximum(cKDTree(sample).query(thinned(sample), [1 + _NEIGHBOURS])[0][:, 0], 1e-6)
+    return count * (_NEIGHBOURS - 1) / len(sample) / (4 / 3 * np.pi * radius**3)
+
+
 def _iterations(size: ProblemSize, tolerance: float) -> float:
-    """They grow with the logarithm of the signal: what the data know about one volume of λ³."""
+    """They grow as the cube root of the signal: what the data know about one volume of λ³."""
     kernel, some = size.kernel, thinned(size.star_sample)
     crowd = size.stars * float(np.mean(cdist(some, some) < kernel.scale_length))
     signal = crowd * size.precision * kernel.variance * kernel.scale_length**2
-    usual = max(_FEWEST_ITERATIONS, _ITERATIONS_PER_DECADE * math.log10(1 + signal / _HARMLESS_SIGNAL))
+    usual = max(_FEWEST_ITERATIONS, _USUAL_ITERATIONS * (signal / _USUAL_SIGNAL) ** (1 / 3))
+    usual *= _FOR_EXTINCTION if size.rays else 1
     return usual * math.log(_FIRST_ERROR / tolerance) / math.log(_FIRST_ERROR / 0.01)
 
 
 def _target_seconds(size: ProblemSize, workload: Workload, cells: CellCost) -> float:
-    seconds = (1 + workload.samples) * cells.mean_seconds(size.target_sample, size.targets)
-    seconds += workload.samples * rates.DRAW_ON_LATTICE
-    if workload.integrated:
-        seconds += (1 + workload.samples) * cells.entries / cells.stars * rates.STORED_ENTRY
-        seconds += cells.integral_seconds()
+    """The mean over the targets."""
+    columns = 1 + workload.samples
+    seconds = size.targets * columns * cells.mean_seconds(size.target_sample, size.targets)
+    seconds += size.targets * workload.samples * rates.DRAW_ON_LATTICE
+    if size.rays:
+        rays = cast(CellCost, size.ray_cost)
+        seconds += cells.integrals_seconds(rays) * (1 + workload.samples / _SET_UP_IN_COLUMNS)
+        seconds += columns * rays.entries * rates.STORED_ENTRY + workload.samples * rays.draw_seconds()
     if workload.std:
-        seconds += (1 + workload.integrated) * rates.LOCAL_POINT
-        seconds += rates.LOCAL_PATCH * _patches(size) / max(size.targets, 1)
-    return seconds
+        seconds += _variance_seconds(size)
+    return max(seconds / max(size.targets, 1), rates.FFT_TARGET)
+
+
+def _variance_seconds(size: ProblemSize) -> float:
+    """For the local solves: one for each patch of the targets."""
+    budget = min(PSEUDO_STARS, size.stars)
+    pair = sightline_pair_seconds(size.kernel, size.star_sample, size.star_sample)
+    pair -= (1 - _PARTED_IN_PATCH) * (pair - 2 * rates.TABLE_LOOK_UP)
+    patch = rates.LOCAL_PATCH + budget**2 / 2 * pair + budget**3 / 3 * rates.FLOP
+    points = budget * (size.targets * rates.TABLE_LOOK_UP + size.rays * pair)
+    return _patches(size) * patch + points + (size.targets + size.rays) * budget**2 * rates.FLOP
 
 
 def _patches(size: ProblemSize) -> float:
-    """How many local solves the standard deviations take."""
-    if not len(size.target_sample):
-        return 0.0
-    tree = cKDTree(size.target_sample)
-    others = tree.count_neighbors(tree, _PATCH_RADIUS * size.kernel.scale_length) / tree.n - 1
-    among_sparse_stars = size.targets / (1 + others * size.targets / tree.n)
+    """About one for each cube of side λ that holds targets, and more among crowded stars."""
+    sample = size.target_sample
+    if len(sample) <= _NEIGHBOURS:
+        return size.targets
+    in_cube = _density(sample, size.targets) * size.kernel.scale_length**3
+    among_sparse_stars = size.targets * float(np.mean(1 / (1 + in_cube)))
     return min(size.targets, max(among_sparse_stars, _PATCHES_PER_ROOT_STAR * math.sqrt(size.stars)))
+
+
+def _ray_bytes(size: ProblemSize, target_seconds: float) -> float:
+    """For the extinction to as many targets as are predicted at a time."""
+    if not size.rays:
+        return 0.0
+    rays, share = cast(CellCost, size.ray_cost), min(PIECE_SECONDS / target_seconds / size.rays, 1)
+    stored = rays.entries * rates.SPARSE_ENTRY_BYTES + rays.cells * rates.RAY_CELL_BYTES
+    return share * stored + math.sqrt(share) * rays.convolution_bytes()
