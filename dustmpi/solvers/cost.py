@@ -64,6 +64,7 @@ class Estimate:
     divided_bytes: float  # that the group's ranks divide among them
     sample_seconds: float = 0.0  # the part of `seconds` that the samples add
     matrix_bytes: float = 0.0  # that they divide too, for a stored G
+    block_bytes: float = 0.0  # of the rows of q that a direct solver takes at a time
     tracing_seconds: float | None = None  # what not storing G adds, if that is possible
     by_fan: bool = False  # whether G is factored through a fan of rays, and so never stored
 

@@ -18,8 +18,8 @@ from dustmpi.solvers.direct.dense import DenseSolver
 from dustmpi.solvers.direct.scalapack import ScalapackSolver, fewest_ranks
 from dustmpi.solvers.protocol import Problem, Solver, SolverKind
 
-_SCALAPACK_SLOWDOWN = 4.0  # beside LAPACK
-_SCALAPACK_COPIES = 2.0  # of K, at the peak
+_SCALAPACK_SLOWDOWN = 3.0  # beside LAPACK
+_SCALAPACK_BLOCKS = 7  # copies of a block of q, on its way into ScaLAPACK's layout and back
 _BLOCKS_OF_Q = 2  # the next is made while the last is still held
 _USABLE_SHARED_MEMORY = 0.9  # of what is free
 
@@ -44,7 +44,7 @@ class DirectKind(SolverKind):
             target += size.ray_share * (cells.extinction_seconds(size.ray_sample, workload.samples) + from_q)
         factor = stars**3 / 3 * rates.FLOP
         set_up = cells.build_seconds(assembled=assembled) + factor + workload.samples * cells.draw_seconds()
-        block_of_q = _BLOCKS_OF_Q * rates.FLOAT_BYTES * stars * min(size.targets, targets_at_once(stars))
+        block_of_q = rates.FLOAT_BYTES * stars * min(size.targets, targets_at_once(stars))
         # The data, the weights and a copy of each, for the mean and for every sample.
         columns = 4 * rates.FLOAT_BYTES * stars * (1 + workload.samples)
         return Estimate(
@@ -52,7 +52,8 @@ class DirectKind(SolverKind):
             pairs=cells.pairs if assembled else 0.0,
             seconds=set_up + size.targets * target,
             target_seconds=target,
-            private_bytes=cells.build_bytes(assembled=assembled) + block_of_q + columns,
+            private_bytes=cells.build_bytes(assembled=assembled) + columns,
+            block_bytes=block_of_q,
             divided_bytes=rates.FLOAT_BYTES * stars**2,
         )
 
@@ -61,11 +62,13 @@ class DirectKind(SolverKind):
         return 2 * stars * neighbours**2 * rates.FLOP
 
     def layouts(self, cost: Estimate, ranks: int, machine: Machine, factorization: str) -> list[Layout]:
-        def bytes_among(holders: float) -> float:
-            return cost.private_bytes + cost.divided_bytes / holders
+        def bytes_among(holders: int) -> float:
+            return cost.private_bytes + _BLOCKS_OF_Q * cost.block_bytes + cost.divided_bytes / holders
 
         slow = _SCALAPACK_SLOWDOWN * cost.seconds
-        spread = Layout("scalapack", slow, bytes_among(ranks / _SCALAPACK_COPIES), "K is spread by ScaLAPACK")
+        divided = cost.divided_bytes + _SCALAPACK_BLOCKS * cost.block_bytes
+        each = rates.PETSC_BYTES + cost.private_bytes + divided / ranks
+        spread = Layout("scalapack", slow, each, "K is spread by ScaLAPACK")
         if ranks < (fewest := fewest_ranks(math.sqrt(cost.divided_bytes / rates.FLOAT_BYTES))):
             spread = replace(spread, bytes=math.inf)
         if factorization == "scalapack":
