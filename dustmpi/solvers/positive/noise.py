@@ -7,7 +7,7 @@ from dustmpi.solvers.positive.linearised import LinearisedSystem
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 # What the lattice misses averages out along a ray as if it came in pieces of this many spacings. It is that
-# short because the nodes adapt to take up the rest. The value gives draws from the prior honest errors.
+# short because the nodes adapt to take up the rest. The value is an estimate.
 SUBGRID_LENGTH = 0.1
 
 
