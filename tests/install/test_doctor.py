@@ -62,6 +62,13 @@ def test_a_foreign_variable_that_hides_a_library(name):
     assert f"hidden by {name}=/opt/elsewhere" in report
 
 
+def seconds_ahead(report):
+    """The forecast, less the time that had been spent when it was made."""
+    units = {"s": 1, "min": 60, "h": 3600}
+    total, spent = (float(n) * units[unit] for n, unit in re.findall(r"([\d.]+) (s|min|h)\b", report["Cost"]))
+    return total - spent
+
+
 def test_measured_rates_scale_the_forecast_and_leave_the_plan(monkeypatch, capsys, tmp_path):
     def planned():
         capsys.readouterr()
@@ -74,7 +81,7 @@ def test_measured_rates_scale_the_forecast_and_leave_the_plan(monkeypatch, capsy
     assert 0 < pace.slowness("direct") != 1
     pace.save({"direct": 1000.0})
     after = planned()
-    assert after["Cost"] != before["Cost"]
+    assert seconds_ahead(after) > 10 * seconds_ahead(before)
     assert (after["Plan"], after["Output"]) == (before["Plan"], before["Output"])
     (tmp_path / "pace.json").write_text("{damaged")
-    assert planned()["Cost"] == before["Cost"]
+    assert seconds_ahead(planned()) < seconds_ahead(after) / 10
