@@ -1,5 +1,6 @@
 """HDF5 files that take no locks, and that appear whole or not at all, even when the disk fills up."""
 
+import atexit
 import io
 import os
 import shutil
@@ -13,6 +14,8 @@ from typing import Any
 import h5py
 
 from dustmpi.runtime.files import atomic
+
+_OPEN_FILES: weakref.WeakValueDictionary[int, h5py.File] = weakref.WeakValueDictionary()
 
 
 class _Reader:
@@ -52,7 +55,16 @@ def open_hdf5(path: Path) -> h5py.File:
     HDF5 does not see the path. If it did, it would refuse every other `h5py.File` of it in this process
     that did not turn locking off too.
     """
-    return h5py.File(_Reader(path), "r")
+    file = h5py.File(_Reader(path), "r")
+    _OPEN_FILES[id(file)] = file
+    return file
+
+
+@atexit.register
+def _close_open_files() -> None:
+    """HDF5 would close them itself once Python has ended, call their readers, and crash."""
+    for file in list(_OPEN_FILES.values()):
+        file.close()
 
 
 class _Sink(io.FileIO):

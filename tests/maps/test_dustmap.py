@@ -237,6 +237,17 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     subprocess.run([sys.executable, "-c", script, path], check=True, timeout=120)
 
 
+def test_python_ends_cleanly_though_a_thread_still_holds_an_open_map(make_map):
+    script = """
+import sys, threading
+from dustmpi import DustMap
+def hold(dust):
+    threading.Event().wait()
+threading.Thread(target=hold, args=[DustMap(sys.argv[1])], daemon=True).start()
+"""
+    subprocess.run([sys.executable, "-c", script, make_map().path], check=True, timeout=120)
+
+
 @pytest.mark.parametrize("integrated", [False, True])
 def test_percentiles_are_those_of_a_normal_distribution(make_map, truth, inside, integrated):
     dust, coords = make_map(STORED), sky(inside.reshape(4, 50, 3))
