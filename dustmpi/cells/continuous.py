@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from dustmpi.cells.cost import SightlineCost, sightline_pair_seconds
 from dustmpi.cells.protocol import CellKind, Sightlines
-from dustmpi.model import line_integrals
+from dustmpi.model import line_integrals, line_tables
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime import rates
@@ -36,11 +36,11 @@ class ExactSightlines(Sightlines):
     """The tables give their covariances, however long they are beside λ."""
 
     def with_points(self, xyz: Array, out: Array) -> None:
-        self._fill(line_integrals.point_table(self.kernel.alpha), xyz, False, len(self.ends), out)
+        self._fill(line_tables.point_table(self.kernel.alpha), xyz, False, len(self.ends), out)
 
     def with_sightlines(self, other: Self, out: Array, diagonal: int | None = None) -> None:
         reach = len(self.ends) if diagonal is None else diagonal
-        self._fill(line_integrals.sightline_table(self.kernel.alpha), other.ends, True, reach, out)
+        self._fill(line_tables.sightline_table(self.kernel.alpha), other.ends, True, reach, out)
 
     def _fill(self, table: Array, xyz: Array, integrated: bool, reach: int, out: Array) -> None:
         rays = line_integrals.as_rays(self.kernel, self.ends)

@@ -24,6 +24,7 @@ _SHARED_SOURCES = (
     "runtime/polynomial.py",
     "model/correlation.py",
     "model/line_integrals.py",
+    "model/line_tables.py",
     "solvers/merging.py",
 )
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, lapack
 
-from dustmpi.model import line_integrals
+from dustmpi.model import line_integrals, line_tables
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
 from dustmpi.runtime.compiled import compiled
@@ -57,7 +57,7 @@ class Reference:
         weights = 1 / noise.reshape(-1, 4)
         weights = np.column_stack([weights / weights.sum(axis=1, keepdims=True), -np.ones(len(merged))])
         xyz = np.concatenate([quarters.reshape(-1, 4, 3), centres[merged, None]], axis=1).reshape(-1, 3)
-        rays, table = line_integrals.as_rays(kernel, xyz), line_integrals.sightline_table(kernel.alpha)
+        rays, table = line_integrals.as_rays(kernel, xyz), line_tables.sightline_table(kernel.alpha)
         variance[merged] = _variance_of_sums(table, rays, weights).clip(0)
         return variance * kernel.variance * kernel.scale_length**2
 

@@ -3,6 +3,7 @@ import plain
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import quad
 from scipy.sparse import csr_array
 
 from dustmpi import Catalog, DustError, Prior
@@ -48,6 +49,23 @@ def test_the_table_is_the_limit_of_small_cells(alpha):
     assert np.abs(line_integrals.attenuation_covariance(prior, xyz) - fine).max() < tolerance
     variance = line_integrals.attenuation_variance(prior, np.linalg.norm(xyz, axis=1))
     assert variance == pytest.approx(fine.diagonal(), abs=tolerance)
+
+
+@pytest.mark.parametrize("alpha", [1, 1.5])
+def test_the_table_agrees_with_adaptive_quadrature(alpha):
+    prior, stars = Prior(150, 4e-6, alpha), plain.disk(6, radius=400)
+    points = np.vstack([0.5 * stars[0], stars[1] + 2, 0.9 * stars[2] + 40, stars[3] + 90])
+
+    def integral(point, star):
+        length, nearest = np.linalg.norm(star), np.clip(point @ star / (star @ star), 0, 1)
+        along = quad(
+            lambda t: prior.covariance(np.linalg.norm(t * star - point)), 0, 1, points=[nearest], epsabs=1e-14
+        )
+        return length * along[0]
+
+    expected = np.array([[integral(point, star) for star in stars] for point in points])
+    found = line_integrals.covariances(prior, points, stars, integrated=False)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6 * expected.max())
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.5])

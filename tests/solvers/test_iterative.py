@@ -110,5 +110,5 @@ def test_many_samples_are_solved_together_in_single_precision(monkeypatch):
     found, exact = (
         plain.fields(solve(CATALOG, PRIOR, solver=name, **options)) for name in ("iterative", "direct")
     )
-    assert {(17, "float32"), (4, "float32")} <= seen
+    assert {(5, "float32"), (16, "float32")} <= seen
     assert max(map(plain.rms, (found["samples"] - exact["samples"]) / exact["std"])) < 0.01

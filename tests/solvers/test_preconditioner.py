@@ -19,7 +19,7 @@ from dustmpi.solvers.iterative.neighbours import Groups
 from dustmpi.solvers.iterative.offsets import offsets_and_axes
 from dustmpi.solvers.iterative.preconditioner import Preconditioner
 from dustmpi.solvers.iterative.pseudo_stars import PseudoStars, sector_edges
-from dustmpi.solvers.iterative.vecchia import Factors
+from dustmpi.solvers.iterative.vecchia import Effort, Factors
 from dustmpi.solvers.merging import similarity_order, similarity_space
 
 KERNEL = plain.PRIOR.kernel
@@ -65,19 +65,20 @@ def test_pseudo_stars_hold_every_star_once(count, signal):
     assert 1 / pseudo_stars.noise == pytest.approx(np.add.reduceat(1 / stars.noise, members[:-1]))
 
 
-def test_it_is_symmetric_and_brings_the_eigenvalues_of_k_together():
-    stars, pseudo_stars = merged(1200, signal=8.0)
+@pytest.mark.parametrize("effort", [Effort(8.0, 64), Effort.worth_it(stars=1e7, columns=1)])
+def test_it_is_symmetric_and_brings_the_eigenvalues_of_k_together(effort):
+    stars, pseudo_stars = merged(1200, signal=effort.merge_limit)
     assert len(pseudo_stars) < 600
     system = attenuation_covariance(KERNEL, stars.xyz) + np.diag(stars.noise)
     with PetscScope(ALONE) as scope:
-        times = Preconditioner(scope, Factors(pseudo_stars, stars, 0.0, ALONE)).times
+        times = Preconditioner(scope, Factors(pseudo_stars, stars, 0.0, effort, ALONE)).times
         inverse = times(np.eye(1200))
         single = times(np.eye(1200, 1, dtype=np.float32))
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-9)
     np.testing.assert_allclose(single, inverse[:, :1], atol=1e-5 * inverse.max())
     lower = np.linalg.cholesky(system)
     eigenvalues = np.linalg.eigvalsh(lower.T @ inverse @ lower)
-    assert eigenvalues[-1] / eigenvalues[0] < 10 < np.linalg.cond(system) / 100
+    assert eigenvalues[-1] / eigenvalues[0] / effort.caution < 10 < np.linalg.cond(system) / 100
 
 
 def condition_number(xyz, noise, spacing):
@@ -90,7 +91,9 @@ def condition_number(xyz, noise, spacing):
     lower = np.linalg.cholesky(system + noise * np.eye(count))
     pseudo_stars = PseudoStars(KERNEL, stars, sector_edges(count), ALONE, signal=12.0)
     with PetscScope(ALONE) as scope:
-        times = Preconditioner(scope, Factors(pseudo_stars, stars, spacing / 2, ALONE)).times
+        times = Preconditioner(
+            scope, Factors(pseudo_stars, stars, spacing / 2, Effort(12.0, 64), ALONE)
+        ).times
         eigenvalues = np.linalg.eigvalsh(lower.T @ times(lower))
     return eigenvalues[-1] / eigenvalues[0]
 

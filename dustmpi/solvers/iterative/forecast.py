@@ -14,7 +14,7 @@ from dustmpi.runtime.lanes import LANES
 from dustmpi.solvers.cost import PIECE_SECONDS, Estimate, ProblemSize, Workload
 from dustmpi.solvers.iterative.pseudo_stars import expected_members
 from dustmpi.solvers.iterative.solver import FINEST, NO_LOSS, column_runs
-from dustmpi.solvers.iterative.vecchia import merge_limit
+from dustmpi.solvers.iterative.vecchia import Effort
 from dustmpi.solvers.variance.local import PSEUDO_STARS
 from dustmpi.units import Array, distance_of
 
@@ -38,8 +38,10 @@ def estimate(size: ProblemSize, workload: Workload, *, assembled: bool) -> Estim
     stars, cells = size.stars, cast(CellCost, size.cell_cost)
     blur = cast(DiscreteKind, size.cells).blur
     pairs = cells.pairs if assembled else 0.0
-    pseudo_stars = _pseudo_stars(size, merge_limit(stars, 1 + workload.samples), 0.0)
+    effort = Effort.worth_it(stars, 1 + workload.samples)
+    pseudo_stars = _pseudo_stars(size, effort.merge_limit, 0.0)
     tree = _pseudo_stars(size, NO_LOSS, FINEST * blur) if workload.std else pseudo_stars
+    pseudo_stars *= effort.cost
     widths = [run.stop - run.start for run in column_runs(1 + workload.samples, max(stars, 1))]
     products = _iterations(size, workload.tolerance) + _OTHER_PRODUCTS
 

@@ -34,11 +34,11 @@ class Covariance(NamedTuple):
     crease_variance: float  # for each unit of length along a ray
 
     @classmethod
-    def of(cls, kernel: Kernel, blur: float) -> "Covariance":
+    def of(cls, kernel: Kernel, blur: float, creases: float) -> "Covariance":
         spacing = 2 * blur / kernel.scale_length
         lost = 1 - float(kernel.covariance(blur)) / kernel.variance
         table = line_integrals.sightline_table(kernel.alpha, blur / kernel.scale_length)
-        return cls(table, spacing, _CREASE_VARIANCE * lost * spacing)
+        return cls(table, spacing, creases * _CREASE_VARIANCE * lost * spacing)
 
 
 class _Rays(NamedTuple):

@@ -22,7 +22,7 @@ from dustmpi.solvers.iterative.operator import BlockFunction, build_system, shar
 from dustmpi.solvers.iterative.preconditioner import Preconditioner, deflated
 from dustmpi.solvers.iterative.prediction import CellPredictor
 from dustmpi.solvers.iterative.pseudo_stars import PseudoStars
-from dustmpi.solvers.iterative.vecchia import Factors, merge_limit
+from dustmpi.solvers.iterative.vecchia import Effort, Factors
 from dustmpi.solvers.protocol import JointPredictor, Predictor, Problem, Solver
 from dustmpi.solvers.variance.local import LocalVariance
 from dustmpi.units import Array
@@ -31,7 +31,7 @@ _PROBED = 8192  # cells, and stars, whose mean the monitor follows
 _WITH_SIGMA = 96  # of those, how many get a rough σ of their own; the rest take the nearest one's
 _ROUGH_BUDGET = 96  # pseudo-stars in the local solve for a rough σ
 _CHECKED = 64  # the most cells at which the local standard deviation is compared with the solver's
-NO_LOSS = 0.5  # as `merge_limit`, for the standard deviations, which merging more would raise
+NO_LOSS = 0.5  # as a merge limit, for the standard deviations, which merging more would raise
 FINEST = 0.6  # of the cells' blur: for those too, the rms extent below which all but very precise stars merge
 _TIGHTEST_IN_SINGLE = 1e-4  # σ: the tolerance below which single precision is not even tried
 _ROUNDING_SHARE = 0.25  # of the tolerance, that the rounding in one product may take
@@ -39,9 +39,9 @@ _MOST_VALUES = 4e7  # in a block that is solved at once
 
 
 def column_runs(columns: int, stars: int) -> list[slice]:
-    """The columns that are solved together: as many as fill the SIMD lanes, and with the first the mean."""
+    """The columns that are solved together: as many as fill the SIMD lanes, after those left over."""
     width = int(np.clip(_MOST_VALUES // stars, 1, LANES))
-    edges = [0, *range(width + (width == LANES), columns, width), columns]
+    edges = [0, *range(columns % width or width, columns, width), columns]
     return [slice(*pair) for pair in pairwise(edges)]
 
 
@@ -73,9 +73,9 @@ class IterativeSolver(Solver):
         self.rows = slice(int(edges[0]), int(edges[-1]))
         stars, blur = problem.shares.select(self.rows), self._cells.blur
         with scope.stage("precondition"):
-            signal = merge_limit(len(problem.shares), 1 + problem.workload.samples)
-            pseudo_stars = PseudoStars(problem.kernel, stars, edges, team, signal=signal)
-            factors = Factors(pseudo_stars, stars, blur, team)
+            effort = Effort.worth_it(len(problem.shares), 1 + problem.workload.samples)
+            pseudo_stars = PseudoStars(problem.kernel, stars, edges, team, signal=effort.merge_limit)
+            factors = Factors(pseudo_stars, stars, blur, effort, team)
             self._preconditioner: BlockFunction = Preconditioner(scope, factors).times
         problem.checkpoints.offer()
         with scope.stage("build G and C"):

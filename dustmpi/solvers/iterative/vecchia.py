@@ -13,6 +13,8 @@ and its offset.
 """
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -29,30 +31,50 @@ from dustmpi.solvers.merging import START, STOP, similarity_space
 from dustmpi.units import Array
 
 # Tuned on the trial disk of benchmarks/ and on real catalogues.
-_L_NEIGHBOURS = 64  # of a block
-_D_NEIGHBOURS = 24
+_D_NEIGHBOURS = 24  # of a block
 _SLOPE_ERRORS = 3.0  # times their variance, as neighbours' errors are alike and so add up
 _BENDS = 0.5  # likewise for the curvature
+_RESOLVING_STARS = 3e6
 
 
-def merge_limit(stars: float, columns: int) -> float:
-    """The squared signal-to-noise ratio of the differences within a pseudo-star, up to which stars merge.
+@dataclass(frozen=True)
+class Effort:
+    """How much set-up to spend on saving iterations."""
 
-    Halving it saves a fifth of the iterations and adds half to the set-up. That pays with few stars, when the
-    volume sets the time of an iteration, and with many `columns` to solve.
-    """
-    return float(np.clip(math.sqrt(stars / columns) / 40, 6, 24))
+    merge_limit: float  # the squared signal-to-noise ratio of the differences within a pseudo-star, at most
+    neighbours: int  # of a block of L
+    caution: float = 1.0  # widens the variances of the slopes and of the curvature
+    creases: float = 1.0  # scales theirs
+
+    @classmethod
+    def worth_it(cls, stars: float, columns: int) -> Self:
+        """Half the limit, or twice the neighbours, saves a fifth of the iterations for 1.5 × the set-up.
+
+        That pays with few stars, when the volume sets the time of an iteration, and with many `columns`.
+        Millions of stars begin to resolve the grid itself, which the factors' covariance only resembles.
+        """
+        if stars > _RESOLVING_STARS:
+            return cls(10.0, 128, caution=3.5, creases=0.5)
+        return cls(float(np.clip(math.sqrt(stars / columns) / 40, 3, 24)), 128 if columns >= 8 else 64)
+
+    @property
+    def cost(self) -> float:
+        """Of a pseudo-star, in time and in memory, against the least."""
+        return 0.5 + self.neighbours / 128
 
 
 class Factors:
     """This rank's part of the factors. Columns count all the ranks' pseudo-stars."""
 
-    def __init__(self, pseudo_stars: PseudoStars, stars: Observations, blur: float, team: Team) -> None:
+    def __init__(
+        self, pseudo_stars: PseudoStars, stars: Observations, blur: float, effort: Effort, team: Team
+    ) -> None:
         """`stars` are this rank's. `blur` is the smoothing of the cells in pc."""
         kernel, nodes, own = pseudo_stars.kernel, pseudo_stars.nodes, pseudo_stars.own
         self._unit = kernel.variance * kernel.scale_length**2
         xyz = pseudo_stars.xyz / kernel.scale_length
-        self._model = kriging.Covariance.of(kernel, blur), xyz, pseudo_stars.noise / self._unit
+        covariance = kriging.Covariance.of(kernel, blur, effort.creases)
+        self._model = covariance, xyz, pseudo_stars.noise / self._unit
         space = similarity_space(kernel, pseudo_stars.xyz)
         self._places = space, np.append(nodes[:, START], nodes[-1, STOP])
 
@@ -60,21 +82,22 @@ class Factors:
         self.noise = pseudo_stars.noise[own]
         xyz = np.ascontiguousarray(stars.xyz)
         self.stars, axes = offsets_and_axes(xyz, stars.noise, self.members, pseudo_stars.xyz[own])
-        self.whiten = self._whitening(len(nodes), team)
+        self.whiten = self._whitening(len(nodes), effort.neighbours, team)
         self.slopes, self.slope_rows, variances = self._slopes(pseudo_stars, axes)
+        variances *= effort.caution
         # For each of this rank's pseudo-stars: the precision of what D misses, and the rest's against V⁻¹.
         self.slope_precision = 1 / (self.noise[:, None] + _SLOPE_ERRORS * variances[..., 0])
         self.trust = self.noise / (self.noise + _BENDS * variances[..., 1].sum(axis=1))
         del self._model, self._places  # they span all the ranks' pseudo-stars
 
-    def _whitening(self, count: int, team: Team) -> BlockRows:
+    def _whitening(self, count: int, neighbours: int, team: Team) -> BlockRows:
         """The order is coarse to fine: every 2ᵏ-th pseudo-star comes before the rest of every 2ᵏ⁻¹-th."""
-        coarsest = 1 << (count // _L_NEIGHBOURS).bit_length()
+        coarsest = 1 << (count // neighbours).bit_length()
         levels = []
         for stride in (1 << k for k in range(coarsest.bit_length())):
             odd = stride < coarsest
             groups = Groups(*self._places, stride, 2 * LANES if odd else LANES)
-            levels.append(groups.sets(team.local_slice(len(groups)), _L_NEIGHBOURS, earlier=True, odd=odd))
+            levels.append(groups.sets(team.local_slice(len(groups)), neighbours, earlier=True, odd=odd))
         sets, scale = np.concatenate(levels), 1 / math.sqrt(self._unit)
         values = np.zeros((*sets.shape, LANES), np.float32)
         in_threads(lambda a, b: kriging.whiten(*self._model, sets[a:b], scale, values[a:b]), len(sets), 128)

@@ -29,7 +29,7 @@ class LocalVariance:
     """Collective: the ranks share the patches."""
 
     def __init__(self, tree: StarTree, blur: float, team: Team) -> None:
-        """`blur` is the smoothing of the cells in pc, as `line_integrals.sightline_table` takes it."""
+        """`blur` is the smoothing of the cells in pc, as `line_tables.sightline_table` takes it."""
         self._tree = tree
         self._kernel = tree.kernel
         self._team = team
