@@ -27,9 +27,10 @@ def spatial_order(xyz: Array, leaf: int = 16) -> Array:
 
 def within_reach(xyz: Array, others: Array, reach: float) -> Array:
     """The indices of the positions that lie within `reach` of the box around some `others`."""
-    low = others.min(axis=0, initial=np.inf) - reach
-    high = others.max(axis=0, initial=-np.inf) + reach
-    return np.flatnonzero(np.all((xyz > low) & (xyz < high), axis=1))
+    inside = np.ones(len(xyz), bool)
+    for along, theirs in zip(xyz.T, others.T, strict=True):
+        inside &= (along > theirs.min(initial=np.inf) - reach) & (along < theirs.max(initial=-np.inf) + reach)
+    return np.flatnonzero(inside)
 
 
 @dataclass(frozen=True)

@@ -68,8 +68,7 @@ def unit_noise(seed: int, number: int, rows: Array) -> Array:
 def _spectrum(alpha: float) -> tuple[Array, Array]:
     """Wavenumbers k, and the share of the variance below each: (2/π) ∫ c(t) (sin kt − kt cos kt) / t dt."""
     k, t = np.geomspace(0.05, _TABULATED, 400), (np.arange(6000) + 0.5) / 6000
-    kt = np.outer(k, t)
-    share = 2 / np.pi * (np.sin(kt) - kt * np.cos(kt)) @ (Kernel(1, 1, alpha).covariance(t) / t) / len(t)
+    share = 2 / np.pi * _ball_sums(k, t, Kernel(1, 1, alpha).covariance(t) / t) / len(t)
     return k, np.minimum(np.maximum.accumulate(share), 1 - 1e-12)
 
 
@@ -83,6 +82,19 @@ def _wavenumbers(alpha: float, quantiles: Array) -> Array:
 @inlined
 def _cosine(turns: float) -> float:
     return _cosine_of_root((turns - np.floor(turns + 0.5)) ** 2)
+
+
+@compiled
+def _ball_sums(k: Array, t: Array, weights: Array) -> Array:
+    """Σ (sin kt − kt cos kt) × weight over t, for each k."""
+    sums = np.zeros(len(k))
+    for i in range(len(k)):
+        total = 0.0
+        for j in range(len(t)):
+            turns = k[i] * t[j] / (2 * math.pi)
+            total += (_cosine(turns - 0.25) - k[i] * t[j] * _cosine(turns)) * weights[j]
+        sums[i] = total
+    return sums
 
 
 @compiled

@@ -13,11 +13,13 @@ import numpy as np
 import scipy.fft
 
 from dustmpi.runtime.compiled import compiled, thread_count
+from dustmpi.runtime.lanes import LANES, exactly, load, store
 from dustmpi.units import Array
 
 _WIDTH = 13  # regular frequencies that a wave is shared among, along each axis
 _SHARPNESS = 2.3 * _WIDTH  # of the bell, for twice as many frequencies as nodes
-_PLANES_AT_ONCE = 8  # along z
+_PLANES_AT_ONCE = LANES // 2  # along z
+_WHOLE = exactly(LANES)
 _ON_NODE = 1e-10  # spacings
 # In the time that the plain sum takes for one position, a transform does this many nodes of the whole box.
 _NODES_PER_POSITION = 40
@@ -68,26 +70,19 @@ class Lattice:
         )
         along_y = periods[1] / _bell_transform(steps[1] / periods[1])
 
-        box = np.empty(self.shape)
-        for start in range(0, self.shape[2], _PLANES_AT_ONCE):
-            planes = steps[2][start : start + _PLANES_AT_ONCE]
-            spectrum = np.zeros((len(x_frequencies), periods[1] + _WIDTH, len(planes)), complex)
-            firsts = shares[0][0] - x_frequencies[0], shares[1][0] % periods[1]
-            _spread(
-                *firsts,
-                shares[0][1],
-                shares[1][1],
-                phases + planes[0] * turns[2],
-                turns[2],
-                spectrum.view(float),
-            )
+        phasors, z_steps = np.exp(2j * np.pi * np.array([phases + steps[2][0] * turns[2], turns[2]]))
+        firsts = (shares[0][0] - x_frequencies[0]) * (periods[1] + _WIDTH) + shares[1][0] % periods[1]
+        box = np.empty((-(-self.shape[2] // _PLANES_AT_ONCE), *self.shape[:2], _PLANES_AT_ONCE))
+        for slab in box:
+            spectrum = np.zeros((len(x_frequencies), periods[1] + _WIDTH, _PLANES_AT_ONCE), complex)
+            _spread(firsts, shares[0][1], shares[1][1], phasors, z_steps, spectrum.view(float))
             for beyond in range(periods[1], spectrum.shape[1]):
                 spectrum[:, beyond % periods[1]] += spectrum[:, beyond]
             rows = scipy.fft.ifft(spectrum[:, : periods[1]], axis=1, overwrite_x=True, workers=thread_count())
             rows = rows[:, steps[1]] * along_y[:, None]
             values = along_x @ np.concatenate([rows.real, rows.imag]).reshape(2 * len(rows), -1)
-            box[:, :, start : start + len(planes)] = values.reshape(*self.shape[:2], -1)
-        return box[tuple(self.indices.T)]
+            slab[:] = values.reshape(slab.shape)
+        return _at_nodes(box, self.indices)
 
 
 def _bell(distance: Array) -> Array:
@@ -107,28 +102,32 @@ def _shares(frequencies: Array) -> tuple[Array, Array]:
 
 @compiled
 def _spread(
-    first_x: Array,
-    first_y: Array,
-    x_shares: Array,
-    y_shares: Array,
-    phases: Array,
-    turns: Array,
-    spectrum: Array,
+    firsts: Array, x_shares: Array, y_shares: Array, phasors: Array, steps: Array, spectrum: Array
 ) -> None:
-    """Add the waves to the `spectrum` of each plane, held as pairs of real and imaginary parts."""
-    pairs = spectrum.shape[2]
-    row, flat = np.empty(_WIDTH * pairs), spectrum.reshape(len(spectrum), -1)
-    for wave in range(len(phases)):
-        value, step = np.exp(2j * np.pi * phases[wave]), np.exp(2j * np.pi * turns[wave])
-        for place in range(0, pairs, 2):
-            for j in range(_WIDTH):
-                row[j * pairs + place] = y_shares[wave, j] * value.real
-                row[j * pairs + place + 1] = y_shares[wave, j] * value.imag
-            value *= step
+    """Add the waves to the `spectrum` of some planes, as pairs of real and imaginary parts.
+
+    A wave's phasor is multiplied by its step from each plane to the next, and is left at the one after these.
+    """
+    values, row = np.empty(LANES), spectrum.shape[1]
+    for wave in range(len(firsts)):
+        for plane in range(_PLANES_AT_ONCE):
+            values[2 * plane], values[2 * plane + 1] = phasors[wave].real, phasors[wave].imag
+            phasors[wave] *= steps[wave]
+        planes = load(values, 0, _WHOLE)
         for i in range(_WIDTH):
-            target, share = flat[first_x[wave] + i, first_y[wave] * pairs :], x_shares[wave, i]
-            for n in range(len(row)):
-                target[n] += share * row[n]
+            shared = x_shares[wave, i] * planes
+            for j in range(_WIDTH):
+                at = (firsts[wave] + i * row + j) * LANES
+                store(spectrum, at, _WHOLE, load(spectrum, at, _WHOLE) + y_shares[wave, j] * shared)
+
+
+@compiled
+def _at_nodes(box: Array, indices: Array) -> Array:
+    values = np.empty(len(indices))
+    for m in range(len(indices)):
+        slab, plane = divmod(indices[m, 2], _PLANES_AT_ONCE)
+        values[m] = box[slab, indices[m, 0], indices[m, 1], plane]
+    return values
 
 
 @compiled

@@ -14,7 +14,7 @@ from dustmpi.runtime import rates
 from dustmpi.solvers.merging import similarity_space
 from dustmpi.units import Array, distance_of
 
-_SHARE_OF_RUN = 0.14  # of the forecast time without any samples, for the reference solves
+_SHARE_OF_RUN = 0.08  # of the forecast time without any samples, for the reference solves
 _NEAR_PAIR = 2 * rates.TABLE_LOOK_UP  # they are sized at this rate, so a wide field gets none the fewer
 _CANDIDATES = 4000
 _SCATTERED = 160  # checks at stars, which measure the interpolation

@@ -27,7 +27,7 @@ from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.run import measuring
 from dustmpi.run.work import solve_points
-from dustmpi.runtime import pace, petsc, progress, rates
+from dustmpi.runtime import pace, petsc, progress
 from dustmpi.runtime.compiled import cache_folder, using_threads
 from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.runtime.ranks import Team, load_mpi
@@ -96,8 +96,8 @@ def examine(team: Team, *, solve: bool = True, measure: bool = False) -> Iterato
 def _measured_rates() -> list[Finding]:
     measured = measuring.measure_rates()
     findings = [
-        Finding(name, f"{seconds * 1e9:.3g} ns (on the reference machine: {getattr(rates, name) * 1e9:.3g})")
-        for name, seconds in measured.items()
+        Finding(name, f"{measured[name] * 1e9:.3g} ns (on the reference machine: {usual * 1e9:.3g})")
+        for name, usual in measuring.ON_REFERENCE.items()
     ]
     slownesses = measuring.slownesses(measured)
     scaled = " and ".join(f"{factor:.2f} ({solver})" for solver, factor in slownesses.items())

@@ -13,13 +13,21 @@ from dustmpi.cells.grid import GridCells
 from dustmpi.cells.tiles import Tiles
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.line_integrals import attenuation_covariance
-from dustmpi.runtime import rates
 from dustmpi.runtime.compiled import using_threads
 
 # The rates that most of each solver's time follows.
 _MAIN_RATES = {
     "direct": ("FLOP", "TABLE_LOOK_UP", "KERNEL_VALUE"),
     "iterative": ("TABLE_LOOK_UP", "STORED_ENTRY", "FAN_POINT", "FFT_NODE"),
+}
+# What these small trials take on the reference machine. Whole runs, which the rates describe, are less tidy.
+ON_REFERENCE = {
+    "FLOP": 2.7e-11,
+    "TABLE_LOOK_UP": 8e-9,
+    "KERNEL_VALUE": 0.9e-9,
+    "STORED_ENTRY": 0.7e-9,
+    "FAN_POINT": 1.6e-9,
+    "FFT_NODE": 9e-9,
 }
 _TURNS = 4  # the first of which may compile
 
@@ -47,9 +55,9 @@ def measure_rates() -> dict[str, float]:
 
 
 def slownesses(measured: dict[str, float]) -> dict[str, float]:
-    """For each solver, how much longer its work takes here than the rates say."""
+    """For each solver, how much longer its work takes here than on the reference machine."""
     return {
-        solver: geometric_mean(measured[name] / getattr(rates, name) for name in names)
+        solver: geometric_mean(measured[name] / ON_REFERENCE[name] for name in names)
         for solver, names in _MAIN_RATES.items()
     }
 
