@@ -8,11 +8,13 @@ from dustmpi.solvers.positive.linearised import BLOCK, PRECONDITIONER_BLOCKS
 from dustmpi.solvers.positive.prediction import MOST_NODES
 
 # Seconds on one core of the reference machine, over all the steps of a solve, for one...
-_ENTRY = 1.6e-6  # entry of G
-_NODE = 60e-6  # node
-_STAR = 110e-6  # star, mostly in the preconditioner
-_TARGET = 15e-6  # point or voxel
+_ENTRY = 0.7e-6  # entry of G
+_NODE = 25e-6  # node
+_STAR = 50e-6  # star, mostly in the preconditioner
+_TARGET = 6e-6  # point or voxel
 _SAMPLE_BLOCK = 0.4  # A block of samples adds this share of a solve.
+_EASY_CROWDING = 0.4  # stars for each node. Beyond it, the iterations grow as this power of the crowding:
+_CROWDING_POWER = 0.7
 
 _SINGLE_BYTES = 4
 _NODE_BYTES = 1500  # on every rank: its state, the stencils and a few blocks
@@ -31,6 +33,7 @@ class PositiveKind(IterativeKind):
         """The cost of one subdomain."""
         blocks = -(-workload.samples // BLOCK)
         solving = (work.entries * _ENTRY + nodes * _NODE + stars * _STAR) * (1 + _SAMPLE_BLOCK * blocks)
+        solving *= max(1, stars / (_EASY_CROWDING * max(nodes, 1))) ** _CROWDING_POWER
         target_seconds = _TARGET * (1 + _SAMPLE_BLOCK * blocks)
         draw_bytes = PRECONDITIONER_BLOCKS * BLOCK * _SINGLE_BYTES
         sample_bytes = 3 * blocks * BLOCK * _SINGLE_BYTES
