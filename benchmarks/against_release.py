@@ -19,6 +19,7 @@ from processes import (
     rms,
     run_cases,
     solve,
+    warm_up,
 )
 
 from dustmpi.mocks import make_mock
@@ -46,6 +47,7 @@ def some_points(count):
 
 def compare(stars, target, *flags):
     """Both runs on each sky."""
+    warm_up(*flags)
     for sky in SKIES:
         job = disk_stars(sky, stars), *DISK_PRIOR, *flags
         old = solve(f"{sky}, the release", *job, ranks=2, source=release())

@@ -247,13 +247,18 @@ def distances_in_sigma(dust, other, xyz):
 
 
 def ranks():
-    stars, truth = sky("clean", 0)
-    for label, flags, count, target in (
-        ("2 ranks", [], 2, 0.01),
-        ("8 subdomains", ["--subdomains", 8], 1, 0.1),
+    for label, name, seeds, flags, target in (
+        ("2 ranks", "clean", SEEDS, [], 0.01),
+        ("2 ranks", "messy", SEEDS, [], 0.01),
+        ("8 subdomains", "clean", [0], ["--subdomains", 8], 0.1),
     ):
-        other = mapped(label, stars, "--positive", *flags, ranks=count)[1]
-        density, extinction = distances_in_sigma(positive_map("clean", 0), other, truth.test_positions)
+        gaps = []
+        for seed in seeds:
+            stars, truth = sky(name, seed)
+            other = mapped(f"{name}, {label}", stars, "--positive", *flags, ranks=2)[1]
+            gaps.append(distances_in_sigma(positive_map(name, seed), other, truth.test_positions))
+        print(f"  of each seed: {np.round(gaps, 4).tolist()}")
+        density, extinction = np.mean(gaps, axis=0)
         judge("from one rank and one subdomain: density, σ rms", density, at_most=target)
         judge("extinction", extinction, at_most=target)
 

@@ -1,10 +1,12 @@
 """The clean real-dust sky, on one core each: `--positive` beside NIFTy's MGVI, in seconds of processor time.
 
 Run `pip install nifty ducc0`, then `python benchmarks/positive_against_nifty.py`. It needs ../shared/data.
-NIFTy gets our G and our spacing. It stops once its density error is within 5 % of ours, or at 11 × our time.
+NIFTy gets our G and our spacing, and each of the SETTINGS in turn; the best counts. It stops once its density
+error is within 5 % of ours, or at 11 × our time.
 """
 
 import time
+from typing import NamedTuple
 
 import nifty.cl as ift
 import numpy as np
@@ -22,6 +24,21 @@ from dustmpi.units import MAG_PER_ATTENUATION
 
 SHAPE = np.array([72, 72, 36])  # a quick transform, with some padding around the 63 × 63 × 25 nodes
 PATIENCE = 11
+
+
+class Settings(NamedTuple):
+    pairs: tuple[int, ...]  # of mirrored samples in each round, with the last for all later ones
+    newton_steps: int
+    newton_iterations: int
+    sampling_iterations: int
+
+
+SETTINGS = {
+    "light": Settings((1,) * 10 + (2,), 6, 20, 50),
+    "medium": Settings((2,) * 8 + (4,), 6, 40, 100),
+    "thorough": Settings((1, 1, 1, 2), 15, 60, 200),
+    "from the mode": Settings((0, 0, 1, 1, 1, 2), 10, 40, 100),
+}
 
 
 class Sightlines(ift.LinearOperator):
@@ -43,7 +60,7 @@ class Sightlines(ift.LinearOperator):
         return ift.makeField(self._domain, (field.asnumpy() @ self._matrix).reshape(SHAPE))
 
 
-def mgvi(catalog, truth, spacing, goal, most_seconds):
+def mgvi(catalog, truth, spacing, goal, most_seconds, settings):
     """The seconds that it took, and the density error that it reached."""
     began = time.process_time()
     space = ift.RGSpace(tuple(SHAPE), spacing)
@@ -76,9 +93,14 @@ def mgvi(catalog, truth, spacing, goal, most_seconds):
     ift.optimize_kl(
         likelihood,
         total_iterations=100,
-        n_samples=lambda number: 2 if number < 8 else 4,  # mirrored pairs
-        kl_minimizer=ift.NewtonCG(ift.AbsDeltaEnergyController(0.5, iteration_limit=6), max_cg_iterations=40),
-        sampling_iteration_controller=ift.AbsDeltaEnergyController(0.05, iteration_limit=100),
+        n_samples=lambda number: settings.pairs[min(number, len(settings.pairs) - 1)],
+        kl_minimizer=ift.NewtonCG(
+            ift.AbsDeltaEnergyController(0.5, iteration_limit=settings.newton_steps),
+            max_cg_iterations=settings.newton_iterations,
+        ),
+        sampling_iteration_controller=ift.AbsDeltaEnergyController(
+            0.05, iteration_limit=settings.sampling_iterations
+        ),
         inspect_callback=inspect,
         terminate_callback=lambda number: record[-1][1] <= goal or record[-1][0] > most_seconds,
         plot_energy_history=False,
@@ -92,11 +114,11 @@ def nifty():
     _, dust, ours = mapped("dustmpi", stars, "--positive")
     error = score_map(dust, truth)["test positions"].density_error
     print(f"  our density error is {error:.3f}")
-    with using_threads(1):
-        theirs, reached = mgvi(
-            Catalog.read(stars), truth, dust.attrs["cell_size"], 1.05 * error, PATIENCE * ours
-        )
-    judge("speed-up" + ", at least" * (reached > 1.05 * error), theirs / ours, at_least=10)
+    problem = Catalog.read(stars), truth, dust.attrs["cell_size"], 1.05 * error, PATIENCE * ours
+    for name, settings in SETTINGS.items():
+        with using_threads(1):
+            theirs, reached = mgvi(*problem, settings)
+        judge(f"{name}: speed-up" + ", at least" * (reached > 1.05 * error), theirs / ours, at_least=10)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.merging import similarity_order, similarity_space
 from dustmpi.solvers.positive.covariance import LatticeScale
 from dustmpi.solvers.positive.linearised import BLOCK, LinearisedSystem
-from dustmpi.solvers.positive.posterior import FINE_EXCESS, SAMPLE_EXCESS
+from dustmpi.solvers.positive.posterior import FINE_EXCESS
 from dustmpi.solvers.positive.solver import PositiveSolver, Start, State
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
@@ -41,7 +41,9 @@ MOST_ROUNDS = 8
 # noise may also change by up to this share of the whole noise.
 _SMALL_CHANGE = 0.3
 _SMALL_NOISE_CHANGE = 0.03
-_ROUGH_INFORMATION = 0.1  # the relative error of the curvature, which only steers the search
+_INFORMATION_ERROR = (
+    0.01  # relative, of the curvature. A fit ends after few steps, so each must be repeatable
+)
 _LARGEST_FALL, _LARGEST_RISE = 0.9, 2.0  # of a variance in one round, as shares of it
 _LARGEST_NOISE_RISE = 20.0
 _TOLERATED_SUBGRID = 0.06  # variance. With more, the lattice limits the map's clouds, and the stars do not
@@ -244,9 +246,8 @@ class _Search:
         if self.rounds == 0:
             solver.approach()
         solver.advance(2)
-        excess = FINE_EXCESS if self.rounds else SAMPLE_EXCESS
-        solver.update_variance(1, excess, with_trends=True)
-        solver.advance(1, excess / 3)
+        solver.update_variance(1, FINE_EXCESS, with_trends=True)
+        solver.advance(1)
         node_weights = solver.state.node_weights
         change = self._newton_step(node_weights)
         if self.rounds > 1:  # the map lags behind the variances, which can set them swinging
@@ -327,7 +328,7 @@ class _Search:
             return change
         products, gradient = self._parts_of_k(node_weights)
         precision = self._spreads[free] ** -2
-        information = self.solver.system.inverse_products(products, _ROUGH_INFORMATION) / 2 + np.diag(
+        information = self.solver.system.inverse_products(products, _INFORMATION_ERROR) / 2 + np.diag(
             precision
         )
         gradient -= precision * np.log(self._variances()[free] / self._centres[free])

@@ -91,6 +91,20 @@ def test_planted_outliers_are_flagged(sky, dust):
     assert flagged.gross > 0.9 and flagged.sound < 0.01
 
 
+def test_a_verdict_that_would_swing_settles_and_a_clear_one_is_taken_at_once():
+    def verdict(probability):
+        """Of a star that looks sound once it is doubted, and of a gross outlier."""
+        return np.array([-np.expm1(min(-1.5 * np.log1p(-probability[0]) - 5, 0)), 1 - 1e-9])
+
+    probability, change = np.zeros((2, 2))
+    for _ in range(8):
+        change = solver.settled_probability(probability, change, verdict(probability)) - probability
+        probability = probability + change
+        assert probability[1] > 0.999999
+    assert verdict(verdict(np.zeros(2)))[0] == 0  # whole steps come back to where they began
+    assert probability[0] == pytest.approx(-np.expm1(-2), abs=0.03)
+
+
 def test_samples_are_positive_and_fit_the_data(sky, dust):
     sound = sky.catalog.select(sky.truth.outlier_extinction == 0)
     mean, std, samples = (dust.query_xyz(sound.xyz, mode, True) for mode in ("mean", "std", "samples"))

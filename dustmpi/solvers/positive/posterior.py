@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 # The χ² per star that the solve of samples may leave. It gathers in the stars behind clouds, and much more
 # of it would make them look like outliers.
 SAMPLE_EXCESS = 0.03
-FINE_EXCESS = 0.008  # for solves whose results the map keeps. What is left varies with the rounding
+FINE_EXCESS = 0.001  # for the samples that give v, which the map keeps
 _SETTLED = 0.2  # σ: how little a new v must ask of s. Other samples alone would ask for half of that
 _MOST_VARIANCE_ROUNDS = 5
 _CORRECTIONS = 4  # of each sample

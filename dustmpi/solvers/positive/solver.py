@@ -31,12 +31,17 @@ _REMEMBERED = 3  # earlier steps, from which the next is extrapolated (Anderson'
 _LEAST_HEADWAY = 0.1  # of a step, that an extrapolation must make in its direction
 _COOLING = 5.0  # V starts out inflated, and falls by this factor at each of the first steps
 _MOST_STEPS = 100
-_ROUGH_EXCESS = 0.1  # of χ² per star, that the solve of an early step may leave
-_SOLVED_SHARE = 0.3  # later, its root may be this share of the last step, in σ
+# The χ² per star that the solve of a step may leave. What is left varies with the rounding, and so with the
+# ranks, and the fit and the outliers remember it.
+_APPROACH_EXCESS = 0.002
+_STEP_EXCESS = 1e-4
+_SOLVED_SHARE = 0.3  # near the end, its root is at most this share of the last step, in σ
 _STEPS_LEFT = 2.0  # the way that is left, in lengths of the last step
 # A prediction's tail counts up to a relative surplus of this over the outlier fraction. Where outliers are
 # common, more would turn them into clouds.
 _TAIL_ODDS = 0.009
+_SWING = 0.02  # a smaller change of an outlier probability has no direction to turn back from
+_LEAST_WEIGHT = 0.01  # of a star that turns back, or a wrong first verdict would linger
 _FIRST_UNCERTAINTY = 0.5  # of a star's prediction over its noise, until samples tell
 
 
@@ -52,6 +57,7 @@ class State:
     sample_weights: Array  # K⁻¹y for the samples, (ERROR_BLOCKS, N, BLOCK)
     sampled_density: Array  # (J, 1): the d for which those and the leverage hold
     outlier_probability: Array  # (N,)
+    outlier_change: Array  # (N,): the last change of that
     uncertainty: Array  # (N,): the variance of a prediction made without the star, over its noise
 
 
@@ -90,6 +96,7 @@ class PositiveSolver:
             sample_weights=np.zeros((ERROR_BLOCKS, len(stars), BLOCK), np.float32),
             sampled_density=density_of(self.log_median),
             outlier_probability=np.zeros(len(stars)),
+            outlier_change=np.zeros(len(stars)),
             uncertainty=np.full(len(stars), _FIRST_UNCERTAINTY),
         )
 
@@ -108,6 +115,7 @@ class PositiveSolver:
         state.variance[known] = start.variance[nodes[known]]
         seen = (stars := NodeFinder(start.rows)(self.stars.row)) >= 0
         state.outlier_probability[seen] = start.outlier_probability[stars[seen]]
+        state.outlier_change[seen] = start.outlier_change[stars[seen]]
         state.uncertainty[seen] = start.uncertainty[stars[seen]]
         if start.has_just(self.stars.row):  # weights balance each other, so a part of them is of no use
             state.leverage[known] = start.leverage[nodes[known]]
@@ -132,16 +140,16 @@ class PositiveSolver:
         inflation = self.system.team.allgather(3 * float(misfit))[0]
         while inflation > 1:
             self.linearise(inflation)
-            self.state.log_density = self.state.log_density + _DAMPING * _tamed(self.step(_ROUGH_EXCESS))
+            self.state.log_density = self.state.log_density + _DAMPING * _tamed(self.step(_APPROACH_EXCESS))
             inflation /= _COOLING
 
-    def advance(self, steps: int, excess: float = _ROUGH_EXCESS / 3) -> None:
-        """Take some rough steps, and after each decide again which stars are outliers."""
+    def advance(self, steps: int) -> None:
+        """Take some steps, and after each decide again which stars are outliers."""
         path = _Extrapolation()
         for _ in range(steps):
             self.linearise()
-            self.state.log_density = path.next(self.state.log_density, _tamed(self.step(excess)))
-            self.state.outlier_probability = self.model.outliers.probability(*self.left_out())
+            self.state.log_density = path.next(self.state.log_density, _tamed(self.step(_STEP_EXCESS)))
+            self._judge_outliers()
 
     def converge(self, tolerance: float) -> float:
         """Step until s is within `tolerance` σ rms, with v and the outliers held. Return the error left."""
@@ -150,7 +158,7 @@ class PositiveSolver:
         size = math.inf
         for _ in range(_MOST_STEPS):
             self.linearise()
-            change = self.step(min(_ROUGH_EXCESS / 3, (_SOLVED_SHARE * max(size, tolerance)) ** 2))
+            change = self.step(min(_STEP_EXCESS, (_SOLVED_SHARE * max(size, tolerance)) ** 2))
             self.state.log_density = path.next(self.state.log_density, _tamed(change))
             size = self.system.team.allgather(self._in_sigmas(change))[0]
             if _STEPS_LEFT * size <= tolerance:
@@ -243,6 +251,14 @@ class PositiveSolver:
         change = math.sqrt(np.mean((state.variance - before) ** 2 / state.variance)) / 2
         return system.team.allgather(change)[0]
 
+    def _judge_outliers(self) -> None:
+        state = self.state
+        probability = settled_probability(
+            state.outlier_probability, state.outlier_change, self.model.outliers.probability(*self.left_out())
+        )
+        state.outlier_change = probability - state.outlier_probability
+        state.outlier_probability = probability
+
     def _local_noise(self) -> NoiseTerms:
         return local_noise(self.model, self._catalogue_noise, self.system, density_of(self.state.log_density))
 
@@ -251,6 +267,17 @@ class PositiveSolver:
         at_nodes = np.mean(change**2 / self.state.variance)
         at_stars = np.mean(self.system.response(change[:, None])[:, 0] ** 2 / self.system.noise)
         return math.sqrt(max(at_nodes, at_stars))
+
+
+def settled_probability(last: Array, last_change: Array, wanted: Array) -> Array:
+    """The next outlier probabilities. One that turns back goes half way, in the ln of the star's weight.
+
+    A star behind a cloud can look like an outlier while the map trusts it, and sound while it does not. With
+    whole steps it would swing between the two for ever.
+    """
+    halfway = 1 - np.sqrt(np.maximum(1 - last, _LEAST_WEIGHT) * (1 - wanted))
+    turning = (np.abs(last_change) > _SWING) & ((wanted - last) * last_change < 0)
+    return np.where(turning, halfway.clip(np.minimum(last, wanted), np.maximum(last, wanted)), wanted)
 
 
 def variance_from_samples(left: Array, explained: Array, prior: float) -> Array:
