@@ -7,6 +7,7 @@ versions take turns, as whole processes on 2 ranks with the same cells.
 import subprocess
 from functools import cache
 from pathlib import Path
+from statistics import median
 
 from processes import (
     DISK_GRID,
@@ -45,14 +46,17 @@ def some_points(count):
     return points_table(make_mock("prior", stars=count, seed=1).catalog.xyz)
 
 
-def compare(stars, target, *flags):
-    """Both runs on each sky."""
+def compare(stars, target, *flags, turns=3):
+    """The last two runs on each sky."""
     warm_up(*flags)
     for sky in SKIES:
         job = disk_stars(sky, stars), *DISK_PRIOR, *flags
-        old = solve(f"{sky}, the release", *job, ranks=2, source=release())
-        new = solve(f"{sky}, this version", *job, ranks=2)
-        judge(f"{sky}: speed-up", old.seconds / new.seconds, at_least=target)
+        ratios = []
+        for _ in range(turns):
+            old = solve(f"{sky}, the release", *job, ranks=2, source=release())
+            new = solve(f"{sky}, this version", *job, ranks=2)
+            ratios.append(old.seconds / new.seconds)
+        judge(f"{sky}: speed-up, the median of {turns}", median(ratios), at_least=target)
         yield old, new
 
 
@@ -67,7 +71,8 @@ def samples():
 
 
 def errors():
-    for old, new in compare(200_000, 4, "--cell-size", 10, "--points", some_points(20_000), "--integrated"):
+    flags = "--cell-size", 10, "--points", some_points(20_000), "--integrated"
+    for old, new in compare(200_000, 4, *flags, turns=1):
         gap = rms((new["points/mean"] - old["points/mean"]) / old["points/std"])
         print(f"      the densities differ by {gap:.2f} σ rms")
 

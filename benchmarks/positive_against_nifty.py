@@ -118,7 +118,7 @@ def nifty():
     for name, settings in SETTINGS.items():
         with using_threads(1):
             theirs, reached = mgvi(*problem, settings)
-        judge(f"{name}: speed-up" + ", at least" * (reached > 1.05 * error), theirs / ours, at_least=10)
+        judge(f"{name}: speed-up" + ", at least" * bool(reached > 1.05 * error), theirs / ours, at_least=10)
 
 
 if __name__ == "__main__":
