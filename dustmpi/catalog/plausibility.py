@@ -1,20 +1,17 @@
 """Whether the values of the chosen columns make sense as what they are taken for."""
 
-import logging
-
 import numpy as np
 
 from dustmpi.catalog import usual_names as usual
 from dustmpi.catalog.measures import Conversion, Extremes, is_nines
 from dustmpi.catalog.selection import modulus_to_distance
-from dustmpi.catalog.sources import MEASURED, SKY, Source, Sources, column_flag, standard_unit
+from dustmpi.catalog.sources import MEASURED, SKY, Source, Sources, column_flag, log, standard_unit
 from dustmpi.catalog.unit_names import scale
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
-log = logging.getLogger(__name__)
-
 _USUAL_MODULI = (2.5, 20)  # mag: from 30 pc to the Magellanic Clouds
+_LEAST_DISTANCE_ERROR = 5e-4  # over the distance. Gaia reaches that only within some 30 pc
 _FEWEST_ANGLES = 10  # rows, for their range to say anything
 
 
@@ -50,8 +47,16 @@ def report_impossible(conversion: Conversion, found: Extremes, rows: int) -> Non
     role = conversion.role
     example = f"{found.impossible:,} value(s) of '{conversion.name}', such as {found.example:g},"
     is_wrong_column = standard_unit(role) == "deg" or (role == "distance_modulus" and found.least == np.inf)
+    unit = conversion.source.unit or standard_unit(role)
+    is_colatitude = (
+        role in ("b", "dec") and found.least >= 0 and 90 < found.example * conversion.factor <= 180
+    )
+    if is_colatitude and found.impossible > rows / 50:
+        raise DustError(
+            f"{example} cannot be the {role} in {unit}. If it is measured from the pole, convert it: "
+            f"{role} is 90° less that. Otherwise choose another with --column."
+        )
     if is_wrong_column and found.impossible > rows / 2:
-        unit = conversion.source.unit or standard_unit(role)
         raise DustError(f"{example} cannot be the {role} in {unit}. Check it with --column.")
     log.warning("%s cannot be real and are taken as missing.", example)
 
@@ -164,9 +169,14 @@ def _check_distance_error(sources: Sources, distance: Array, error: Array) -> No
         f"'{source.name}' is typically {ratio:.2g} times '{sources['distance'].name}', so it may have "
         f"another unit. Give it: {column_flag('distance_error', f'{source.name}:UNIT')}."
     )
-    if ratio > 3 and not source.unit_chosen:
+    if source.unit_chosen:
+        return
+    if ratio > 3:
         raise DustError(doubt)
-    if ratio < 2e-4 and not source.unit_chosen:
+    if ratio < _LEAST_DISTANCE_ERROR:
+        doubt += " If it is a share of the distance, multiply it by that first."
+        if not source.unit and np.nanmin(error) < np.nanmax(error):  # a constant may stand for "exact"
+            raise DustError(doubt)
         log.warning("%s", doubt)
 
 

@@ -1,6 +1,8 @@
 """From files or tables to positions, one for each row."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from dustmpi.catalog.roles import names_positions, position_sources, report_sour
 from dustmpi.catalog.scanning import Recipe, Scanner, Store
 from dustmpi.catalog.selection import all_positions
 from dustmpi.catalog.sheet import Sheet
+from dustmpi.catalog.sources import log
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
@@ -39,10 +42,8 @@ def is_position_table(values: Any) -> bool:
 def read_positions(path: str | Path, column: dict[str, str] | None = None) -> Array:
     """The (M, 3) positions in a file, in pc and in its order. Every row must have one."""
     with naming(path), open_sheet(locate(path)) as sheet:
-        try:
+        with _advising_points_column():
             xyz = sheet_positions(sheet, column, str(path))
-        except DustError as error:  # in a solve, --column would go to the catalogue
-            raise DustError(str(error).replace("--column", "--points-column")) from error
         if not len(xyz):
             raise DustError("it has no rows.")
         if (unusable := np.flatnonzero(np.isnan(xyz[:, 0]))).size:
@@ -51,6 +52,26 @@ def read_positions(path: str | Path, column: dict[str, str] | None = None) -> Ar
                 f"({unusable.size:,} such rows in all; row 1 is below the header). Correct or remove it."
             )
         return xyz
+
+
+@contextmanager
+def _advising_points_column() -> Iterator[None]:
+    """In errors and warnings. In a solve, --column would go to the catalogue."""
+
+    def reworded(text: str) -> str:
+        return text.replace("--column", "--points-column")
+
+    def reword(record: logging.LogRecord) -> bool:
+        record.msg, record.args = reworded(record.getMessage()), ()
+        return True
+
+    log.addFilter(reword)
+    try:
+        yield
+    except DustError as error:
+        raise DustError(reworded(str(error))) from error
+    finally:
+        log.removeFilter(reword)
 
 
 def sheet_positions(sheet: Sheet, column: dict[str, str] | None, title: str) -> Array:

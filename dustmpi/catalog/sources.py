@@ -1,10 +1,13 @@
 """The roles that a column can play, and the record of which column plays one."""
 
+import logging
 import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dustmpi.catalog import usual_names as usual
+
+log = logging.getLogger(__name__)  # of all advice on columns, so that one filter can reword it
 
 SKY = (("l", "b"), ("ra", "dec"))
 DISTANCES = ("distance", "parallax", "distance_modulus")  # in order of preference

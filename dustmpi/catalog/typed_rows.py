@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.catalog.code_pages import decode, encode_like
-from dustmpi.catalog.formats.layout import Layout, is_rule
+from dustmpi.catalog.formats.layout import TextLayout, is_rule
 from dustmpi.catalog.formats.text import TextSheet
 from dustmpi.catalog.formulas import defused, is_formula, report_defused
 from dustmpi.catalog.writing import Format
@@ -86,7 +86,7 @@ class TypedRows:
 class _Joiner:
     """Adds cells to lines."""
 
-    def __init__(self, layout: Layout, delimiter: str, ending: bytes, *, defuses: bool) -> None:
+    def __init__(self, layout: TextLayout, delimiter: str, ending: bytes, *, defuses: bool) -> None:
         self.delimiter = delimiter
         self.ending = ending
         self.defused = Counter[str]()

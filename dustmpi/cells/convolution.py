@@ -14,7 +14,7 @@ import numpy as np
 import scipy.fft
 
 from dustmpi.cells.tiles import Tiles, within_reach
-from dustmpi.cells.transforms import FastTransform, FoldedTransform, Shape, Stencil
+from dustmpi.cells.transforms import FastTransform, FoldedTransform, SampledKernel, Shape
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled
 from dustmpi.units import Array
@@ -50,7 +50,7 @@ class Convolution:
     def __init__(
         self, kernel: Kernel, spacing: float, sources: Array, targets: Array, offset: Array | None = None
     ) -> None:
-        self._stencil = Stencil(kernel, spacing, (0.0,) * 3 if offset is None else tuple(offset))
+        self._stencil = SampledKernel(kernel, spacing, (0.0,) * 3 if offset is None else tuple(offset))
         self._reach = self._stencil.reach
         self._sources = np.ascontiguousarray(sources.T, np.int32)
         self._targets = np.ascontiguousarray(targets.T, np.int32)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.cells import fan_loops, rays
-from dustmpi.cells.fan_loops import GAUSS_PLANES, TAPS, Axis, Level, Stars
+from dustmpi.cells.fan_loops import GAUSS_PLANES, TAPS, Axis, Level, SortedStars
 from dustmpi.cells.nodes import Nodes
 from dustmpi.runtime.compiled import compiled, in_threads, inlined, thread_count
 from dustmpi.runtime.lanes import LANES, exactly
@@ -37,7 +37,7 @@ class Fan:
     def __init__(self, ends: Array, spacing: float) -> None:
         outline = Outline.of(ends, spacing)
         first_stars = np.append(0, np.cumsum(outline.counts))
-        self._stars = Stars(*_sort_stars(outline.ends, float(spacing), first_stars[:-1].copy()))
+        self._stars = SortedStars(*_sort_stars(outline.ends, float(spacing), first_stars[:-1].copy()))
         self._pyramids: list[list[Level]] = []
         keys = []
         for pyramid in range(_PYRAMIDS):
@@ -239,7 +239,7 @@ def _survey(ends: Array, spacing: float, depth: int) -> tuple[Array, Array]:
 
 @compiled
 def _sort_stars(ends: Array, spacing: float, next_places: Array) -> tuple[Array, Array, Array]:
-    """The fields of `Stars`. `next_places` says where the stars of each pyramid and slab begin."""
+    """The fields of `SortedStars`. `next_places` says where the stars of each pyramid and slab begin."""
     rows, lowest_rays = np.empty(len(ends), np.int32), np.empty((len(ends), 2), np.int32)
     places, depth = np.empty((len(ends), 4), np.float32), len(next_places) // _PYRAMIDS
     for n in range(len(ends)):

@@ -32,7 +32,7 @@ class Axis(NamedTuple):
     weights: Array  # (slabs, Gauss planes, rays, TAPS)
 
 
-class Stars(NamedTuple):
+class SortedStars(NamedTuple):
     """Sorted by pyramid and slab."""
 
     rows: Array  # in a block
@@ -99,7 +99,14 @@ def _add_bilinear(planes: Array, start: int, up: int, p: float, q: float, lanes:
 
 @compiled
 def integrate(
-    level: Level, stars: Stars, planes: Array, density: Array, out: Array, first: int, width: Any, lanes: Any
+    level: Level,
+    stars: SortedStars,
+    planes: Array,
+    density: Array,
+    out: Array,
+    first: int,
+    width: Any,
+    lanes: Any,
 ) -> None:
     """Carry the integrals in `planes`, (p rays, 3, q rays × lanes), outward, and give the stars theirs."""
     columns, count, row = density.shape[1], len(lanes), planes.shape[2]
@@ -150,7 +157,14 @@ def integrate(
 
 @compiled
 def spread(
-    level: Level, stars: Stars, planes: Array, block: Array, out: Array, first: int, width: Any, lanes: Any
+    level: Level,
+    stars: SortedStars,
+    planes: Array,
+    block: Array,
+    out: Array,
+    first: int,
+    width: Any,
+    lanes: Any,
 ) -> None:
     """The transpose of `integrate`: carry the stars' weights inward, and add them to the nodes in `out`."""
     columns, count, row = block.shape[1], len(lanes), planes.shape[2]

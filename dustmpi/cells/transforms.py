@@ -22,7 +22,7 @@ Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Stencil:
+class SampledKernel:
     """The kernel between lattice nodes, and points at `offset` spacings from the nodes."""
 
     kernel: Kernel
@@ -47,7 +47,7 @@ class FastTransform:
     """By FFT. `sources` and `targets` are lattice indices, (3, n). `spectra` is shared among boxes."""
 
     def __init__(
-        self, stencil: Stencil, shape: Shape, sources: Array, targets: Array, spectra: dict[Any, Array]
+        self, stencil: SampledKernel, shape: Shape, sources: Array, targets: Array, spectra: dict[Any, Array]
     ) -> None:
         self._stencil = stencil
         self._shape = shape
@@ -79,7 +79,7 @@ class FoldedTransform:
     or odd along each, and these need only cosines or sines, of half the nodes and with no padding.
     """
 
-    def __init__(self, stencil: Stencil, periods: Shape, sources: Array, targets: Array) -> None:
+    def __init__(self, stencil: SampledKernel, periods: Shape, sources: Array, targets: Array) -> None:
         self._stencil = stencil
         self._periods = tuple(period | 1 for period in periods)  # an odd period has no Nyquist term
         centre = (sources.min(axis=1) + sources.max(axis=1) + 1) // 2  # the fold lies just below this index

@@ -64,7 +64,7 @@ class Split:
     error: float
 
 
-class Accuracy:
+class ErrorForecast:
     """Forecasts errors for some stars, given a fair sample of their positions."""
 
     def __init__(self, kernel: Kernel, survey: Survey, star_sample: Array) -> None:

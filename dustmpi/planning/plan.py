@@ -17,7 +17,7 @@ from dustmpi.model.observations import Observations
 from dustmpi.planning.accuracy import (
     GOOD_ENOUGH,
     SHARE_UNRESOLVED,
-    Accuracy,
+    ErrorForecast,
     usual_cell_size,
 )
 from dustmpi.planning.options import Method
@@ -116,7 +116,7 @@ class Planner:
         self._contents = contents
         self._precision = float(np.mean(1 / survey.sample.noise))
         self._sample = fair_sample(survey.sample.xyz, _SAMPLE)
-        self._accuracy = Accuracy(kernel, survey, self._sample)
+        self._accuracy = ErrorForecast(kernel, survey, self._sample)
         self._cells: dict[type[CellKind], CellKind] = {}
         self._plans: dict[Targets, Plan] = {}
 

@@ -28,7 +28,7 @@ from dustmpi.solvers.sorting import sort_stars
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 
-class Outliers(NamedTuple):
+class OutlierVerdicts(NamedTuple):
     """For each star of a subdomain."""
 
     number: Array  # among all those of the job
@@ -41,7 +41,7 @@ class Solved(ABC):
     """A subdomain, ready to predict. Its methods are collective over its group."""
 
     job: Job
-    outliers: Outliers | None  # with robust noise
+    outliers: OutlierVerdicts | None  # with robust noise
     facts: dict[str, Any]
 
     @abstractmethod
@@ -91,7 +91,7 @@ def solved_gaussian(job: Job, assignment: Assignment, checkpoints: Checkpoints) 
         outliers = start = None
         if job.model.outliers.fraction:
             cleaned, whole = without_outliers(solver, job.model.outliers), stars.whole()
-            outliers = Outliers(whole.number, whole.xyz, cleaned.outlier_probability)
+            outliers = OutlierVerdicts(whole.number, whole.xyz, cleaned.outlier_probability)
             start = cleaned.weights
             solver.problem = replace(
                 problem, shares=stars.map(lambda own: replace(own, excess=cleaned.excess[stars.rows]))
@@ -116,7 +116,7 @@ def _solved_positive(job: PositiveJob, assignment: Assignment, checkpoints: Chec
         solver = PositiveSolver(model, stars, system)
         posterior = PositivePosterior(solver, plan.workload, job.contents.seed, checkpoints, job.start)
         facts = {"stars": len(members), "ranks": team.size, **posterior.facts()}
-        outliers = Outliers(members, stars.xyz, posterior.outlier_probability)
+        outliers = OutlierVerdicts(members, stars.xyz, posterior.outlier_probability)
         yield SolvedPositive(job, outliers if model.outliers.fraction else None, facts, posterior)
 
 

@@ -326,6 +326,29 @@ def test_axes_that_contradict_the_sky(xyz, tmp_path):
     np.testing.assert_allclose(read_positions(tmp_path / "points.csv", offers(stop.value)[0]), XYZ)
 
 
+def test_warnings_on_points_name_their_own_flag(tmp_path, caplog):
+    Table(GALACTIC | {"distance": described(DISTANCE / 1000, "pc")}).write(tmp_path / "points.fits")
+    read_positions(tmp_path / "points.fits")
+    assert "--points-column" in caplog.text and "--column" not in caplog.text
+    np.testing.assert_allclose(read_positions(tmp_path / "points.fits", offers(caplog.text)[0]), XYZ)
+    table_positions(Table.read(tmp_path / "points.fits"))
+    assert "Say --column" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"b": 90 - B}, "measured from the pole"),
+        ({"b": 90 - np.abs(B) + 10}, "measured from the pole"),  # most of them are possible latitudes
+        ({"distance_error": DISTANCE_ERROR / DISTANCE}, "share of the distance"),
+    ],
+)
+def test_colatitudes_and_relative_errors_are_stopped(columns, message, tmp_path):
+    Table(GALACTIC | FAR | DUST | columns).write(tmp_path / "stars.csv")
+    with pytest.raises(DustError, match=message):
+        Catalog.read(tmp_path / "stars.csv")
+
+
 def test_axes_that_agree_or_stand_alone(caplog):
     rounded = dict(zip("xyz", XYZ.round().T, strict=True))
     np.testing.assert_array_equal(table_positions(Table(EQUATORIAL | NEAR | rounded)), XYZ.round())

@@ -24,7 +24,7 @@ _VIZIER_COLUMN = re.compile(r"#Column\t(?P<name>[^\t]+)\t(\(\S*\)\t)?(?P<descrip
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """Where and how a text file holds its table."""
 
     delimiter: str
@@ -59,7 +59,7 @@ def _split(lines: Iterable[str], delimiter: str, width: int) -> Iterator[list[st
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def find_layout(lines: list[str]) -> Layout:
+def find_layout(lines: list[str]) -> TextLayout:
     """The layout of a file that starts with `lines`. With no header, the columns are col1, col2 and so on."""
     if lines[0].startswith("# %ECSV"):
         return _ecsv_layout(lines)
@@ -88,9 +88,9 @@ def find_layout(lines: list[str]) -> Layout:
             at = max(headers, key=lambda i: (len({c for c in above[i] if c and not is_unit(c)}), i))
             units = next((i for i in range(at + 1, min(at + 3, start)) if _is_unit_row(above[i])), None)
             headings = _headings(above[at], above[units] if units else [], lines[:at])
-            return Layout(delimiter, headings, (units or at) + 1, above[at], decimal, at, units)
+            return TextLayout(delimiter, headings, (units or at) + 1, above[at], decimal, at, units)
         if bare is None or width > len(bare.headings):
-            bare = Layout(delimiter, _headings([""] * width, [], []), start, [], decimal)
+            bare = TextLayout(delimiter, _headings([""] * width, [], []), start, [], decimal)
     if bare is None:
         raise DustError(
             "it has no rows of numbers. A text table needs a line of column names and then a line for each "
@@ -99,7 +99,7 @@ def find_layout(lines: list[str]) -> Layout:
     return bare
 
 
-def _ecsv_layout(lines: list[str]) -> Layout:
+def _ecsv_layout(lines: list[str]) -> TextLayout:
     """ECSV declares its layout."""
     at = next((index for index, line in enumerate(lines) if line.strip() and line[0] != "#"), None)
     if at is None:
@@ -108,7 +108,7 @@ def _ecsv_layout(lines: list[str]) -> Layout:
     delimiter = "," if any(re.match(r"# delimiter: *['\"]?,", line) for line in lines[:at]) else " "
     names = next(csv.reader([lines[at].rstrip()], delimiter=delimiter, skipinitialspace=True))
     headings = distinct(known.get(name, Heading(name)) for name in names)
-    return Layout(delimiter, headings, at + 1, names, ".", at, is_ecsv=True)
+    return TextLayout(delimiter, headings, at + 1, names, ".", at, is_ecsv=True)
 
 
 def _words(line: str, width: int) -> list[str]:

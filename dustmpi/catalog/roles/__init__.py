@@ -4,7 +4,6 @@ A name is only a hint. `candidates` weighs the headings: names, units, UCDs and 
 of the rows is read, in which the columns that claim to give the same thing must agree.
 """
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -18,10 +17,8 @@ from dustmpi.catalog.roles.errors import check_rival_errors, possible_errors
 from dustmpi.catalog.roles.extinctions import band_of, choose_extinction, find_extinctions
 from dustmpi.catalog.roles.sample import Sample
 from dustmpi.catalog.sheet import Sheet
-from dustmpi.catalog.sources import MEASURED, Sources, column_names
+from dustmpi.catalog.sources import MEASURED, Sources, column_names, log
 from dustmpi.errors import DustError
-
-log = logging.getLogger(__name__)
 
 
 def star_sources(sheet: Sheet, options: CatalogOptions) -> tuple[Sources, str | None]:

@@ -1,18 +1,14 @@
 """Points given as x, y and z, which must be heliocentric and Galactic."""
 
-import logging
-
 import numpy as np
 
 from dustmpi.catalog.roles.candidates import Candidates
 from dustmpi.catalog.roles.directions import Direction, median_angle
-from dustmpi.catalog.roles.distances import Estimate
+from dustmpi.catalog.roles.distances import DistanceColumn
 from dustmpi.catalog.roles.sample import Sample
-from dustmpi.catalog.sources import Sources, column_flag, column_flags
+from dustmpi.catalog.sources import Sources, column_flag, column_flags, log
 from dustmpi.errors import DustError
 from dustmpi.units import Array, distance_of
-
-log = logging.getLogger(__name__)
 
 _ANGLE_TOLERANCE = 1.0  # deg; coordinates are often rounded to a parsec
 _DISTANCE_TOLERANCE = 0.25  # they may have been made from another estimate of the distance
@@ -31,7 +27,9 @@ def find_axes(candidates: Candidates) -> Sources:
     return axes
 
 
-def check_axes(axes: Sources, direction: Direction | None, distance: Estimate | None, sample: Sample) -> None:
+def check_axes(
+    axes: Sources, direction: Direction | None, distance: DistanceColumn | None, sample: Sample
+) -> None:
     """Stop if x, y and z contradict the direction or the distance beside them; warn if they look amiss."""
     xyz = np.column_stack([sample.values(axis, source) for axis, source in axes.items()])
     radii = distance_of(xyz)

@@ -1,6 +1,5 @@
 """Which two columns give the direction. Where a table gives it several times, they must agree."""
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +8,9 @@ from dustmpi.catalog import usual_names as usual
 from dustmpi.catalog.roles.candidates import Candidates, Label
 from dustmpi.catalog.roles.sample import Sample
 from dustmpi.catalog.selection import cartesian
-from dustmpi.catalog.sources import SKY, Sources, column_flag, column_flags
+from dustmpi.catalog.sources import SKY, Sources, column_flag, column_flags, log
 from dustmpi.errors import DustError
 from dustmpi.units import Array
-
-log = logging.getLogger(__name__)
 
 _TOLERANCE = 0.1  # deg, besides rounding: more than stars move between epochs, less than an equinox shifts
 

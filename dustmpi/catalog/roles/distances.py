@@ -1,6 +1,5 @@
 """Which column gives the distance: a distance, a parallax or a distance modulus. They must agree."""
 
-import logging
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,11 +11,9 @@ from dustmpi.catalog.roles.candidates import Candidates
 from dustmpi.catalog.roles.errors import errors_of
 from dustmpi.catalog.roles.sample import Sample
 from dustmpi.catalog.selection import DISTANCE_PER_MAG, modulus_to_distance
-from dustmpi.catalog.sources import DISTANCES, Source, Sources, column_flag, column_names, quantity_of
+from dustmpi.catalog.sources import DISTANCES, Source, Sources, column_flag, column_names, log, quantity_of
 from dustmpi.errors import DustError
 from dustmpi.units import Array
-
-log = logging.getLogger(__name__)
 
 # Two estimates contradict each other if more than a share of the rows differ by more than a factor, beyond
 # three times their errors. The less speaks for a column, the closer it must agree.
@@ -33,7 +30,7 @@ _MOST_HINTS = 8
 
 
 @dataclass(frozen=True)
-class Estimate:
+class DistanceColumn:
     """A column from which distances follow, with its errors."""
 
     role: str
@@ -116,7 +113,7 @@ class DistanceChoice:
         return bool(self._contenders)
 
     @property
-    def first(self) -> Estimate | None:
+    def first(self) -> DistanceColumn | None:
         """The one that the headings speak for."""
         return self._contenders[0] if self._contenders else None
 
@@ -136,7 +133,7 @@ class DistanceChoice:
             f"parallax=NAME or --column distance_modulus=NAME. {hints}{self._candidates.listing}"
         )
 
-    def choose(self, sample: Sample, extinctions: Array | None = None) -> Estimate:
+    def choose(self, sample: Sample, extinctions: Array | None = None) -> DistanceColumn:
         """`extinctions` are those of the sample, if the rows are stars and not mere points."""
         contenders = [one for one in self._contenders if not sample.holds_words(one.role, one.source)]
         contenders = contenders or self._contenders
@@ -161,21 +158,23 @@ class DistanceChoice:
             return [self._candidates.given[role]]
         return [label.source for label in self._candidates.preferred(role)]
 
-    def _estimate(self, role: str, source: Source) -> Estimate:
-        return Estimate(role, {role: source} | errors_of(self._candidates, role, source))
+    def _estimate(self, role: str, source: Source) -> DistanceColumn:
+        return DistanceColumn(role, {role: source} | errors_of(self._candidates, role, source))
 
-    def _witness(self, role: str, source: Source) -> Estimate:
+    def _witness(self, role: str, source: Source) -> DistanceColumn:
         """An estimate with its own errors, not those that the user gave for another."""
         try:
             errors = errors_of(self._candidates, role, source)
         except DustError:
             errors = {}
-        return Estimate(role, {role: source} | {part: one for part, one in errors.items() if not one.chosen})
+        return DistanceColumn(
+            role, {role: source} | {part: one for part, one in errors.items() if not one.chosen}
+        )
 
-    def _key(self, estimate: Estimate) -> str:
+    def _key(self, estimate: DistanceColumn) -> str:
         return self._candidates.labels[estimate.source.name].key
 
-    def _find_hints(self) -> list[Estimate]:
+    def _find_hints(self) -> list[DistanceColumn]:
         """Columns that may be distances, though their names are not enough to go by."""
         if self._asked or any(one.role == "distance" and one.has_errors for one in self._contenders):
             return []
@@ -197,14 +196,14 @@ class DistanceChoice:
         ]
         return (corrected + [hint for hint in hints if hint.source.name not in errors])[:_MOST_HINTS]
 
-    def _tolerance(self, estimate: Estimate) -> tuple[float, float]:
+    def _tolerance(self, estimate: DistanceColumn) -> tuple[float, float]:
         label = self._candidates.labels[estimate.source.name]
         if label.key in usual.IN_PARSECS:
             return _PUBLISHED
         is_confirmed = estimate.has_errors or estimate.source.chosen or label.is_confirmed(estimate.role)
         return _CONFIRMED if is_confirmed or estimate.role != "distance" else _ONLY_A_NAME
 
-    def _compare(self, first: Estimate, other: Estimate, sample: Sample) -> None:
+    def _compare(self, first: DistanceColumn, other: DistanceColumn, sample: Sample) -> None:
         tolerance = self._tolerance(first)
         if self._tolerance(other) == _ONLY_A_NAME and tolerance != _ONLY_A_NAME:
             return  # a bare `dist` is no witness against a column that is known for what it is
@@ -229,11 +228,11 @@ class DistanceChoice:
         raise DustError(f"{doubt} Say which is right: {other.flag}, or {first.flag}.")
 
     def _mention_better(
-        self, first: Estimate, others: list[Estimate], sample: Sample, extinctions: Array | None
+        self, first: DistanceColumn, others: list[DistanceColumn], sample: Sample, extinctions: Array | None
     ) -> None:
         """Name a column that agrees with the chosen one, and seems to be the better of the two."""
 
-        def usable(estimate: Estimate) -> int:
+        def usable(estimate: DistanceColumn) -> int:
             return np.isfinite(estimate.distances(sample) + (0 if extinctions is None else extinctions)).sum()
 
         for other in others:
@@ -248,7 +247,7 @@ class DistanceChoice:
                 continue
             log.info("Not used: '%s', which %s. To use it, say %s.", other.source.name, advantage, other.flag)
 
-    def _mention_hints(self, first: Estimate, sample: Sample) -> None:
+    def _mention_hints(self, first: DistanceColumn, sample: Sample) -> None:
         for hint in self._hints:
             readings = [hint, *_other_readings(hint)] if first.role == "parallax" or hint.has_errors else []
             if near := [one for one in readings if _is_near(first, one, sample, _HINT_FACTOR)]:
@@ -261,7 +260,7 @@ class DistanceChoice:
                 )
 
 
-def _other_readings(estimate: Estimate) -> list[Estimate]:
+def _other_readings(estimate: DistanceColumn) -> list[DistanceColumn]:
     """What a column may be, if it is not what it was taken for."""
     if estimate.role == "parallax":
         return [estimate.read_as("parallax", unit) for unit in ("arcsec", "uas", "mas")]
@@ -269,7 +268,9 @@ def _other_readings(estimate: Estimate) -> list[Estimate]:
     return [*units, estimate.read_as("distance_modulus", "mag")]
 
 
-def _agree(first: Estimate, other: Estimate, sample: Sample, tolerance: tuple[float, float]) -> bool | None:
+def _agree(
+    first: DistanceColumn, other: DistanceColumn, sample: Sample, tolerance: tuple[float, float]
+) -> bool | None:
     """None if too few rows have both."""
     parallaxes, errors = first.parallaxes(sample)
     other_parallaxes, other_errors = other.parallaxes(sample)
@@ -290,7 +291,7 @@ def _agree(first: Estimate, other: Estimate, sample: Sample, tolerance: tuple[fl
     return bool(np.mean((np.abs(parallaxes - other_parallaxes) > allowed)[rows]) <= share)
 
 
-def _is_near(first: Estimate, other: Estimate, sample: Sample, factor: float) -> bool:
+def _is_near(first: DistanceColumn, other: DistanceColumn, sample: Sample, factor: float) -> bool:
     """Whether most of the distances are within a factor of each other, whatever their errors."""
     ratios = first.distances(sample) / other.distances(sample)
     ratios = ratios[np.isfinite(ratios)]

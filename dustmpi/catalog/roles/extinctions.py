@@ -1,6 +1,5 @@
 """Which column gives the extinction, and in which band."""
 
-import logging
 import re
 
 from dustmpi.catalog import usual_names as usual
@@ -8,10 +7,8 @@ from dustmpi.catalog.options import CatalogOptions
 from dustmpi.catalog.roles.candidates import Candidates, Label
 from dustmpi.catalog.roles.errors import errors_of
 from dustmpi.catalog.roles.sample import Sample
-from dustmpi.catalog.sources import Sources
+from dustmpi.catalog.sources import Sources, log
 from dustmpi.errors import DustError
-
-log = logging.getLogger(__name__)
 
 
 def find_extinctions(candidates: Candidates, *, errors: bool) -> list[Sources]:

@@ -11,7 +11,7 @@ from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.solvers.cost import Workload
 from dustmpi.solvers.positive.linearised import BLOCK, ERROR_BLOCKS, OWN_SEED, density_of
-from dustmpi.solvers.positive.prediction import Predictor, Samples
+from dustmpi.solvers.positive.prediction import PositivePredictor, Samples
 from dustmpi.solvers.positive.solver import PositiveSolver, Start, State
 from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
@@ -56,7 +56,7 @@ class PositivePosterior:
         blocks = range(-(-workload.samples // BLOCK))
         with progress.stage("samples", len(blocks)):
             samples = Samples(seed, [self._saved_sample_weights(seed, block) for block in blocks])
-        self._predictor = Predictor(solver, errors, samples, workload)
+        self._predictor = PositivePredictor(solver, errors, samples, workload)
 
     def fields(self, xyz: Array, *, samples: bool = True) -> Fields:
         """Those of the map, at (M, 3) positions."""

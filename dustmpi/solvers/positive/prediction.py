@@ -45,7 +45,7 @@ class _Values:
         return np.hstack([self.mean, self.unresolved, self.deviations, self.samples])
 
 
-class Predictor:
+class PositivePredictor:
     """Collective: every rank gives the same positions, and gets the same values."""
 
     def __init__(self, solver: PositiveSolver, errors: Samples, samples: Samples, workload: Workload) -> None:
