@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -74,10 +75,14 @@ def touched_nodes(xyz: Array, spacing: float) -> int:
 
 
 def _affordable_spacing(xyz: Array) -> float:
-    nodes = min(
-        _MOST_NODES_PER_STAR * len(xyz), max(_CHEAP_NODES, _NODES_PER_ROOT_STAR * math.sqrt(len(xyz)))
-    )
-    xyz = _sample(xyz)
+    stars = len(xyz)
+    nodes = min(_MOST_NODES_PER_STAR * stars, max(_CHEAP_NODES, _NODES_PER_ROOT_STAR * math.sqrt(stars)))
+    return _spacing_with(nodes, np.asarray(_sample(xyz), float).tobytes())
+
+
+@lru_cache(1)  # the scales, the fit and the plan all ask
+def _spacing_with(nodes: float, positions: bytes) -> float:
+    xyz = np.frombuffer(positions).reshape(-1, 3).copy()
     distance = distance_of(xyz)
     bulk = xyz * np.minimum(1, np.quantile(distance, _BULK) / distance)[:, None]
     least = float(np.median(distance)) / _MOST_SPACINGS_IN_RAY

@@ -70,12 +70,15 @@ class DistributedCsr:
         self._halo = Halo(scope, columns, ghosts) if scope.team.size > 1 else None
         self._shape = shape
         self._ghosts = len(ghosts)
+        self._singles: list[tuple[Array, Array, Array]] = []
         self._transposes: list[tuple[Array, Array, Array]] = []
 
-    def keep_transpose(self) -> None:
-        """Hold a transposed copy in single precision. Gathering can be thrice as fast as scattering."""
+    def keep_single_copies(self) -> None:
+        """Of the values, and of the transpose: gathering can be thrice as fast as scattering."""
         for (starts, columns, values), width in (self._own, self._shape[1]), (self._others, self._ghosts):
-            part = csr_array((values.astype(np.float32), columns, starts), (self._shape[0], width)).tocsc()
+            values = values.astype(np.float32)
+            self._singles.append((starts, columns, values))
+            part = csr_array((values, columns, starts), (self._shape[0], width)).tocsc()
             self._transposes.append((part.indptr, part.indices, part.data))
 
     def times(self, block: Array) -> Array:
@@ -83,9 +86,11 @@ class DistributedCsr:
             return _by_petsc(self._matrix.mult, block, self._right, self._left)
         block = np.ascontiguousarray(block)
         out = np.zeros((self._shape[0], block.shape[1]), block.dtype)
+        is_single = self._singles and block.dtype == np.float32
+        own, others = self._singles if is_single else (self._own, self._others)
         if self._halo:
-            _add_product(*self._others, self._halo.fetch(block), out)
-        _add_product(*self._own, block, out)
+            _add_product(*others, self._halo.fetch(block), out)
+        _add_product(*own, block, out)
         return out
 
     def transposed_times(self, block: Array) -> Array:
@@ -185,7 +190,7 @@ def _add_product(starts: Array, columns: Array, values: Array, block: Array, out
     for row in range(len(out)):
         start, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
         if width == 1:
-            single = 0.0
+            single = values.dtype.type(0)
             for entry in range(start, stop):
                 single += values[entry] * block[np.uint64(columns[entry]), 0]
             out[row, 0] += single
@@ -214,6 +219,11 @@ def _row_times(
     if start < stop:
         even += values[start] * load(block, columns[start] * width + first, lanes)
     return even + odd
+
+
+def block_product(matrix: csr_array, block: Array) -> Array:
+    """A matrix of this rank alone times a block, in the block's precision, and quicker than SciPy's."""
+    return _product((matrix.indptr, matrix.indices, matrix.data), np.ascontiguousarray(block))
 
 
 def _product(csr: tuple[Array, Array, Array], block: Array) -> Array:

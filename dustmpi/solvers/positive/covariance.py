@@ -14,6 +14,7 @@ from dustmpi.cells.stencil import Stencil, coarsened
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import LognormalPrior
 from dustmpi.runtime.compiled import compiled
+from dustmpi.solvers.iterative.matrices import block_product
 from dustmpi.units import Array
 
 _LEAST_SPACINGS = 4.5  # in a scale length, on any level but the finest
@@ -73,7 +74,7 @@ class MultiscaleCovariance:
         for _ in range(top):
             coarse, matrix = coarsened(source_nodes[-1])
             source_nodes.append(coarse)
-            self._restrictions.append(matrix.T)
+            self._restrictions.append(matrix.T.tocsr())
         target_nodes, self._prolongations = {level: targets}, {}
         for finer in range(level, top):
             target_nodes[finer + 1], self._prolongations[finer] = coarsened(target_nodes[finer])
@@ -87,7 +88,7 @@ class MultiscaleCovariance:
         """C block, from the sources to the targets."""
         on_levels = [np.ascontiguousarray(block, np.float32)]
         for restriction in self._restrictions:
-            on_levels.append(restriction @ on_levels[-1])
+            on_levels.append(block_product(restriction, on_levels[-1]))
         parts = []
         for number, stencil in self._stencils.items():
             if variances[number]:
@@ -118,7 +119,7 @@ class MultiscaleCovariance:
                 total += parts.pop()[1]
             else:
                 level -= 1
-                total = self._prolongations[level] @ total
+                total = block_product(self._prolongations[level], total)
         return total
 
 

@@ -22,7 +22,7 @@ _ENTRIES_PER_FAN_POINT = 12.0
 _ENTRIES_PER_END = 20.0
 _FEWEST_ENTRIES_FOR_FAN = 5e6  # a fan is only close to the trilinear integral, so it must save much
 _DEEPEST_FAN = 2**14  # slabs
-_ENTRY_BYTES = rates.SPARSE_ENTRY_BYTES + 8  # with its transposed copy
+_ENTRY_BYTES = rates.SPARSE_ENTRY_BYTES + 12  # with its copies in single precision
 _END_BYTES = 120  # its place in the fan, and its row of a block
 
 
@@ -68,7 +68,7 @@ class AveragedIntegrals(Integrals, ABC):
 class StoredIntegrals(AveragedIntegrals):
     def __init__(self, scope: PetscScope, stars: UncertainStars, spacing: float) -> None:
         super().__init__(scope, GridCells(Kernel(spacing, 1), stars.xyz, spacing, stars.smear), stored=True)
-        cast(DistributedCsr, self._matrix).keep_transpose()
+        cast(DistributedCsr, self._matrix).keep_single_copies()
         self._uncertain = stars.smear > 0
         uncertain = stars.select(self._uncertain)
         ends, _ = uncertain.possible_positions()

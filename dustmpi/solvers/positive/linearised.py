@@ -219,7 +219,7 @@ class LinearisedSystem(ExitStack):
         self._preconditioner_scope.close()
         scope = self._preconditioner_scope.enter_context(PetscScope(self.team))
         self._whitening = DistributedCsr(scope, "L", [rows], (rows.shape[0],) * 2, rows.nnz)
-        self._whitening.keep_transpose()
+        self._whitening.keep_single_copies()
         self._built_for = self.density, self.noise
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from dustmpi.cells.grid import GridCells
 from dustmpi.cells.stencil import NodeFinder, interpolation, nodes_at
 from dustmpi.solvers.cost import Workload
+from dustmpi.solvers.iterative.matrices import block_product
 from dustmpi.solvers.positive.covariance import MultiscaleCovariance, white_noise
 from dustmpi.solvers.positive.linearised import columns_of, density_of
 from dustmpi.solvers.positive.noise import subgrid_noise
@@ -138,7 +139,7 @@ class PositivePredictor:
             [values.mean, variance, values.samples]
         )
         packed = values.packed()
-        sums = np.vstack([rows.astype(np.float32) @ packed for rows in cells.matrix_in_pieces()])
+        sums = np.vstack([block_product(rows, packed) for rows in cells.matrix_in_pieces()])
         return at_points.astype(float), sums.astype(float)
 
     def _on_nodes(self, nodes: Array, xyz: Array, level: int, count: int) -> tuple[_Values, Array]:
