@@ -60,13 +60,21 @@ def cache_folder() -> Path | None:
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Decorator for a Numba function that is cached on disk and releases the GIL."""
+    """Decorator for a Numba function that is cached on disk and releases the GIL.
+
+    Each version of a file has its own folder: Numba fails on an old entry that names a class since removed.
+    """
     folder, theirs = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or "")
+    numba.config.CACHE_DIR = str(folder / _version_of(function.__code__.co_filename)) if folder else ""
     try:
         return numba.njit(cache=folder is not None, **_FLAGS)(function)
     finally:
         numba.config.CACHE_DIR = theirs
+
+
+@cache
+def _version_of(file: str) -> str:
+    return hashlib.sha256(Path(file).read_bytes()).hexdigest()[:12]
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -51,7 +51,8 @@ def sort_stars(kernel: Kernel, stars: Shared[Stars]) -> Shared[Stars]:
 
 def _parcels(space: Array, stars: Shared[Stars], depth: int) -> Array:
     """The run that each of this rank's stars is in, after `depth` halvings."""
-    team, run = stars.team, np.zeros(len(space), np.int64)
+    team = stars.team
+    run: Array = np.zeros(len(space), np.int64)
     reach = team.max(np.array([space.max(initial=1), -space.min(initial=-1)])).max()
     sample, numbers = np.flatnonzero(stars.fair_mask(_SAMPLED << depth)), stars.numbers
     for level in range(depth):
@@ -75,7 +76,8 @@ def _beyond(keys: Array, run: Array, counts: Array, team: Team) -> Array:
 
     Histograms find the first key that does, a digit at a time. No two keys are equal.
     """
-    beyond, undecided, runs = np.empty(len(keys), bool), np.arange(len(keys)), np.arange(len(counts))
+    beyond, runs = np.empty(len(keys), bool), np.arange(len(counts))
+    undecided: Array = np.arange(len(keys))
     for shift in range(2 * _COORDINATE - _DIGIT, -1, -_DIGIT):
         digits = (keys >> shift) & (2**_DIGIT - 1)
         histogram = team.sum(np.bincount(run << _DIGIT | digits, minlength=len(runs) << _DIGIT))

@@ -89,7 +89,7 @@ def solve(jobs, folder):
 def test_two_ranks_map_a_catalogue_while_racing_to_compile(kind, sandbox, contained, solve, folder, jobs):
     done = sandbox.run(*launcher(2), *contained, "dustmpi", *solve(kind, f"{kind}.h5"), timeout=600)
     assert "Ranks:  2" in done.stderr
-    assert any(folder.glob("scratch/dustmpi-*/numba-*/*/*.nbc"))
+    assert any(folder.glob("scratch/dustmpi-*/numba-*/*/*/*.nbc"))
     jobs.check(folder / f"{kind}.h5", kind)
 
 

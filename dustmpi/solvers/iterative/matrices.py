@@ -207,7 +207,7 @@ def _add_product(starts: Array, columns: Array, values: Array, block: Array, out
 
 @inlined
 def _row_times(
-    columns: Array, values: Array, start: int, stop: int, block: Array, first: int, lanes: Any
+    columns: Array, values: Array, start: Any, stop: Any, block: Array, first: int, lanes: Any
 ) -> Any:
     """Two sums at a time keep the processor busy."""
     width, one = block.shape[1], np.uint64(1)
