@@ -20,7 +20,6 @@ from processes import (
     rms,
     run_cases,
     solve,
-    warm_up,
 )
 
 from dustmpi.mocks import make_mock
@@ -46,9 +45,9 @@ def some_points(count):
     return points_table(make_mock("prior", stars=count, seed=1).catalog.xyz)
 
 
-def compare(stars, target, *flags, turns=3):
+def compare(stars, target, *flags, turns=1):
     """The last two runs on each sky."""
-    warm_up(*flags)
+    solve("compiling", disk_stars("prior", 200_000), *DISK_PRIOR, *flags, ranks=2)  # stars enough for a fan
     for sky in SKIES:
         job = disk_stars(sky, stars), *DISK_PRIOR, *flags
         ratios = []
@@ -61,7 +60,7 @@ def compare(stars, target, *flags, turns=3):
 
 
 def mean():
-    for old, new in compare(10**6, 3, *DISK_GRID, "--mean-only"):
+    for old, new in compare(10**6, 3, *DISK_GRID, "--mean-only", turns=3):
         print(f"      iterations: {old['iterations']} and {new['iterations']}")
 
 
@@ -72,7 +71,7 @@ def samples():
 
 def errors():
     flags = "--cell-size", 10, "--points", some_points(20_000), "--integrated"
-    for old, new in compare(200_000, 4, *flags, turns=1):
+    for old, new in compare(200_000, 4, *flags):
         gap = rms((new["points/mean"] - old["points/mean"]) / old["points/std"])
         print(f"      the densities differ by {gap:.2f} σ rms")
 

@@ -147,11 +147,6 @@ def _verdict(met):
     return "met" if met else "MISSED"
 
 
-def warm_up(*flags):
-    """Compile the loops that these flags need, on stars enough for a fan, so that no timed run does."""
-    solve("compiling", disk_stars("prior", 200_000), *DISK_PRIOR, *flags, ranks=2)
-
-
 def run_cases(*cases):
     """Run the cases on the command line, or all, after compiling the loops and timing the processor."""
     named = {case.__name__: case for case in cases}

@@ -46,7 +46,6 @@ def report_impossible(conversion: Conversion, found: Extremes, rows: int) -> Non
         return
     role = conversion.role
     example = f"{found.impossible:,} value(s) of '{conversion.name}', such as {found.example:g},"
-    is_wrong_column = standard_unit(role) == "deg" or (role == "distance_modulus" and found.least == np.inf)
     unit = conversion.source.unit or standard_unit(role)
     is_colatitude = (
         role in ("b", "dec") and found.least >= 0 and 90 < found.example * conversion.factor <= 180
@@ -56,6 +55,7 @@ def report_impossible(conversion: Conversion, found: Extremes, rows: int) -> Non
             f"{example} cannot be the {role} in {unit}. If it is measured from the pole, convert it: "
             f"{role} is 90° less that. Otherwise choose another with --column."
         )
+    is_wrong_column = standard_unit(role) == "deg" or (role == "distance_modulus" and found.least == np.inf)
     if is_wrong_column and found.impossible > rows / 2:
         raise DustError(f"{example} cannot be the {role} in {unit}. Check it with --column.")
     log.warning("%s cannot be real and are taken as missing.", example)

@@ -41,9 +41,8 @@ MOST_ROUNDS = 8
 # noise may also change by up to this share of the whole noise.
 _SMALL_CHANGE = 0.3
 _SMALL_NOISE_CHANGE = 0.03
-_INFORMATION_ERROR = (
-    0.01  # relative, of the curvature. A fit ends after few steps, so each must be repeatable
-)
+# The relative error of the curvature. A fit ends after few steps, so each must be repeatable.
+_INFORMATION_ERROR = 0.01
 _LARGEST_FALL, _LARGEST_RISE = 0.9, 2.0  # of a variance in one round, as shares of it
 _LARGEST_NOISE_RISE = 20.0
 _TOLERATED_SUBGRID = 0.06  # variance. With more, the lattice limits the map's clouds, and the stars do not
