@@ -15,10 +15,16 @@ import scipy.fft
 from scipy.linalg import hadamard
 
 from dustmpi.model.kernel import Kernel
-from dustmpi.runtime.compiled import thread_count
+from dustmpi.runtime.compiled import compiled, in_threads, thread_count
+from dustmpi.runtime.lanes import exactly, load, store, zeros
 from dustmpi.units import Array
 
 Shape = tuple[int, ...]
+
+_PARITIES = list(product((0, 1), repeat=3))  # even or odd along each axis
+# A tile of a product is summed in registers: six rows of 64 bytes take twelve of AVX2's sixteen.
+_TILE_ROWS = 6
+_TILE_BYTES = 64
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ class FastTransform:
 
 
 class FoldedTransform:
-    """By matrix products, for a kernel with no offset. Along short axes, BLAS beats the FFT.
+    """By matrix products, for a kernel with no offset. Along short axes, they beat the FFT.
 
     The kernel is even along each axis. So the box is folded about its centre into eight parts that are even
     or odd along each, and these need only cosines or sines, of half the nodes and with no padding.
@@ -93,16 +99,18 @@ class FoldedTransform:
         signs = hadamard(8, field.dtype)
         parts = signs @ field.reshape(8, -1)
         results = np.empty((8, self.target_size // 8), field.dtype)
-        for part, parities, result in zip(parts, product((0, 1), repeat=3), results, strict=True):
-            # Each product transforms the last axis and makes it the first. The way back undoes that.
-            for axis in 2, 1, 0:
-                waves = _waves(self._periods[axis], self._source_shape[axis], field.dtype)[parities[axis]]
-                part = waves @ part.reshape(-1, waves.shape[1]).T
-            part *= self._spectrum(field.dtype)
-            for axis in 0, 1, 2:
-                waves = _waves(self._periods[axis], self._target_shape[axis], field.dtype)[parities[axis]]
-                last = result.reshape(-1, waves.shape[1]) if axis == 2 else None
-                part = np.matmul(part.reshape(len(waves), -1).T, waves, out=last)
+        spectrum = self._spectrum(field.dtype)
+
+        def convolve(number: int, stop: int) -> None:
+            part, parities = parts[number], _PARITIES[number]
+            for period, nodes, parity in zip(self._periods, self._source_shape, parities, strict=True):
+                part = _transform_first_axis(part, _waves(period, nodes, parity, field.dtype)[0])
+            part *= spectrum
+            for period, nodes, parity in zip(self._periods, self._target_shape, parities, strict=True):
+                part = _transform_first_axis(part, _waves(period, nodes, parity, field.dtype)[1])
+            results[number] = part
+
+        in_threads(convolve, 8, 1)
         np.matmul(signs, results, out=out.reshape(8, -1))
 
     def _spectrum(self, dtype: np.dtype) -> Array:
@@ -114,7 +122,7 @@ class FoldedTransform:
                 share = np.where(frequency, 2, 1) / period  # all but the first stand for their negatives too
                 cosines = share * np.cos(2 * np.pi * np.outer(step, frequency) / period)
                 spectrum = np.tensordot(spectrum, cosines, (0, 0))
-            self._spectra[dtype] = spectrum.reshape(len(spectrum), -1).astype(dtype)
+            self._spectra[dtype] = spectrum.ravel().astype(dtype)
         return self._spectra[dtype]
 
 
@@ -126,8 +134,36 @@ def _folded(indices: Array) -> tuple[Shape, Array]:
     return shape, np.asarray(np.ravel_multi_index((*below, *mirrored), (2, 2, 2, *shape)))
 
 
-@lru_cache(maxsize=256)
-def _waves(period: int, nodes: int, dtype: np.dtype) -> Array:
-    """Cosines and sines, (2, frequencies, nodes), at the nodes on one side of a fold."""
-    phase = 2 * np.pi * np.outer(np.arange(period // 2 + 1), np.arange(nodes) + 0.5) / period
-    return np.array([np.cos(phase), np.sin(phase)], dtype)
+@lru_cache(maxsize=512)
+def _waves(period: int, nodes: int, parity: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """Cosines or sines at the nodes on one side of a fold: (nodes, frequencies), and its transpose."""
+    phase = 2 * np.pi * np.outer(np.arange(nodes) + 0.5, np.arange(period // 2 + 1)) / period
+    waves = (np.sin(phase) if parity else np.cos(phase)).astype(dtype)
+    return waves, waves.T.copy()
+
+
+def _transform_first_axis(values: Array, waves: Array) -> Array:
+    """Of a flattened array. That axis becomes the last, so three calls restore the order."""
+    rows, width = values.reshape(len(waves), -1), _TILE_BYTES // values.itemsize
+    if rows.shape[1] < _TILE_ROWS or waves.shape[1] < width:
+        return (rows.T @ waves).ravel()
+    out = np.empty(rows.shape[1] * waves.shape[1], values.dtype)
+    _transposed_product(rows, waves, exactly(width), out)
+    return out
+
+
+@compiled
+def _transposed_product(left: Array, right: Array, lanes: Any, out: Array) -> None:
+    """leftᵀ right. With so few terms in each sum, BLAS spends half its time on repacking the two."""
+    (terms, rows), columns = left.shape, right.shape[1]
+    for wanted_row in range(0, rows, _TILE_ROWS):
+        row = min(wanted_row, rows - _TILE_ROWS)  # the last tile overlaps the one before
+        for wanted_column in range(0, columns, len(lanes)):
+            column = min(wanted_column, columns - len(lanes))
+            a = b = c = d = e = f = zeros(left, lanes)
+            for term in range(terms):
+                given, factors = load(right, term * columns + column, lanes), left[term, np.uint64(row) :]
+                a, b, c = a + factors[0] * given, b + factors[1] * given, c + factors[2] * given
+                d, e, f = d + factors[3] * given, e + factors[4] * given, f + factors[5] * given
+            for step, total in enumerate((a, b, c, d, e, f)):
+                store(out, (row + step) * columns + column, lanes, total)

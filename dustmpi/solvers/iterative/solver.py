@@ -153,7 +153,8 @@ class IterativeSolver(Solver):
         return bool(np.sqrt(np.max(squares)) < _ROUNDING_SHARE * workload.tolerance)
 
     def _probe_mean(self, probes: _Probes, weights: Array) -> list[Array]:
-        density = self._system.density(weights)
+        """Of the first column and the last: any between them are samples, which converge as the last does."""
+        density = self._system.density(weights[:, :: max(weights.shape[1] - 1, 1)])
         attenuation = None if self._star_probes is None else self._integrals.integrate(density)
         return self._in_sigma(probes, density, attenuation)
 
