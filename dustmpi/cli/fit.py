@@ -30,6 +30,7 @@ from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.compiled import using_threads
 from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
     if tabulate:
         for name in "checkpoint_interval", "cell_size":
             options.pop(name, None)
-        table = bayes_factors(catalog, comm=team.comm, **options)
+        table = bayes_factors(catalog.whole(), comm=team.comm, **options)
         if team.is_root:
             print(table)
         if args.plot:
@@ -74,7 +75,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
     summarise_time(progress.take_timings(), time.monotonic() - args.began)
 
 
-def _fit(catalog: Catalog, options: dict[str, Any], args: argparse.Namespace, team: Team) -> None:
+def _fit(catalog: Shared[Catalog], options: dict[str, Any], args: argparse.Namespace, team: Team) -> None:
     resources, folder = Resources.pick(options), args.output and Path(f"{args.output}.parts")
     checkpoints = Checkpoints(team, folder, resources.checkpoint_interval)
     with using_threads(Machine.survey(team, resources).threads):

@@ -54,14 +54,6 @@ def check_outputs(args: argparse.Namespace) -> None:
 
 def read_inputs(
     args: argparse.Namespace, groups: Mapping[str, type[Options]], team: Team
-) -> tuple[Catalog, dict[str, Any]]:
-    """As `read_shares`, with all the stars on every rank."""
-    catalog, options = read_shares(args, groups, team)
-    return catalog.whole(), options
-
-
-def read_shares(
-    args: argparse.Namespace, groups: Mapping[str, type[Options]], team: Team
 ) -> tuple[Shared[Catalog], dict[str, Any]]:
     """The stars, and the options given for `groups`. Collective.
 

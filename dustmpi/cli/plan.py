@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 from dustmpi import pipeline
 from dustmpi.cli.arguments import add_output
-from dustmpi.cli.inputs import add_inputs, read_shares
+from dustmpi.cli.inputs import add_inputs, read_inputs
 from dustmpi.errors import DustError
 from dustmpi.options import Options, option
 from dustmpi.planning.advice import hypothetical_machine, suggest_batch_job
@@ -49,7 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, team: Team) -> None:
-    catalog, options = read_shares(args, GROUPS, team)
+    catalog, options = read_inputs(args, GROUPS, team)
     cluster = Cluster(**{name: options.pop(name) for name in Cluster.names() if name in options})
     request = Request.create(catalog, None, options, team)
     job = pipeline.plan(request, args.output, team, overwrite=args.overwrite)

@@ -13,7 +13,7 @@ import argparse
 
 from dustmpi import pipeline
 from dustmpi.cli.arguments import add_output
-from dustmpi.cli.inputs import add_inputs, read_shares
+from dustmpi.cli.inputs import add_inputs, read_inputs
 from dustmpi.request import OPTIONS, Request
 from dustmpi.run.workspace import Workspace
 from dustmpi.runtime.ranks import Team
@@ -26,6 +26,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, team: Team) -> None:
     team.on_root(lambda: Workspace(args.output).check_output(overwrite=args.overwrite))
-    catalog, options = read_shares(args, OPTIONS, team)
+    catalog, options = read_inputs(args, OPTIONS, team)
     request = Request.create(catalog, None, options, team)
     pipeline.run(request, args.output, team, overwrite=args.overwrite, began=args.began)

@@ -51,7 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, team: Team) -> None:
     team.on_root(lambda: _check_outputs(args))
     catalog, options = read_inputs(args, GROUPS, team)
-    result = validate(catalog, comm=team.comm, **options)
+    result = validate(catalog.whole(), comm=team.comm, **options)
     team.on_root(lambda: _report(result, args))
     summarise_time(progress.take_timings(), time.monotonic() - args.began)
 

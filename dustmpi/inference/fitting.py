@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,19 +23,20 @@ from dustmpi.inference.search import NAMES, SCALE_LENGTH, VARIANCE, Optimum, Spa
 from dustmpi.model.observations import Model
 from dustmpi.model.options import ModelOptions
 from dustmpi.options import Options, flag, option
+from dustmpi.planning.lattice import LatticeChoice
 from dustmpi.planning.options import Method
 from dustmpi.run.record import describe_request, fingerprint
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import ALONE
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers.positive.solver import Start
+from dustmpi.solvers.positive.state import Start
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
 _FEWEST_STARS = 10
-_MOST_STARS = 500_000  # of a larger catalogue, the Gaussian model is fitted to a sample
+_MOST_STARS = 500_000  # of a larger catalogue, the fit sees a sample
 _SCOUTING_BLOCKS = 12
 _STARTS = 1 / 64, 1 / 16, 1 / 4, 1, 4  # of λ, in median distances: the evidence can have several maxima
 _STEPS = 40
@@ -90,7 +91,7 @@ def fit_model(
             f"{'--positive' if given.positive else '--alpha'} fixes α, and --fit-alpha fits it. Keep one."
         )
     stars = Shared.of(stars, ALONE)
-    catalog = stars.whole() if given.positive else stars.sample(_MOST_STARS)
+    catalog = stars.sample(_MOST_STARS)
     if len(catalog) < _FEWEST_STARS and not given.log_variances:
         needed = "--scales and --log-variances" if given.positive else "--scale-length and --variance"
         raise DustError(
@@ -104,13 +105,14 @@ def fit_model(
     if saved := checkpoints.load(name):
         log.info("Resuming: the fit is done.")
         result = (PositiveFit if given.positive else Fit)(**json.loads(str(saved.pop("fit"))))
-        start = Start(**saved) if saved else None
+        start = Start(**cast(dict[str, Any], saved)) if saved else None
     else:
         some = f"a sample of {len(catalog):,} of " * (len(catalog) < len(stars))
         log.info("Fitting the model to %s%s.", some, progress.counted(len(stars), "star"))
         with progress.stage("fit"):
             if given.positive:
-                result, start = fit_positive(catalog, given, method, checkpoints, f"{name}-steps")
+                lattices = LatticeChoice(catalog.xyz, len(stars))
+                result, start = fit_positive(catalog, lattices, given, method, checkpoints, f"{name}-steps")
             else:
                 result = _fit_gaussian(catalog, given, options, checkpoints, f"{name}-steps")
         checkpoints.save(name, {"fit": json.dumps(asdict(result)), **(asdict(start) if start else {})})

@@ -21,16 +21,20 @@ from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import LognormalPrior, PositiveModel
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.outliers import USUAL_OUTLIERS
-from dustmpi.planning.lattice import default_scales, finer_spacing, spacing_for
+from dustmpi.planning.lattice import LatticeChoice
 from dustmpi.planning.options import Method
 from dustmpi.planning.positive import check_method
+from dustmpi.planning.survey import fair_sample
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.solvers.merging import similarity_order, similarity_space
+from dustmpi.runtime.shared import Shared
+from dustmpi.solvers.merging import similarity_space
 from dustmpi.solvers.positive.covariance import LatticeScale
 from dustmpi.solvers.positive.linearised import BLOCK, LinearisedSystem
 from dustmpi.solvers.positive.posterior import FINE_EXCESS
-from dustmpi.solvers.positive.solver import PositiveSolver, Start, State
+from dustmpi.solvers.positive.solver import PositiveSolver
+from dustmpi.solvers.positive.state import Start, State
+from dustmpi.solvers.sorting import sort_stars
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 log = logging.getLogger(__name__)
@@ -64,13 +68,18 @@ _LEAST_DENSITY = 1e-7  # pc⁻¹, from which a fit starts if the mean extinction
 
 
 def fit_positive(
-    catalog: Catalog, given: ModelOptions, method: Method, checkpoints: Checkpoints, name: str
+    catalog: Catalog,
+    lattices: LatticeChoice,
+    given: ModelOptions,
+    method: Method,
+    checkpoints: Checkpoints,
+    name: str,
 ) -> tuple[Fit, Start | None]:
     """Collective. A checkpoint under `name` follows each round."""
     check_method(method)
     team = checkpoints.team
-    scales = given.scales or team.on_root(lambda: default_scales(catalog.xyz, method.cell_size))
-    spacing = team.on_root(lambda: spacing_for(scales, catalog.xyz, method.cell_size))
+    scales = given.scales or team.on_root(lambda: lattices.default_scales(method.cell_size))
+    spacing = team.on_root(lambda: lattices.spacing_for(scales, method.cell_size))
     if given.log_variances and given.subgrid_variance is None:
         given = replace(given, subgrid_variance=rounded(_missed_variance(given, spacing)))
     if not given.needs_fit:
@@ -79,20 +88,17 @@ def fit_positive(
     errors = catalog.distance_error if given.distance_errors else None
     blurred = errors is not None and np.median(errors) > spacing / 2  # then those limit the map
     if given.scales is None and method.cell_size is None and not blurred:
-        finer = team.on_root(lambda: finer_spacing(catalog.xyz, spacing))
-    sample = catalog
+        finer = team.on_root(lambda: lattices.finer_spacing(spacing))
     if len(catalog) > MOST_FITTED_STARS:
-        sample = catalog.select(
-            np.random.default_rng(0).choice(len(catalog), MOST_FITTED_STARS, replace=False)
-        )
+        catalog = catalog.select(fair_sample(np.arange(len(catalog)), MOST_FITTED_STARS))
 
-    fit_on = partial(_fit_on_lattice, sample, given, method, checkpoints)
+    fit_on = partial(_fit_on_lattice, catalog, given, method, checkpoints)
     if found := fit_on(scales, spacing, name, may_give_up=finer is not None):
         return found
     log.info(
         "  the stars show dust that a lattice of %g pc misses, so it is refined to %g pc", spacing, finer
     )
-    scales = default_scales(catalog.xyz, finer)
+    scales = lattices.default_scales(finer)
     return cast(tuple[Fit, Start], fit_on(scales, cast(float, finer), f"{name}-refined", may_give_up=False))
 
 
@@ -109,16 +115,15 @@ def _fit_on_lattice(
 ) -> tuple[Fit, Start] | None:
     """None if it `may_give_up`, and the lattice proves too coarse."""
     model = _first_model(catalog, given, scales)
-    stars = model.observe(catalog)
-    stars = stars.select(similarity_order(model.prior.kernel, stars.xyz))
-    with LinearisedSystem(model.prior, stars, spacing, checkpoints.team, method.max_iterations) as system:
-        search = _Search(PositiveSolver(model, stars, system), given)
-        if (saved := checkpoints.load(name)) is not None:
+    stars = sort_stars(model.prior.kernel, Shared.of(model.observe(catalog), checkpoints.team))
+    with LinearisedSystem(model.prior, stars, spacing, method.max_iterations) as system:
+        search = _Search(PositiveSolver(model, system), given)
+        if (saved := checkpoints.load(name, len(system.stars.own))) is not None:
             search.restore(saved)
             log.info("Resuming: %s of the fit are saved.", progress.counted(search.rounds, "round"))
         while not (may_give_up and search.lattice_is_too_coarse):
             if search.converged or search.rounds == MOST_ROUNDS:
-                return _result(search, given), search.solver.as_start()
+                return _result(search, given), Start.gathered(search.solver.state, system)
             search.improve()
             checkpoints.save(name, search.saved())
             variances = ", ".join(f"{variance:.2f}" for variance in search.model.prior.log_variances)
@@ -127,11 +132,11 @@ def _fit_on_lattice(
 
 
 def _result(search: "_Search", given: ModelOptions) -> Fit:
-    solver = search.solver
+    system = search.solver.system
     description = (
-        f"{progress.counted(len(solver.stars), 'star')} on a lattice of {solver.system.spacing:g} pc"
+        f"{progress.counted(len(system.stars), 'star')} on a lattice of {system.spacing:g} pc, "
+        f"in {progress.counted(search.rounds, 'round')}"
     )
-    description += f", in {progress.counted(search.rounds, 'round')}"
     bounded = np.count_nonzero(np.isclose(search.model.prior.log_variances, _MOST_LOG_VARIANCE))
     if bounded and given.log_variances is None:
         description += f"; {progress.counted(bounded, 'variance')} at the bound of {_MOST_LOG_VARIANCE:g}"
@@ -255,7 +260,8 @@ class _Search:
         amplitudes = self._trend_spreads * (self._trends.T @ node_weights[:, 0])
         outliers = self.model.outliers
         if outliers.fraction:
-            outliers = self._given.outliers(outliers.refitted(*solver.left_out()))
+            left_out = map(solver.system.team.concatenate, solver.left_out())
+            outliers = self._given.outliers(outliers.refitted(*left_out))
         values = [  # in the order that `_adopt` takes
             *(self._variances() * np.exp(change)),
             self._first.median_density * math.exp(amplitudes[0]),
@@ -285,21 +291,21 @@ class _Search:
             "last_change": self._last_change,
             "progress": np.array([self.rounds, self.converged]),
         }
-        return asdict(self.solver.state) | search
+        return self.solver.state.saved() | search
 
     def restore(self, saved: dict[str, Array]) -> None:
-        self._adopt(saved.pop("values"))
-        self._log_errors = saved.pop("log_errors")
-        self._last_change = saved.pop("last_change")
-        rounds, converged = saved.pop("progress")
+        self._adopt(saved["values"])
+        self._log_errors = saved["log_errors"]
+        self._last_change = saved["last_change"]
+        rounds, converged = saved["progress"]
         self.rounds = int(rounds)
         self.converged = bool(converged)
-        self.solver.state = State(**saved)
+        self.solver.state = State.restored(saved)
 
     def _noise_shares(self) -> Array:
         """Of the sub-grid variance and the scatter in a star's noise, on average."""
-        noise = self.solver.noise
-        return np.array([np.mean(term / noise.total) for term in (noise.subgrid, noise.scatter)])
+        noise, stars = self.solver.noise, self.solver.system.stars
+        return np.array([stars.mean(term / noise.total) for term in (noise.subgrid, noise.scatter)])
 
     def _variances(self) -> Array:
         return np.array(
@@ -327,9 +333,8 @@ class _Search:
             return change
         products, gradient = self._parts_of_k(node_weights)
         precision = self._spreads[free] ** -2
-        information = self.solver.system.inverse_products(products, _INFORMATION_ERROR) / 2 + np.diag(
-            precision
-        )
+        information = self.solver.system.inverse_products(products, _INFORMATION_ERROR) / 2
+        information += np.diag(precision)
         gradient -= precision * np.log(self._variances()[free] / self._centres[free])
         # K is linear in the variances, so the step is taken in them, and not in their logarithms.
         rises = np.append(np.full(len(free) - 2, _LARGEST_RISE), [_LARGEST_NOISE_RISE] * 2)[free]
@@ -343,7 +348,7 @@ class _Search:
         """For each free variance: K_θ α as a column, and the gradient of the ln evidence in ln θ."""
         solver, system, state = self.solver, self.solver.system, self.solver.state
         products, gradient = [], []
-        of_samples = system.node_weights(state.sample_weights[0])
+        of_samples = system.node_weights(state.sample_weights[:, 0])
         for scale in np.flatnonzero(self._free[:-2]):
             field = system.covariance(node_weights, scale)
             trace = np.sum(of_samples * system.covariance(of_samples, scale), dtype=float) / BLOCK
@@ -351,9 +356,9 @@ class _Search:
             gradient.append((np.sum(node_weights * field, dtype=float) - trace) / 2)
         # What is added to a sound star's noise reaches V only as far as the star is believed to be sound.
         reaching = (1 - state.outlier_probability) * (system.noise / solver.noise.total) ** 2
-        excess = state.weights[:, 0] ** 2 - np.mean(state.sample_weights[0].astype(float) ** 2, axis=1)
+        excess = state.weights[:, 0] ** 2 - np.mean(state.sample_weights[:, 0].astype(float) ** 2, axis=1)
         for term, free in zip((solver.noise.subgrid, solver.noise.scatter), self._free[-2:], strict=True):
             if free:
                 products.append(reaching * term * state.weights[:, 0])
-                gradient.append((reaching * term) @ excess / 2)
+                gradient.append(system.stars.total(reaching * term * excess) / 2)
         return np.column_stack(products).astype(float), np.array(gradient)

@@ -106,8 +106,8 @@ def _leave_one_out(job: Job, machine: Machine, checkpoints: Checkpoints) -> Resi
             with progress.stage("leave out"):
                 precision = solver.inverse_diagonal()
         own = subdomain.core.distance_to(stars.xyz) == 0
-        residual[stars.number[own]] = (weights / precision)[own]
-        std[stars.number[own]] = precision[own] ** -0.5
+        numbers = stars.select(own).number
+        residual[numbers], std[numbers] = (weights / precision)[own], precision[own] ** -0.5
     return Residuals("leave-one-out", MAG_PER_ATTENUATION * residual, MAG_PER_ATTENUATION * std)
 
 
@@ -128,9 +128,8 @@ def _k_fold(
         points = places[:, fold == 0].reshape(-1, 3)
         first = prepare_job(catalog.select(fold != 0), model, points, method, contents, team)
     subdomains = range(len(first.plan.subdomains))
-    schedule = make_schedule(
-        first.plan, subdomains, 2 * len(catalog), machine, Resources()
-    )  # a fold copies them
+    held = 2 * len(catalog)  # stars, as a fold copies them
+    schedule = make_schedule(first.plan, subdomains, held, machine, Resources())
     log.info("Leaving out one of %d folds at a time, in the %s model: %s.", folds, model.name, first.plan)
     began = time.monotonic()
     for number in range(folds):

@@ -19,7 +19,7 @@ from dustmpi.planning.options import Method
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers.positive.solver import Start
+from dustmpi.solvers.positive.state import Start
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)

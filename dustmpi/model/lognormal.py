@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -59,10 +59,6 @@ class UncertainStars(Observations):
     def possible_positions(self) -> tuple[Array, Array]:
         stretch = 1 + np.outer(DISTANCE_OFFSETS, self.smear / distance_of(self.xyz))
         return self.xyz * stretch[..., None], DISTANCE_CHANCES
-
-    def select(self, index: Array | slice) -> Self:
-        columns = self.xyz, self.excess, self.noise, self.row, self.distance_error
-        return type(self)(*(column[index] for column in columns))
 
 
 @dataclass(frozen=True)

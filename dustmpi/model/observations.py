@@ -1,6 +1,6 @@
 """What the stars say, as the solvers need it: y = a − μr, and the diagonal of V."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -9,6 +9,7 @@ from dustmpi.errors import DustError
 from dustmpi.model.noise import distance_noise
 from dustmpi.model.outliers import NO_OUTLIERS, Outliers
 from dustmpi.model.prior import Prior
+from dustmpi.runtime.shared import Shared, rows_of
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 AnyPrior = TypeVar("AnyPrior")
@@ -100,6 +101,7 @@ class Observations:
     excess: Array  # y: the attenuation less that of the prior mean
     noise: Array  # the variance of y about the true integral
     row: Array  # in the catalogue; seeds each star's noise in a posterior sample
+    number: Array | None = field(default=None, kw_only=True)  # its place in a job, once `numbered`
 
     def __len__(self) -> int:
         return len(self.xyz)
@@ -109,4 +111,13 @@ class Observations:
         return self.xyz[None], np.ones(1)
 
     def select(self, index: Array | slice) -> Self:
-        return type(self)(self.xyz[index], self.excess[index], self.noise[index], self.row[index])
+        columns = {name: values for name, values in vars(self).items() if values is not None}
+        return replace(self, **{name: rows_of(values, index) for name, values in columns.items()})
+
+
+AnyObservations = TypeVar("AnyObservations", bound=Observations)
+
+
+def numbered(stars: Shared[AnyObservations]) -> Shared[AnyObservations]:
+    """Stars that remember their present places, however they are dealt or sorted. Collective."""
+    return stars.map(lambda own: replace(own, number=stars.numbers))

@@ -1,7 +1,7 @@
 """Everything that is decided before the first subdomain is solved."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -9,33 +9,21 @@ from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.cells.grid import GridKind
 from dustmpi.cells.sightline import quick_variance
 from dustmpi.domain.targets import Checks, Targets
-from dustmpi.model.observations import Model, Observations, Stars
+from dustmpi.model.observations import Model, Observations, Stars, numbered
 from dustmpi.planning.checks import CheckPlan, plan_checks
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions, choose_targets
 from dustmpi.planning.plan import Plan, Planner
-from dustmpi.planning.survey import Survey, covering_all
+from dustmpi.planning.survey import Survey, covering_all, standing_for
 from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared, rows_of
+from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array, distance_of
-
-
-@dataclass(frozen=True)
-class NumberedStars(Observations):
-    number: Array  # each star's place among all those of the job, however they are dealt or sorted
-
-    @classmethod
-    def share(cls, stars: Shared[Observations]) -> "Shared[NumberedStars]":
-        return stars.map(lambda own: cls(own.xyz, own.excess, own.noise, own.row, stars.numbers))
-
-    def select(self, index: Array | slice) -> Self:
-        return type(self)(*(rows_of(column, index) for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
 class Job:
     model: Model
-    stars: Shared[NumberedStars]
+    stars: Shared[Observations]  # numbered
     contents: OutputOptions
     targets: Targets
     plan: Plan
@@ -58,8 +46,9 @@ class Job:
 
         def decide() -> tuple[Targets, Plan, CheckPlan]:
             planner = Planner(kernel, survey, method, contents)
+            stand_in = standing_for(survey.sample, survey.count)
             targets = choose_targets(
-                kernel, survey.stand_in, points, contents, planner.usual_size(GridKind), planner.plan
+                kernel, stand_in, points, contents, planner.usual_size(GridKind), planner.plan
             )
             plan = planner.plan(targets)
             checks = plan_checks(kernel, survey.sample.xyz, targets, plan, survey.count)
@@ -72,7 +61,7 @@ class Job:
         floor = plan.cells.noise_floor(kernel, distance_of(stars.own.xyz))
         raised = sum(team.allgather(int(np.count_nonzero(stars.own.noise < floor))))
         targets = covering_all(targets, stars)
-        return cls(model, NumberedStars.share(stars), contents, targets, plan, checks, raised)
+        return cls(model, numbered(stars), contents, targets, plan, checks, raised)
 
     @property
     def support(self) -> float:
@@ -92,11 +81,9 @@ class Job:
         """How many numbers a run stores beyond the usual fields and checkpoints."""
         return 3 * len(self.stars) * bool(self.model.outliers.fraction)
 
-    def with_stars(self, stars: Any) -> Self:
-        """The same plan for other `Observations`, which every rank has whole. Collective."""
-        if isinstance(self.stars, Shared):
-            stars = NumberedStars.share(Shared.of(stars, self.stars.team))
-        return replace(self, stars=stars)
+    def with_stars(self, stars: Observations) -> Self:
+        """The same plan for other stars, which every rank has whole. Collective."""
+        return replace(self, stars=numbered(Shared.of(stars, self.stars.team)))
 
     def members(self, subdomain: int) -> Array:
         """The places, among this rank's stars, of those that a subdomain is solved with. Collective."""

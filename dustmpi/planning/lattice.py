@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dustmpi.cells.grid import GridCells, GridKind
 from dustmpi.errors import DustError
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import SCALE_RATIO
+from dustmpi.planning.survey import fair_sample
 from dustmpi.units import Array, distance_of
 
 SPACINGS_IN_FINEST_SCALE = 4
@@ -31,66 +33,67 @@ _SAMPLE = 50_000  # stars, whose sightlines touch nearly all the nodes that more
 _ROUND_NUMBERS = np.array([1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8, 10])
 
 
-def default_scales(xyz: Array, cell_size: float | None) -> tuple[float, ...]:
-    """From the finest that the lattice holds, up to about the size of the field."""
-    finest = SPACINGS_IN_FINEST_SCALE * (cell_size or _affordable_spacing(xyz))
-    longer = math.floor(math.log(2 * np.median(distance_of(xyz)) / finest, SCALE_RATIO))
-    return tuple(float(f"{finest * SCALE_RATIO**k:.6g}") for k in range(np.clip(1 + longer, 2, _MOST_SCALES)))
+@dataclass(frozen=True, eq=False)
+class LatticeChoice:
+    """The scales and spacings that suit some stars. Lengths are in pc."""
 
+    xyz: Array  # a fair sample of the stars
+    count: int  # of them all
 
-def spacing_for(scales: Sequence[float], xyz: Array, cell_size: float | None) -> float:
-    """The given one; or one that holds the finest scale, and is finer still if the stars can resolve that."""
-    spacing = cell_size
-    if spacing is None:
-        resolved = math.floor(scales[0] / _affordable_spacing(xyz) + 1e-6)
-        spacings = min(max(resolved, SPACINGS_IN_FINEST_SCALE), _MOST_SPACINGS_IN_FINEST_SCALE)
-        spacing = float(f"{scales[0] / spacings:.12g}")
-    _refuse_too_fine(spacing, xyz)
-    return spacing
+    def default_scales(self, cell_size: float | None) -> tuple[float, ...]:
+        """From the finest that the lattice holds, up to about the size of the field."""
+        finest = SPACINGS_IN_FINEST_SCALE * (cell_size or self._affordable_spacing)
+        longer = math.floor(math.log(2 * np.median(distance_of(self.xyz)) / finest, SCALE_RATIO))
+        powers = range(np.clip(1 + longer, 2, _MOST_SCALES))
+        return tuple(float(f"{finest * SCALE_RATIO**power:.6g}") for power in powers)
 
+    def spacing_for(self, scales: Sequence[float], cell_size: float | None) -> float:
+        """The given one; or one that holds the finest scale, and is finer if the stars can resolve that."""
+        spacing = cell_size
+        if spacing is None:
+            resolved = math.floor(scales[0] / self._affordable_spacing + 1e-6)
+            spacings = min(max(resolved, SPACINGS_IN_FINEST_SCALE), _MOST_SPACINGS_IN_FINEST_SCALE)
+            spacing = float(f"{scales[0] / spacings:.12g}")
+        self._refuse_too_fine(spacing)
+        return spacing
 
-def finer_spacing(xyz: Array, spacing: float) -> float | None:
-    """The one to take if a fit finds the default too coarse; None if it would have too many nodes."""
-    finer = _round_number(spacing / _REFINEMENT)
-    most = min(_MOST_REFINED_NODES, _MOST_REFINED_NODES_PER_STAR * len(xyz))
-    return finer if touched_nodes(xyz, finer) <= most else None
+    def finer_spacing(self, spacing: float) -> float | None:
+        """The one to take if a fit finds the default too coarse; None if it would have too many nodes."""
+        finer = _round_number(spacing / _REFINEMENT)
+        most = min(_MOST_REFINED_NODES, _MOST_REFINED_NODES_PER_STAR * self.count)
+        return finer if touched_nodes(self.xyz, finer) <= most else None
 
+    def _refuse_too_fine(self, spacing: float) -> None:
+        """Before any ray is traced: the nodes are no more than G's entries, nor than fill the stars' box."""
+        xyz = self.xyz
+        GridKind(spacing).check_reach(2 * np.abs(xyz).max())  # distance errors lengthen the rays
+        entries = 4 * self.count * np.abs(xyz).sum(axis=1).mean() / spacing
+        box = np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2)
+        if min(entries, box) > _MOST_NODES:
+            raise DustError(
+                f"a lattice of {spacing:g} pc would have up to {min(entries, box):.2g} nodes among these "
+                f"stars, and the limit is {_MOST_NODES:.2g}. Raise --cell-size or the finest of --scales, or "
+                "cut the distant stars with --distance-range."
+            )
 
-def _refuse_too_fine(spacing: float, xyz: Array) -> None:
-    """Before any ray is traced: the nodes are no more than G's entries, nor than fill the stars' box."""
-    GridKind(spacing).check_reach(2 * np.abs(xyz).max())  # distance errors lengthen the rays
-    entries = 4 * np.abs(xyz).sum() / spacing
-    box = np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2)
-    if min(entries, box) > _MOST_NODES:
-        raise DustError(
-            f"a lattice of {spacing:g} pc would have up to {min(entries, box):.2g} nodes among these "
-            f"stars, and the limit is {_MOST_NODES:.2g}. Raise --cell-size or the finest of --scales, or cut "
-            "the distant stars with --distance-range."
-        )
+    @cached_property
+    def _affordable_spacing(self) -> float:
+        nodes = max(_CHEAP_NODES, _NODES_PER_ROOT_STAR * math.sqrt(self.count))
+        nodes = min(nodes, _MOST_NODES_PER_STAR * self.count)
+        xyz = _sample(self.xyz)
+        distance = distance_of(xyz)
+        bulk = xyz * np.minimum(1, np.quantile(distance, _BULK) / distance)[:, None]
+        least = float(np.median(distance)) / _MOST_SPACINGS_IN_RAY
+        spacing = max(7 * least, distance.max() / 2**16)
+        for _ in range(3):
+            excess = max(touched_nodes(bulk, spacing), touched_nodes(xyz, spacing) / _TAIL_ALLOWANCE) / nodes
+            spacing = max(spacing * excess**0.4, least)  # nodes go as 1 / spacing, or up to its cube
+        return _round_number(spacing)
 
 
 def touched_nodes(xyz: Array, spacing: float) -> int:
     """About how many nodes the sightlines to (N, 3) stars touch."""
     return len(GridCells(Kernel(spacing, 1), _sample(xyz), spacing).nodes.keys)
-
-
-def _affordable_spacing(xyz: Array) -> float:
-    stars = len(xyz)
-    nodes = min(_MOST_NODES_PER_STAR * stars, max(_CHEAP_NODES, _NODES_PER_ROOT_STAR * math.sqrt(stars)))
-    return _spacing_with(nodes, np.asarray(_sample(xyz), float).tobytes())
-
-
-@lru_cache(1)  # the scales, the fit and the plan all ask
-def _spacing_with(nodes: float, positions: bytes) -> float:
-    xyz = np.frombuffer(positions).reshape(-1, 3).copy()
-    distance = distance_of(xyz)
-    bulk = xyz * np.minimum(1, np.quantile(distance, _BULK) / distance)[:, None]
-    least = float(np.median(distance)) / _MOST_SPACINGS_IN_RAY
-    spacing = max(7 * least, distance.max() / 2**16)
-    for _ in range(3):
-        excess = max(touched_nodes(bulk, spacing), touched_nodes(xyz, spacing) / _TAIL_ALLOWANCE) / nodes
-        spacing = max(spacing * excess**0.4, least)  # nodes go as 1 / spacing, or up to its cube
-    return _round_number(spacing)
 
 
 def _round_number(spacing: float) -> float:
@@ -100,6 +103,4 @@ def _round_number(spacing: float) -> float:
 
 
 def _sample(xyz: Array) -> Array:
-    return (
-        xyz if len(xyz) <= _SAMPLE else xyz[np.random.default_rng(0).choice(len(xyz), _SAMPLE, replace=False)]
-    )
+    return xyz if len(xyz) <= _SAMPLE else fair_sample(xyz, _SAMPLE)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.cells.grid import GridKind
 from dustmpi.domain.core import BLEND, CROSSING, Core
 from dustmpi.domain.partition import partition
@@ -11,30 +12,30 @@ from dustmpi.domain.targets import Checks, Grid, Points, Target, Targets, extent
 from dustmpi.errors import DustError
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import PositiveModel, UncertainStars
-from dustmpi.model.observations import Observations, Stars
+from dustmpi.model.observations import Observations, Stars, numbered
 from dustmpi.planning.checks import CheckPlan, plan_checks
 from dustmpi.planning.job import Job
-from dustmpi.planning.lattice import spacing_for, touched_nodes
+from dustmpi.planning.lattice import LatticeChoice, touched_nodes
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.plan import Plan, Subdomain
 from dustmpi.planning.sky_choice import default_sky, requested_sky
+from dustmpi.planning.survey import covering_all, fair_sample, standing_for, surveyed
 from dustmpi.runtime import limits
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.cost import Workload
 from dustmpi.solvers.positive.covariance import white_noise
 from dustmpi.solvers.positive.integrals import integration_work
 from dustmpi.solvers.positive.kind import PositiveKind
 from dustmpi.solvers.positive.linearised import require_petsc
-from dustmpi.solvers.positive.solver import Start
+from dustmpi.solvers.positive.state import Start
 from dustmpi.units import Array, distance_of
 
 _MOST_VOXELS_AT_NODES = 1_000_000  # a default grid is the lattice itself, if that has no more
 _USUAL_VOXELS = 200_000
 _SAMPLE = 20_000  # stars, and targets, from which the subdomains are cut and priced
-_DISTANT_STARS_ABOVE = (
-    1.15  # the share of a normal variable above this, an eighth, is taken of the other stars
-)
+_DISTANT_STARS_ABOVE = 1.15  # takes an eighth of the other stars: the share of a normal variable above this
 _FEWEST_DISTANT_STARS = 2000
 _SAVED_PER_STAR, _SAVED_PER_NODE = 60, 16  # numbers of 8 bytes
 
@@ -42,13 +43,13 @@ _SAVED_PER_STAR, _SAVED_PER_NODE = 60, 16  # numbers of 8 bytes
 @dataclass(frozen=True)
 class PositiveJob(Job):
     model: PositiveModel  # type: ignore[assignment]
-    stars: UncertainStars  # type: ignore[assignment]  # whole, on every rank
+    stars: Shared[UncertainStars]
     start: Start | None = None  # where the fit left off
 
     @classmethod
     def prepare(  # type: ignore[override]
         cls,
-        catalog: Stars,
+        catalog: AnyCatalog,
         model: PositiveModel,
         points: Array | None,
         method: Method,
@@ -57,21 +58,24 @@ class PositiveJob(Job):
     ) -> "PositiveJob":
         """Collective. The extinction is always held: it costs little, and nothing else gives its error."""
         check_method(method, contents)
-        stars = model.observe(catalog)
+        stars = Shared.of(catalog, team).map(model.observe)
+        sample, count = surveyed(stars), len(stars)
         contents = replace(contents, integrated=True)
 
         def decide() -> tuple[Targets, Plan, CheckPlan]:
-            cells = GridKind(spacing_for(model.prior.scales, stars.xyz, method.cell_size))
-            targets = _choose_targets(model, stars, points, contents, cells.size)
-            cells.check_reach(2 * max(np.abs(stars.xyz).max(), np.abs(targets.sample(_SAMPLE)).max()))
-            plan = _plan(model, stars, cells, targets, method, contents)
+            lattices = LatticeChoice(sample.xyz, count)
+            cells = GridKind(lattices.spacing_for(model.prior.scales, method.cell_size))
+            targets = _choose_targets(model, sample, count, points, contents, cells.size)
+            cells.check_reach(2 * max(np.abs(sample.xyz).max(), np.abs(targets.sample(_SAMPLE)).max()))
+            plan = _plan(model, sample, count, cells, targets, method, contents)
             checks: Array = np.empty((0, 3))
             if len(targets) > len(targets.find(Points) or ()):  # they measure what interpolation costs
-                checks = plan_checks(model.prior.kernel, stars.xyz, targets, plan).xyz
+                checks = plan_checks(model.prior.kernel, sample.xyz, targets, plan, count).xyz
                 targets = Targets((*targets, Checks(checks)))
             return targets, plan, CheckPlan(checks, (), 0)
 
-        return cls(model, stars, contents, *team.on_root(decide))
+        targets, plan, checks = team.on_root(decide)
+        return cls(model, numbered(stars), contents, covering_all(targets, stars), plan, checks)
 
     @property
     def has_reference(self) -> bool:
@@ -89,7 +93,8 @@ class PositiveJob(Job):
         return replace(self, start=start)
 
     def members(self, subdomain: int) -> Array:
-        return _members(self.plan.subdomains[subdomain].core, self.stars, self.plan.padding, len(self.stars))
+        core = self.plan.subdomains[subdomain].core
+        return _members(core, self.stars.own, self.plan.padding, len(self.stars))
 
 
 def check_method(method: Method, contents: OutputOptions | None = None) -> None:
@@ -120,7 +125,8 @@ def _members(core: Core, stars: Observations, padding: float, total: int) -> Arr
 
 def _plan(
     model: PositiveModel,
-    stars: UncertainStars,
+    sample: UncertainStars,
+    total: int,
     cells: GridKind,
     targets: Targets,
     method: Method,
@@ -136,15 +142,13 @@ def _plan(
         deflate=0,
     )
     padding = model.prior.kernel.support
-    sample = stars.select(
-        np.random.default_rng(0).choice(len(stars), min(len(stars), _SAMPLE), replace=False)
-    )
+    sample = sample.select(fair_sample(np.arange(len(sample)), _SAMPLE))
     target_sample = targets.sample(_SAMPLE)
     subdomains = []
-    for core in partition(sample.xyz, method.subdomains or 1 + len(stars) // solver.most_stars, padding):
-        members = sample.select(_members(core, sample, padding, len(stars)))
+    for core in partition(sample.xyz, method.subdomains or 1 + total // solver.most_stars, padding):
+        members = sample.select(_members(core, sample, padding, total))
         xyz = members.xyz
-        count = round(len(xyz) * len(stars) / len(sample))
+        count = round(len(xyz) * total / len(sample))
         nodes = touched_nodes(xyz, cells.size)
         limits.require(
             nodes, limits.CELLS, "nodes in a subdomain", "Raise --cell-size or the finest of --scales."
@@ -168,12 +172,20 @@ def _plan(
 
 
 def _choose_targets(
-    model: PositiveModel, stars: UncertainStars, points: Array | None, contents: OutputOptions, spacing: float
+    model: PositiveModel,
+    stars: UncertainStars,
+    total: int,
+    points: Array | None,
+    contents: OutputOptions,
+    spacing: float,
 ) -> Targets:
-    """Those that were asked for; or else voxels on the nodes, or on some of them and with a sky grid."""
+    """Those that were asked for; or else voxels on the nodes, or on some of them and with a sky grid.
+
+    The `stars` are a sample of the `total`.
+    """
     asked: list[Target] = [] if points is None else [Points(points)]
     if contents.nside or contents.shell:
-        asked.append(requested_sky(*_gaussian_stand_in(model, stars), contents.nside, contents.shell))
+        asked.append(requested_sky(*_gaussian_stand_in(model, stars, total), contents.nside, contents.shell))
     if asked and not (contents.voxel or contents.bounds):
         return Targets(tuple(asked))
     grid = Grid.covering(
@@ -181,7 +193,7 @@ def _choose_targets(
     )
     if contents.voxel or contents.bounds or grid.voxel == spacing:
         return Targets((*asked, grid))
-    sky = default_sky(*_gaussian_stand_in(model, stars), grid, integrated=True)
+    sky = default_sky(*_gaussian_stand_in(model, stars, total), grid, integrated=True)
     return Targets((grid,) if sky is None else (grid, sky))
 
 
@@ -199,10 +211,13 @@ def _default_voxel(stars: Array, contents: OutputOptions, spacing: float) -> flo
     return multiple * spacing
 
 
-def _gaussian_stand_in(model: PositiveModel, stars: UncertainStars) -> tuple[Kernel, Observations]:
+def _gaussian_stand_in(
+    model: PositiveModel, stars: UncertainStars, total: int
+) -> tuple[Kernel, Observations]:
     """A Gaussian model with about as much fine structure, by which a sky grid's resolution is chosen."""
     distance = distance_of(stars.xyz)
     density = max(stars.excess.mean() / distance.mean(), 1e-7)
     noise = stars.noise + (density * stars.distance_error) ** 2
     kernel = Kernel(model.prior.kernel.scale_length, density**2 * sum(model.prior.log_variances))
-    return kernel, Observations(stars.xyz, stars.excess - density * distance, noise, stars.row)
+    sample = Observations(stars.xyz, stars.excess - density * distance, noise, stars.row)
+    return kernel, standing_for(sample, total)

@@ -1,5 +1,6 @@
 """From a model of either kind to its job."""
 
+from dataclasses import replace
 from typing import Any
 
 from dustmpi.catalog.stars import AnyCatalog
@@ -11,8 +12,7 @@ from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.positive import PositiveJob
 from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
-from dustmpi.solvers.positive.solver import Start
+from dustmpi.solvers.positive.state import Start
 from dustmpi.units import Array
 
 _JOBS: dict[type, Any] = {Model: Job, PositiveModel: PositiveJob}  # a new kind of model is registered here
@@ -27,8 +27,8 @@ def prepare_job(
     team: Team,
     start: Start | None = None,
 ) -> Job:
-    """Plan a solve, which may `start` where a fit left off. Collective."""
-    if isinstance(model, PositiveModel) and isinstance(catalog, Shared):
-        catalog = catalog.whole()
+    """Plan a solve, which may `start` where a fit left off, and on its lattice. Collective."""
+    if start is not None:
+        method = replace(method, cell_size=float(start.spacing))
     job = _JOBS[type(model)].prepare(catalog, model, points, method, contents, team)
     return job if start is None else job.starting_from(start)

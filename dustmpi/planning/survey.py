@@ -8,7 +8,7 @@ import numpy as np
 from dustmpi.domain.targets import Sky, Targets
 from dustmpi.maps import healpix
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
+from dustmpi.model.observations import AnyObservations, Observations
 from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.reference import stars_near
 from dustmpi.units import Array, distance_of
@@ -21,31 +21,35 @@ _STARS_AT_ONCE = 2**18
 @dataclass(frozen=True, eq=False)
 class Survey:
     count: int  # of all the stars
-    sample: Observations  # all of them; or a fair sample, with the farthest and the last along each axis
+    sample: Observations  # as `surveyed` gives it
     probes: Array  # (P, 3) positions at which a pilot solve finds the posterior's σ
     near_probes: Observations  # the stars for that solve
 
     @classmethod
     def of(cls, kernel: Kernel, stars: Shared[Observations]) -> Self:
         """Collective."""
-        if len(stars) <= MOST_SURVEYED:
-            sample = stars.whole()
-        else:
-            sample = stars.keep(np.flatnonzero(stars.fair_mask(MOST_SURVEYED) | _outermost(stars))).whole()
+        sample = surveyed(stars)
         # Half of the probes lie short of their star, where it does not pin the extinction.
         probes = fair_sample(sample.xyz, 4000)[:_PROBES]
         probes[1::2] *= 0.9
         return cls(len(stars), sample, probes, stars_near(kernel, stars, probes))
 
-    @property
-    def stand_in(self) -> Observations:
-        """The sample, with each star as precise as all those that it stands for."""
-        return replace(self.sample, noise=self.sample.noise * (len(self.sample) / self.count))
+
+def surveyed(stars: Shared[AnyObservations]) -> AnyObservations:
+    """All of them; or a fair sample, with the farthest and the last along each axis. Collective."""
+    if len(stars) <= MOST_SURVEYED:
+        return stars.whole()
+    return stars.keep(np.flatnonzero(stars.fair_mask(MOST_SURVEYED) | _outermost(stars))).whole()
 
 
-def fair_sample(xyz: Array, count: int) -> Array:
-    """Up to `count` of the positions, the same every time."""
-    return xyz[np.random.default_rng(0).choice(len(xyz), min(len(xyz), count), replace=False)]
+def standing_for(sample: Observations, count: int) -> Observations:
+    """A sample of `count` stars, with each as precise as all those that it stands for."""
+    return replace(sample, noise=sample.noise * (len(sample) / count))
+
+
+def fair_sample(rows: Array, count: int) -> Array:
+    """Up to `count` of an array's rows, the same every time."""
+    return rows[np.random.default_rng(0).choice(len(rows), min(len(rows), count), replace=False)]
 
 
 def covering_all(targets: Targets, stars: Shared[Observations]) -> Targets:

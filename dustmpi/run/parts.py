@@ -22,9 +22,10 @@ from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.planning.job import Job
 from dustmpi.planning.plan import Subdomain
 from dustmpi.planning.schedule import Assignment
-from dustmpi.run.subdomain import Solved, solved
+from dustmpi.run.subdomain import OutlierVerdicts, Solved, solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.ranks import Team
 from dustmpi.solvers.cost import PIECE_SECONDS
 from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
@@ -86,13 +87,11 @@ def write_part(
             ):
                 if file is not None:
                     _store(file.require_group(target.group), shape_of(selection), piece, fields)
+        if solution is not None and solution.outliers is not None:
+            _store_outliers(file, subdomain.core, solution.outliers, checkpoints.team)
         if file is not None:
             for group, selection in selections.items():
                 file.update({f"selection/{group}/{axis}": indices for axis, indices in enumerate(selection)})
-            if solution is not None and (outliers := solution.outliers) is not None:
-                own = subdomain.core.distance_to(outliers.xyz) == 0
-                file["stars/index"] = outliers.number[own]
-                file["stars/outlier_probability"] = outliers.probability[own]
             file.attrs["fingerprint"] = fingerprint
             file.attrs["facts"] = json.dumps(solution.facts if solution else {"stars": 0})
 
@@ -132,3 +131,13 @@ def _store(group: h5py.Group, shape: tuple[int, ...], region: Region, fields: Fi
             chunks = (1,) * len(samples) + tuple(min(n, side) for n in shape)
             group.create_dataset(name, samples + shape, np.float64, chunks=chunks)
         group[name][(..., *region)] = values
+
+
+def _store_outliers(file: h5py.File | None, core: Core, outliers: OutlierVerdicts, team: Team) -> None:
+    """Those of the stars in the core, into the `file` that rank 0 has open. Collective."""
+    inside = core.distance_to(outliers.stars.xyz) == 0
+    shares = list(team.funnel(iter([(outliers.stars.select(inside).number, outliers.probability[inside])])))
+    if file is not None:
+        file["stars/index"], file["stars/outlier_probability"] = map(
+            np.concatenate, zip(*shares, strict=True)
+        )

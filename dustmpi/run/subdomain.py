@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dustmpi.planning.job import Job, NumberedStars
+from dustmpi.model.observations import AnyObservations, Observations
+from dustmpi.planning.job import Job
 from dustmpi.planning.positive import PositiveJob
 from dustmpi.planning.schedule import Assignment
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.iterative import spectrum
-from dustmpi.solvers.merging import similarity_order
 from dustmpi.solvers.positive.linearised import LinearisedSystem
 from dustmpi.solvers.positive.posterior import PositivePosterior
 from dustmpi.solvers.positive.solver import PositiveSolver
@@ -29,10 +28,9 @@ from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 
 class OutlierVerdicts(NamedTuple):
-    """For each star of a subdomain."""
+    """For this rank's stars of a subdomain."""
 
-    number: Array  # among all those of the job
-    xyz: Array
+    stars: Observations
     probability: Array
 
 
@@ -59,7 +57,7 @@ class SolvedPositive(Solved):
 
 @dataclass(frozen=True)
 class SolvedGaussian(Solved):
-    stars: Shared[NumberedStars]  # in the solver's order
+    stars: Shared[Observations]  # in the solver's order
     solver: Solver
     posterior: Posterior
 
@@ -82,20 +80,16 @@ def solved(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Abstra
 @contextmanager
 def solved_gaussian(job: Job, assignment: Assignment, checkpoints: Checkpoints) -> Iterator[SolvedGaussian]:
     plan, prior = job.plan, job.model.prior
-    with progress.stage("sort stars"):
-        stars = job.stars.keep(job.members(assignment.subdomain)) if len(plan.subdomains) > 1 else job.stars
-        stars = sort_stars(prior.kernel, stars)
+    stars = _sorted_members(job, job.stars, assignment)
     stars = stars.map(lambda own: replace(own, noise=plan.noise(prior.kernel, own)))
     problem = Problem(prior.kernel, stars, plan.cells, plan.assembled, plan.workload, checkpoints)
     with plan.solver.open(problem, assignment.layout) as solver:
         outliers = start = None
         if job.model.outliers.fraction:
-            cleaned, whole = without_outliers(solver, job.model.outliers), stars.whole()
-            outliers = OutlierVerdicts(whole.number, whole.xyz, cleaned.outlier_probability)
+            cleaned = without_outliers(solver, job.model.outliers)
+            outliers = OutlierVerdicts(cleaned.stars.own, cleaned.outlier_probability)
             start = cleaned.weights
-            solver.problem = replace(
-                problem, shares=stars.map(lambda own: replace(own, excess=cleaned.excess[stars.rows]))
-            )
+            solver.problem = replace(problem, shares=cleaned.stars)
         posterior = Posterior(solver, prior.mean_function, job.contents.seed, start)
         facts = {"stars": len(stars), "ranks": problem.team.size, **posterior.facts()}
         if outliers is not None:
@@ -109,18 +103,20 @@ def solved_gaussian(job: Job, assignment: Assignment, checkpoints: Checkpoints) 
 @solved.register(PositiveJob)
 @contextmanager
 def _solved_positive(job: PositiveJob, assignment: Assignment, checkpoints: Checkpoints) -> Iterator[Solved]:
-    model, plan, team = job.model, job.plan, checkpoints.team
-    members = _sorted_members(job, assignment, checkpoints.team)
-    stars = job.stars.select(members)
-    with LinearisedSystem(model.prior, stars, plan.cells.size, team, plan.workload.max_iterations) as system:
-        solver = PositiveSolver(model, stars, system)
+    model, plan, stars = job.model, job.plan, _sorted_members(job, job.stars, assignment)
+    with LinearisedSystem(model.prior, stars, plan.cells.size, plan.workload.max_iterations) as system:
+        solver = PositiveSolver(model, system)
         posterior = PositivePosterior(solver, plan.workload, job.contents.seed, checkpoints, job.start)
-        facts = {"stars": len(members), "ranks": team.size, **posterior.facts()}
-        outliers = OutlierVerdicts(members, stars.xyz, posterior.outlier_probability)
+        facts = {"stars": len(stars), "ranks": stars.team.size, **posterior.facts()}
+        outliers = OutlierVerdicts(solver.stars, posterior.outlier_probability)
         yield SolvedPositive(job, outliers if model.outliers.fraction else None, facts, posterior)
 
 
-def _sorted_members(job: PositiveJob, assignment: Assignment, team: Team) -> Array:
+def _sorted_members(
+    job: Job, stars: Shared[AnyObservations], assignment: Assignment
+) -> Shared[AnyObservations]:
+    """Those of the job's `stars` that a subdomain is solved with."""
     with progress.stage("sort stars"):
-        members = job.members(assignment.subdomain)
-        return members[similarity_order(job.model.prior.kernel, job.stars.xyz[members], team)]
+        if len(job.plan.subdomains) > 1:
+            stars = stars.keep(job.members(assignment.subdomain))
+        return sort_stars(job.model.prior.kernel, stars)

@@ -13,7 +13,6 @@ from dustmpi.domain.blend import Blend
 from dustmpi.domain.targets import Points
 from dustmpi.errors import Stopped
 from dustmpi.planning.job import Job
-from dustmpi.planning.positive import PositiveJob
 from dustmpi.planning.schedule import Group, Schedule
 from dustmpi.run.parts import write_part
 from dustmpi.run.resuming import ResumableRun
@@ -75,7 +74,7 @@ def _dealt(job: Job, schedule: Schedule, ranks: Team) -> Job:
 
     Collective over all the groups, which from then on have no need of each other.
     """
-    if len(schedule.groups) == 1 or isinstance(job, PositiveJob):  # which has all the stars on every rank
+    if len(schedule.groups) == 1:
         return job
     with progress.stage("sort stars"):
         for group in schedule.groups:

@@ -91,6 +91,14 @@ class Shared(Generic[Table]):
         first, last = np.searchsorted(wanted, [self.rows.start, self.rows.stop])
         return self.keep(wanted[first:last] - self.rows.start).whole().select(places)
 
+    def total(self, values: Array) -> Array:
+        """The sum over all the rows, given `values` for this rank's. Every rank rounds it alike."""
+        return np.sum(self.team.allgather(values.sum(axis=0)), axis=0)
+
+    def mean(self, values: Array) -> float:
+        """Likewise the mean, of one value for each row."""
+        return float(self.total(values)) / len(self)
+
     def fair_mask(self, count: int) -> Array:
         """Which of this rank's rows are among about `count`, spread evenly over all. Not collective."""
         turns = self.numbers * _GOLDEN

@@ -63,6 +63,7 @@ class Estimate:
     private_bytes: float  # on every rank of the group
     divided_bytes: float  # that the group's ranks divide among them
     sample_seconds: float = 0.0  # the part of `seconds` that the samples add
+    dense_seconds: float = 0.0  # the part of `seconds` that a direct solver spends on K's factor and with it
     matrix_bytes: float = 0.0  # that they divide too, for a stored G
     block_bytes: float = 0.0  # of the rows of q that a direct solver takes at a time
     tracing_seconds: float | None = None  # what not storing G adds, if that is possible

@@ -4,12 +4,10 @@ The ranks halve the stars together, without moving any, until the runs are small
 sent to one rank, which goes on halving it alone. No step depends on which rank held which star.
 """
 
-from typing import TypeVar
-
 import numpy as np
 
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
+from dustmpi.model.observations import AnyObservations
 from dustmpi.runtime.compiled import in_threads
 from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared
@@ -17,15 +15,13 @@ from dustmpi.solvers.bisection import halving_edges
 from dustmpi.solvers.merging import similarity_order, similarity_space
 from dustmpi.units import Array
 
-Stars = TypeVar("Stars", bound=Observations)
-
 _LARGEST_PARCEL = 2**17  # stars
 _SAMPLED = 1024  # stars for each parcel, from which the axis of each cut is chosen
 _DIGIT = 10  # bits of a key that are settled at a time
 _COORDINATE = 30  # bits of a key; below them, as many hold the star's number, which breaks ties
 
 
-def sort_stars(kernel: Kernel, stars: Shared[Stars]) -> Shared[Stars]:
+def sort_stars(kernel: Kernel, stars: Shared[AnyObservations]) -> Shared[AnyObservations]:
     """Each rank gets a run of the sorted stars. Collective."""
     team, depth = stars.team, ((len(stars) - 1) // _LARGEST_PARCEL).bit_length()
     edges = halving_edges(len(stars), depth)
@@ -49,7 +45,7 @@ def sort_stars(kernel: Kernel, stars: Shared[Stars]) -> Shared[Stars]:
     return Shared.joining(arrived.select(order), team)
 
 
-def _parcels(space: Array, stars: Shared[Stars], depth: int) -> Array:
+def _parcels(space: Array, stars: Shared[AnyObservations], depth: int) -> Array:
     """The run that each of this rank's stars is in, after `depth` halvings."""
     team = stars.team
     run: Array = np.zeros(len(space), np.int64)

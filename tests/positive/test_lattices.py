@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from dustmpi.cells.stencil import Stencil, indices_of, interpolation, keys_of
 from dustmpi.mocks import make_mock
 from dustmpi.model.lognormal import LognormalPrior
-from dustmpi.planning.lattice import default_scales, spacing_for, touched_nodes
+from dustmpi.planning.lattice import LatticeChoice, touched_nodes
 from dustmpi.solvers.positive.covariance import MultiscaleCovariance, lattice_scales, prior_variance
 from dustmpi.solvers.positive.whitening import NEIGHBOURS, earlier_neighbours, whitening_rows
 
@@ -83,8 +83,9 @@ def test_with_every_earlier_star_as_a_neighbour_the_preconditioner_is_the_invers
 @pytest.mark.parametrize("kind", ["cloud", "gaia-wedge"])
 def test_the_lattice_follows_the_field(kind):
     xyz = make_mock(kind, stars=300).catalog.xyz
-    scales = default_scales(xyz, None)
-    spacing = spacing_for(scales, xyz, None)
+    lattices = LatticeChoice(xyz, len(xyz))
+    scales = lattices.default_scales(None)
+    spacing = lattices.spacing_for(scales, None)
     assert scales[0] == pytest.approx(4 * spacing)
     assert 0.5 < touched_nodes(xyz, spacing) / (60 * len(xyz)) < 2
-    assert default_scales(10 * xyz, None) == pytest.approx(10 * np.array(scales))
+    assert LatticeChoice(10 * xyz, len(xyz)).default_scales(None) == pytest.approx(10 * np.array(scales))

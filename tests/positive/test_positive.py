@@ -1,10 +1,11 @@
 """Whole solves of a small sky that is a draw from the positive model's own prior."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from running import dustmpi
+from running import ROOT, dustmpi, launcher, run
 
 from dustmpi import Catalog, DustError, DustMap, Prior, fit, solve, validate
 from dustmpi.cli.main import main
@@ -155,7 +156,7 @@ def test_the_fit_refines_a_lattice_that_misses_much_of_the_dust(sky, monkeypatch
     monkeypatch.setattr(lattice, "_CHEAP_NODES", 0)
     monkeypatch.setattr(lattice, "_NODES_PER_ROOT_STAR", 15)
     xyz = sky.catalog.xyz
-    default = lattice.default_scales(xyz, None)[0]
+    default = lattice.LatticeChoice(xyz, len(xyz)).default_scales(None)[0]
     smooth = replace(
         sky.catalog, extinction=np.random.default_rng(0).normal(2e-3 * sky.catalog.distance, 0.04)
     )
@@ -168,6 +169,31 @@ def test_the_fit_refines_a_lattice_that_misses_much_of_the_dust(sky, monkeypatch
 def test_three_ranks_give_the_same_map(dust, folder):
     dustmpi("solve", "stars.fits", "-o", "map.h5", *FLAGS, ranks=3, cwd=folder)
     assert distance_in_sigma(dust, DustMap.open("map.h5")) < 0.01
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--positive", "--subdomains", "2", "--samples", "1"],
+        ["--noise", "robust", "--solver", "iterative", "--scale-length", "100", "--variance", "1e-5"],
+    ],
+)
+def test_outliers_are_found_with_no_rank_holding_the_catalogue(sky, folder, flags):
+    words = "solve", "stars.fits", "--cell-size", "20", "--voxel", "40", *flags
+    for ranks in 0, 3:
+        run(
+            *launcher(ranks),
+            sys.executable,
+            ROOT / "tests/positive/never_whole.py",
+            *words,
+            "-o",
+            f"{ranks}.h5",
+        )
+    alone, shared = DustMap.open("0.h5"), DustMap.open("3.h5")
+    assert score_outliers(shared, sky.truth).gross > 0.9
+    assert shared["stars/outlier_probability"][:] == pytest.approx(
+        alone["stars/outlier_probability"][:], abs=0.1
+    )
 
 
 def test_a_job_array_of_subdomains_gives_nearly_the_same_map(dust, folder):

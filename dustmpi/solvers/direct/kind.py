@@ -38,7 +38,8 @@ class DirectKind(SolverKind):
     def estimate(self, size: ProblemSize, workload: Workload, *, assembled: bool) -> Estimate:
         stars = size.stars
         cells = size.cell_cost
-        from_q = stars * rates.DENSE_ENTRY + workload.std * stars**2 * rates.FLOP
+        std = workload.std * stars**2 * rates.FLOP
+        from_q = stars * rates.DENSE_ENTRY + std
         target = cells.density_seconds(size.target_sample) + from_q + workload.samples * rates.DRAW_AT_POINT
         if size.rays:
             target += size.ray_share * (cells.extinction_seconds(size.ray_sample, workload.samples) + from_q)
@@ -52,6 +53,7 @@ class DirectKind(SolverKind):
             pairs=cells.pairs if assembled else 0.0,
             seconds=set_up + size.targets * target,
             target_seconds=target,
+            dense_seconds=factor + (size.targets + size.rays) * std,
             private_bytes=cells.build_bytes(assembled=assembled) + columns,
             block_bytes=block_of_q,
             divided_bytes=rates.FLOAT_BYTES * stars**2,
@@ -65,7 +67,7 @@ class DirectKind(SolverKind):
         def bytes_among(holders: int) -> float:
             return cost.private_bytes + _BLOCKS_OF_Q * cost.block_bytes + cost.divided_bytes / holders
 
-        slow = _SCALAPACK_SLOWDOWN * cost.seconds
+        slow = cost.seconds + (_SCALAPACK_SLOWDOWN - 1) * cost.dense_seconds
         divided = cost.divided_bytes + _SCALAPACK_BLOCKS * cost.block_bytes
         each = rates.PETSC_BYTES + cost.private_bytes + divided / ranks
         spread = Layout("scalapack", slow, each, "K is spread by ScaLAPACK")

@@ -15,6 +15,8 @@ from dustmpi.runtime.lanes import LANES, exactly, load, store, zeros
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array
 
+Csr = tuple[Array, Array, Array]  # where each row starts, the columns, the values
+
 _WHOLE = exactly(LANES)
 
 
@@ -70,8 +72,8 @@ class DistributedCsr:
         self._halo = Halo(scope, columns, ghosts) if scope.team.size > 1 else None
         self._shape = shape
         self._ghosts = len(ghosts)
-        self._singles: list[tuple[Array, Array, Array]] = []
-        self._transposes: list[tuple[Array, Array, Array]] = []
+        self._singles: list[Csr] = []  # of the own part and of the others'
+        self._transposes: list[Csr] = []
 
     def keep_single_copies(self) -> None:
         """Of the values, and of the transpose: gathering can be thrice as fast as scattering."""
@@ -226,13 +228,13 @@ def block_product(matrix: csr_array, block: Array) -> Array:
     return _product((matrix.indptr, matrix.indices, matrix.data), np.ascontiguousarray(block))
 
 
-def _product(csr: tuple[Array, Array, Array], block: Array) -> Array:
+def _product(csr: Csr, block: Array) -> Array:
     out = np.zeros((len(csr[0]) - 1, block.shape[1]), block.dtype)
     _add_product(*csr, block, out)
     return out
 
 
-def _transposed_product(csr: tuple[Array, Array, Array], block: Array, rows: int) -> Array:
+def _transposed_product(csr: Csr, block: Array, rows: int) -> Array:
     width = block.shape[1]
     # Whole vectors are padded apart, as a load stalls if it overlaps a store just before it.
     out = np.zeros((rows, width if width == 1 else -(-width // LANES) * LANES), block.dtype)
@@ -257,7 +259,7 @@ def _add_transposed_product(starts: Array, columns: Array, values: Array, block:
                 store(out, place, _WHOLE, load(out, place, _WHOLE) + values[entry] * weights)
 
 
-def _empty_csr(scope: PetscScope, rows: int, entries: int) -> tuple[Array, Array, Array]:
+def _empty_csr(scope: PetscScope, rows: int, entries: int) -> Csr:
     return np.zeros(rows + 1, scope.petsc.IntType), np.empty(entries, scope.petsc.IntType), np.empty(entries)
 
 

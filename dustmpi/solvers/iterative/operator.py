@@ -19,7 +19,6 @@ from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
 from dustmpi.runtime.compiled import compiled
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.iterative.matrices import DistributedCsr, Halo
 from dustmpi.solvers.iterative.pseudo_stars import sector_edges
@@ -29,13 +28,6 @@ from dustmpi.units import Array, distance_of
 BlockFunction = Callable[[Array], Array]  # from this rank's rows of S vectors to its rows of their products
 
 _COVARIANCE_ROWS = 4096  # of C_J, found at a time
-
-
-def share_stars(xyz: Array, scale_length: float, team: Team) -> slice:
-    """This rank's run of the stars. The runs take equal work, and a star costs more the longer its ray."""
-    work = np.append(0, np.cumsum(1 + distance_of(xyz) / scale_length))
-    start, stop = np.searchsorted(work, work[-1] * ((team.rank + np.arange(2)) / team.size))
-    return slice(int(start), int(stop))
 
 
 def share_sectors(stars: Shared[Observations], scale_length: float, *, by_length: bool) -> Array:

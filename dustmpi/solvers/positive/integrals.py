@@ -13,6 +13,7 @@ from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import DISTANCE_CHANCES, DISTANCE_OFFSETS, UncertainStars
 from dustmpi.runtime import rates
 from dustmpi.runtime.petsc import PetscScope
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.iterative.matrices import DistributedCsr
 from dustmpi.solvers.iterative.operator import Integrals
 from dustmpi.units import Array
@@ -24,6 +25,7 @@ _FEWEST_ENTRIES_FOR_FAN = 5e6  # a fan is only close to the trilinear integral, 
 _DEEPEST_FAN = 2**14  # slabs
 _ENTRY_BYTES = rates.SPARSE_ENTRY_BYTES + 12  # with its copies in single precision
 _END_BYTES = 120  # its place in the fan, and its row of a block
+_SAMPLE = 100_000  # stars, from which the form is chosen
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,11 @@ def integration_work(sample: UncertainStars, count: int, spacing: float) -> Inte
 
 
 def averaged_integrals(
-    scope: PetscScope, stars: UncertainStars, rows: slice, spacing: float
+    scope: PetscScope, stars: Shared[UncertainStars], spacing: float
 ) -> "AveragedIntegrals":
-    """In the quicker form, with these `rows` on this rank. Collective."""
-    form = FanIntegrals if integration_work(stars, len(stars), spacing).by_fan else StoredIntegrals
-    return form(scope, stars.select(rows), spacing)
+    """In the quicker form. Collective."""
+    work = integration_work(stars.sample(_SAMPLE), len(stars), spacing)
+    return (FanIntegrals if work.by_fan else StoredIntegrals)(scope, stars.own, spacing)
 
 
 class AveragedIntegrals(Integrals, ABC):

@@ -13,14 +13,12 @@ from dustmpi.model.lognormal import LognormalPrior, UncertainStars
 from dustmpi.runtime import petsc, progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.iterative.cg import ConjugateGradients
-from dustmpi.solvers.iterative.matrices import DistributedCsr
-from dustmpi.solvers.iterative.operator import System, share_stars
-from dustmpi.solvers.merging import similarity_space
+from dustmpi.solvers.iterative.operator import System, share_sectors
 from dustmpi.solvers.positive.covariance import MultiscaleCovariance, lattice_scales, white_noise
 from dustmpi.solvers.positive.integrals import averaged_integrals
-from dustmpi.solvers.positive.whitening import earlier_neighbours, whitening_rows
+from dustmpi.solvers.positive.whitening import Whitener
 from dustmpi.units import Array
 
 BLOCK = 16  # columns that are solved together: one vector register of single precision
@@ -50,29 +48,31 @@ def density_of(log_density: Array) -> Array:
 class LinearisedSystem(ExitStack):
     """G, C and K for some stars. Collective.
 
-    The ranks share the work of each product. Arguments and results are whole, and the same on every rank.
+    An array over the stars has this rank's rows, those of `stars.own`. One over the nodes is whole, and the
+    same on every rank, though the ranks share the work of each product.
     """
 
     def __init__(
-        self, prior: LognormalPrior, stars: UncertainStars, spacing: float, team: Team, max_iterations: int
+        self, prior: LognormalPrior, stars: Shared[UncertainStars], spacing: float, max_iterations: int
     ) -> None:
-        """The `stars` are in `similarity_order`."""
+        """The `stars` are from `sort_stars`."""
         super().__init__()
-        self.team = team
+        self.team = stars.team
         self.spacing = spacing
         self.iterations = 0  # so far, in all the solves
         self._max_iterations = max_iterations
-        self.rows = share_stars(stars.xyz, prior.kernel.scale_length, team)
-        scope = self.enter_context(PetscScope(team))
+        edges = share_sectors(stars, prior.kernel.scale_length, by_length=True)
+        self.stars = stars = Shared.joining(stars.select(slice(edges[0], edges[-1])), self.team)
+        scope = self.enter_context(PetscScope(self.team))
         with progress.stage("build G and C"):
-            self._integrals = averaged_integrals(scope, stars, self.rows, spacing)
+            self._integrals = averaged_integrals(scope, stars, spacing)
             self.xyz, self.own = self._integrals.xyz, self._integrals.own
             self.nodes = nodes_at(self.xyz, spacing)
             self.scales = lattice_scales(prior, spacing)
             self._covariance = MultiscaleCovariance(self.scales, self.nodes, self.nodes[self.own])
         with progress.stage("precondition"):
-            self._neighbours = earlier_neighbours(similarity_space(prior.kernel, stars.xyz), self.rows)
-        self._system = System(scope, self._integrals, self._weighted_covariance, stars.noise[self.rows])
+            self._whitener = Whitener(scope, prior.kernel, stars)
+        self._system = System(scope, self._integrals, self._weighted_covariance, stars.own.noise)
         self._draws: list[Array] = []  # blocks, on this rank's nodes
         self._drawn_with = prior.log_variances
         self._preconditioner_scope = self.enter_context(ExitStack())
@@ -100,8 +100,7 @@ class LinearisedSystem(ExitStack):
     def linearise(self, log_density: Array, noise: Array, *, briefly: bool = False) -> None:
         """Set d and V. If they are to hold `briefly`, a rougher preconditioner is worth more."""
         self.density = density_of(log_density)
-        self.noise = noise
-        self._system.noise = noise[self.rows]
+        self.noise = self._system.noise = noise
         if self._built_for is None or self.team.any(self._is_stale(*self._built_for)):
             with progress.stage("precondition"):
                 self._build_preconditioner(self._draws[: len(self._draws) // 2] if briefly else self._draws)
@@ -112,13 +111,11 @@ class LinearisedSystem(ExitStack):
 
     def integrate(self, block: Array) -> Array:
         """G block."""
-        return self.team.concatenate(
-            self._integrals.integrate(block[self.own].astype(np.float32, copy=False))
-        )
+        return self._integrals.integrate(block[self.own].astype(np.float32, copy=False))
 
     def variance_over_distances(self, density: Array) -> Array:
         """Of each star's attenuation through a column of densities."""
-        return self.team.concatenate(self._integrals.variance_over_distances(density))
+        return self._integrals.variance_over_distances(density)
 
     def response(self, block: Array) -> Array:
         """G d block: how the attenuations answer small changes of ln ρ."""
@@ -126,7 +123,7 @@ class LinearisedSystem(ExitStack):
 
     def spread(self, weights: Array) -> Array:
         """Gᵀ weights."""
-        return self.team.concatenate(self._integrals.spread(weights[self.rows].astype(np.float32)))
+        return self.team.concatenate(self._integrals.spread(weights.astype(np.float32)))
 
     def node_weights(self, weights: Array) -> Array:
         """w = d Gᵀ weights."""
@@ -150,21 +147,20 @@ class LinearisedSystem(ExitStack):
         That bounds how far χ² plus the prior's penalty is above its least. The preconditioned norm does not:
         an iterate that is small in it can be a very bad step.
         """
-        guess = None if start is None or not start.any() else start[self.rows]
-        monitor = _ExcessMonitor(self.team, self._system.noise, block.size, excess)
-        return self._iterate(block[self.rows], guess, monitor)
+        guess = start if start is not None and self.team.any(bool(start.any())) else None
+        return self._iterate(block, guess, _ExcessMonitor(self.stars, self.noise, excess))
 
     def inverse_products(self, block: Array, error: float) -> Array:
         """blockᵀ K⁻¹ block, for a few columns, with about this relative `error`."""
         count = block.shape[1]
-        mine = np.pad(block[self.rows], ((0, 0), (0, -count % BLOCK)))  # a whole block is the quickest
-        sizes = np.sqrt(self.team.sum(np.sum(self._whitening.times(mine) ** 2, axis=0)).clip(1e-60))
-        tolerance = math.sqrt(error * count / (len(block) * mine.shape[1]))
-        solved = self._iterate(mine / sizes, None, _ResidualMonitor(tolerance)) * sizes
-        products = block.T @ solved[:, :count]
+        padded = np.pad(block, ((0, 0), (0, -count % BLOCK)))  # a whole block is the quickest
+        sizes = np.sqrt(self.stars.total(self._whitening.times(padded) ** 2).clip(1e-60))
+        tolerance = math.sqrt(error * count / (len(self.stars) * padded.shape[1]))
+        solved = self._iterate(padded / sizes, None, _ResidualMonitor(tolerance)) * sizes
+        products = self.team.sum(block.T @ solved[:, :count])
         return (products + products.T) / 2
 
-    def _iterate(self, mine: Array, guess: Array | None, monitor: "_ResidualMonitor") -> Array:
+    def _iterate(self, block: Array, guess: Array | None, monitor: "_ResidualMonitor") -> Array:
         def times(columns: Array) -> Array:
             return self._system.times(columns.astype(np.float32))
 
@@ -173,15 +169,15 @@ class LinearisedSystem(ExitStack):
             return self._whitening.transposed_times(self._whitening.times(residual.astype(np.float32)))
 
         with PetscScope(self.team) as scope, progress.stage("solve"):
-            solver = ConjugateGradients(scope, mine.shape, times, precondition)
-            outcome = solver.solve(mine, guess, monitor, self._max_iterations, Checkpoints(self.team), "")
+            solver = ConjugateGradients(scope, block.shape, times, precondition)
+            outcome = solver.solve(block, guess, monitor, self._max_iterations, Checkpoints(self.team), "")
         self.iterations += outcome.iterations
         if not outcome.converged:
             raise DustError(
                 f"a step of the positive model failed, after {outcome.iterations} iterations. Raise "
                 "--max-iterations, or add an error floor such as --scatter 0.02 if some errors are tiny."
             )
-        return self.team.concatenate(outcome.solution)
+        return outcome.solution
 
     def _own_covariance(self, block: Array) -> Array:
         product = self._covariance.times(block, self._variances)
@@ -206,20 +202,16 @@ class LinearisedSystem(ExitStack):
 
     def _is_stale(self, density: Array, noise: Array) -> bool:
         moved = math.sqrt(np.mean(np.log(self.density / density) ** 2))
-        changes = np.abs(np.log(self.noise / noise))
-        allowed = np.clip(_STALE_NOISES, _STALE_SHARE * len(noise), len(noise) // 2)
-        return moved > _STALE_WEIGHTS or np.count_nonzero(changes > 1) > allowed
+        changed = self.stars.total(np.abs(np.log(self.noise / noise)) > 1)
+        allowed = np.clip(_STALE_NOISES, _STALE_SHARE * len(self.stars), len(self.stars) // 2)
+        return bool(moved > _STALE_WEIGHTS or changed > allowed)
 
     def _build_preconditioner(self, all_draws: list[Array]) -> None:
         weights = self.density[self.own] / np.float32(math.sqrt(BLOCK * len(all_draws)))
-        signals = np.empty((len(self._neighbours), BLOCK * len(all_draws)), np.float32)
-        for block, draws in enumerate(all_draws):
-            signals[:, BLOCK * block : BLOCK * (block + 1)] = self._integrals.integrate(weights * draws)
-        rows = whitening_rows(self._neighbours, self.team.concatenate(signals), self.noise)
+        signals = (self._integrals.integrate(weights * draws) for draws in all_draws)
         self._preconditioner_scope.close()
         scope = self._preconditioner_scope.enter_context(PetscScope(self.team))
-        self._whitening = DistributedCsr(scope, "L", [rows], (rows.shape[0],) * 2, rows.nnz)
-        self._whitening.keep_single_copies()
+        self._whitening = self._whitener.factor(scope, signals, BLOCK * len(all_draws), self.noise)
         self._built_for = self.density, self.noise
 
 
@@ -251,13 +243,14 @@ class _ResidualMonitor:
 class _ExcessMonitor(_ResidualMonitor):
     """Stops them on the mean of r²/V. Collective."""
 
-    def __init__(self, team: Team, noise: Array, size: int, tolerance: float) -> None:
+    def __init__(self, stars: Shared[UncertainStars], noise: Array, tolerance: float) -> None:
         super().__init__(tolerance)
-        self._team = team
-        self._scale = 1 / (noise * size)
+        self._stars = stars
+        self._noise = noise
 
     def look_at(self, residual: Array) -> None:
-        self.error = sum(self._team.allgather(float(np.einsum("ns,ns->n", residual, residual) @ self._scale)))
+        squares = np.einsum("ns,ns->n", residual, residual)
+        self.error = self._stars.mean(squares / self._noise) / residual.shape[1]
 
     def converged(self, residual: float, weights: Callable[[], Array]) -> bool:
         return self.satisfied

@@ -1,18 +1,18 @@
 """The posterior of one subdomain under the positive model: its mean, its errors and its samples."""
 
 import logging
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.checkpoints import OWN_ROWS, Checkpoints
 from dustmpi.solvers.cost import Workload
 from dustmpi.solvers.positive.linearised import BLOCK, ERROR_BLOCKS, OWN_SEED, density_of
 from dustmpi.solvers.positive.prediction import PositivePredictor, Samples
-from dustmpi.solvers.positive.solver import PositiveSolver, Start, State
+from dustmpi.solvers.positive.solver import PositiveSolver
+from dustmpi.solvers.positive.state import Start, State
 from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
 
@@ -50,9 +50,8 @@ class PositivePosterior:
         self._run_stages()
 
         state = solver.state
-        errors = Samples(
-            OWN_SEED, [state.sampled_density * system.spread(block) for block in state.sample_weights]
-        )
+        by_block = np.swapaxes(state.sample_weights, 0, 1)
+        errors = Samples(OWN_SEED, [state.sampled_density * system.spread(block) for block in by_block])
         blocks = range(-(-workload.samples // BLOCK))
         with progress.stage("samples", len(blocks)):
             samples = Samples(seed, [self._saved_sample_weights(seed, block) for block in blocks])
@@ -64,6 +63,7 @@ class PositivePosterior:
 
     @property
     def outlier_probability(self) -> Array:
+        """Of this rank's stars."""
         return self._solver.state.outlier_probability
 
     def facts(self) -> dict[str, Any]:
@@ -78,25 +78,25 @@ class PositivePosterior:
         solver, system = self._solver, self._system
         stages = [self._approach, self._estimate_variance, self._converge]
         done = 0
-        if (saved := self._checkpoints.load("positive")) is not None:
+        if (saved := self._checkpoints.load("positive", len(solver.stars))) is not None:
             done, system.iterations, self._last_step = (saved.pop(key).item() for key in _COUNTERS)
-            solver.state = State(**saved)
+            solver.state = State.restored(saved)
             log.info("  resuming after %d of the %d stages of a positive solve", done, len(stages))
             solver.linearise()
         with progress.stage("solve", len(stages) - done):
             for number in range(done, len(stages)):
                 stages[number]()
                 counters = dict(zip(_COUNTERS, (number + 1, system.iterations, self._last_step), strict=True))
-                self._checkpoints.save("positive", asdict(solver.state) | counters)
+                self._checkpoints.save("positive", solver.state.saved() | counters)
                 progress.advance(1)
 
     def _approach(self) -> None:
-        solver, start, rows = self._solver, self._start, self._solver.stars.row
+        solver, start, system = self._solver, self._start, self._system
         if start is not None:
-            solver.start_from(start)
-            if start.has_just(rows):
+            start.copy_into(solver.state, system)
+            if start.has_just(system):
                 return
-        if start is None or not start.has_all(rows):
+        if start is None or not start.has_all(system):
             solver.approach()
         solver.advance(2)
         solver.update_variance(1, SAMPLE_EXCESS)
@@ -112,13 +112,13 @@ class PositivePosterior:
 
     def _saved_sample_weights(self, seed: int, block: int) -> Array:
         name = f"samples-{block}"
-        if (saved := self._checkpoints.load(name)) is None:
+        if (saved := self._checkpoints.load(name, len(self._solver.stars))) is None:
             self._system.forget_preconditioner()
             self._solver.linearise()
-            saved = {"weights": self._sample_weights(seed, block)}
+            saved = {OWN_ROWS: self._sample_weights(seed, block)}
             self._checkpoints.save(name, saved)
         progress.advance(1)
-        return self._system.node_weights(saved["weights"])
+        return self._system.node_weights(saved[OWN_ROWS])
 
     def _sample_weights(self, seed: int, block: int) -> Array:
         """The stars' weights for a block of samples of ρ that fit the data.
@@ -136,7 +136,7 @@ class PositivePosterior:
             residual, misfit = missed(log_density)
             correction = system.solve(residual, None, SAMPLE_EXCESS) * lengths
             moved = log_density + system.covariance(system.node_weights(correction))
-            better = np.array(system.team.allgather(missed(moved)[1] < misfit)[0])
+            better = missed(moved)[1] < misfit
             log_density[:, better] = moved[:, better]
             weights[:, better] -= correction[:, better]
             lengths[~better] /= 2
@@ -145,4 +145,4 @@ class PositivePosterior:
     def _missed(self, wanted: Array, log_density: Array) -> tuple[Array, Array]:
         """The attenuations that a block of fields lacks, and the χ² of that for each."""
         residual = wanted - self._system.integrate(density_of(log_density))
-        return residual, (1 / self._system.noise) @ residual.astype(float) ** 2
+        return residual, self._system.stars.total(residual.astype(float) ** 2 / self._system.noise[:, None])

@@ -7,13 +7,12 @@ next s, and its samples the next v.
 
 import math
 from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 
-from dustmpi.cells.stencil import NodeFinder, Stencil
+from dustmpi.cells.stencil import Stencil
 from dustmpi.errors import DustError
-from dustmpi.model.lognormal import PositiveModel, UncertainStars
+from dustmpi.model.lognormal import PositiveModel
 from dustmpi.solvers.positive.covariance import prior_variance, white_noise
 from dustmpi.solvers.positive.linearised import (
     BLOCK,
@@ -24,6 +23,7 @@ from dustmpi.solvers.positive.linearised import (
     density_of,
 )
 from dustmpi.solvers.positive.noise import NoiseTerms, local_noise
+from dustmpi.solvers.positive.state import State
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 _DAMPING = 0.7  # the linearisation leaves out a curvature, so whole steps overshoot in clouds
@@ -45,42 +45,12 @@ _LEAST_WEIGHT = 0.01  # of a star that turns back, or a wrong first verdict woul
 _FIRST_UNCERTAINTY = 0.5  # of a star's prediction over its noise, until samples tell
 
 
-@dataclass
-class State:
-    """All that the steps have found so far."""
-
-    log_density: Array  # s, (J,): the ln of the mean density
-    variance: Array  # v, (J,): of ln ρ at the points around each node
-    leverage: Array  # (J,): the data's share in what is known of each node
-    weights: Array  # K⁻¹y of the last step, (N, 1)
-    node_weights: Array  # w, (J, 1), from those: the mean of ln ρ is the prior's plus C w
-    sample_weights: Array  # K⁻¹y for the samples, (ERROR_BLOCKS, N, BLOCK)
-    sampled_density: Array  # (J, 1): the d for which those and the leverage hold
-    outlier_probability: Array  # (N,)
-    outlier_change: Array  # (N,): the last change of that
-    uncertainty: Array  # (N,): the variance of a prediction made without the star, over its noise
-
-
-@dataclass
-class Start(State):
-    """A state that another solve can start from, though its nodes and its stars are not quite the same."""
-
-    nodes: Array
-    rows: Array  # of the stars in the catalogue
-
-    def has_all(self, rows: Array) -> bool:
-        return bool(np.isin(rows, self.rows).all())
-
-    def has_just(self, rows: Array) -> bool:
-        return len(rows) == len(self.rows) and self.has_all(rows)
-
-
 class PositiveSolver:
     """Collective. The `model` may be replaced between steps, as a fit does."""
 
-    def __init__(self, model: PositiveModel, stars: UncertainStars, system: LinearisedSystem) -> None:
+    def __init__(self, model: PositiveModel, system: LinearisedSystem) -> None:
         self.model = model
-        self.stars = stars
+        self.stars = stars = system.stars.own
         self.system = system
         self.log_median = model.prior.log_median(system.xyz)
         self._catalogue_noise = stars.noise - (model.scatter / MAG_PER_ATTENUATION) ** 2  # a fit changes that
@@ -93,7 +63,7 @@ class PositiveSolver:
             leverage=np.zeros(len(system.nodes)),
             weights=np.zeros((len(stars), 1)),
             node_weights=np.zeros((len(system.nodes), 1), np.float32),
-            sample_weights=np.zeros((ERROR_BLOCKS, len(stars), BLOCK), np.float32),
+            sample_weights=np.zeros((len(stars), ERROR_BLOCKS, BLOCK), np.float32),
             sampled_density=density_of(self.log_median),
             outlier_probability=np.zeros(len(stars)),
             outlier_change=np.zeros(len(stars)),
@@ -103,25 +73,6 @@ class PositiveSolver:
     @property
     def prior_variance(self) -> float:
         return prior_variance(self.model.prior, self.system.spacing)
-
-    def as_start(self) -> Start:
-        return Start(**vars(self.state), nodes=self.system.nodes, rows=self.stars.row)
-
-    def start_from(self, start: Start) -> None:
-        """Take what applies here."""
-        state = self.state
-        known = (nodes := NodeFinder(start.nodes)(self.system.nodes)) >= 0
-        state.log_density[known] = start.log_density[nodes[known]]
-        state.variance[known] = start.variance[nodes[known]]
-        seen = (stars := NodeFinder(start.rows)(self.stars.row)) >= 0
-        state.outlier_probability[seen] = start.outlier_probability[stars[seen]]
-        state.outlier_change[seen] = start.outlier_change[stars[seen]]
-        state.uncertainty[seen] = start.uncertainty[stars[seen]]
-        if start.has_just(self.stars.row):  # weights balance each other, so a part of them is of no use
-            state.leverage[known] = start.leverage[nodes[known]]
-            state.sampled_density[known] = start.sampled_density[nodes[known]]
-            state.weights = start.weights[stars]
-            state.sample_weights = start.sample_weights[:, stars]
 
     def linearise(self, inflation: float = 1.0) -> None:
         """Set the system's d and V from the state."""
@@ -136,8 +87,7 @@ class PositiveSolver:
         """Come near the posterior from afar. Exact data would throw the first steps wildly off."""
         density = density_of(self.state.log_density)
         residual = self.stars.excess - self.system.integrate(density)[:, 0]
-        misfit = np.mean(residual**2 / self._local_noise().total)
-        inflation = self.system.team.allgather(3 * float(misfit))[0]
+        inflation = 3 * self.system.stars.mean(residual**2 / self._local_noise().total)
         while inflation > 1:
             self.linearise(inflation)
             self.state.log_density = self.state.log_density + _DAMPING * _tamed(self.step(_APPROACH_EXCESS))
@@ -224,19 +174,19 @@ class PositiveSolver:
         left, explained, leverage = np.zeros((3, len(system.nodes)))
         in_stars = np.zeros(len(self.stars))
         for block in range(blocks):
-            state.sample_weights[block], draws, maps = self.deviations(
-                OWN_SEED, block, state.sample_weights[block], excess
+            state.sample_weights[:, block], draws, maps = self.deviations(
+                OWN_SEED, block, state.sample_weights[:, block], excess
             )
             left += self._averages.mean_square(draws - maps) / blocks
             explained += self._averages.mean_square(maps) / blocks
-            weights = system.node_weights(state.sample_weights[block])
+            weights = system.node_weights(state.sample_weights[:, block])
             finest = system.covariance(weights, only_scale=0)  # the other scales would add little but noise
             leverage += np.einsum("js,js->j", weights, finest) / (BLOCK * blocks)
             in_stars += np.mean(system.response(draws - maps) ** 2, axis=1) / blocks
         state.sampled_density = system.density
         state.leverage = leverage
         # A star's fitted part and its residual part share its noise in the ratio of its uncertainty.
-        precision = np.mean(state.sample_weights[:blocks].astype(float) ** 2, axis=(0, 2))
+        precision = np.mean(state.sample_weights[:, :blocks].astype(float) ** 2, axis=(1, 2))
         state.uncertainty = in_stars / (system.noise * precision) / self.noise.total
 
         subgrid = self.model.prior.subgrid_variance
@@ -265,7 +215,9 @@ class PositiveSolver:
     def _in_sigmas(self, change: Array) -> float:
         """The rms of a change of s: at the nodes, or in the stars' attenuations if that is larger."""
         at_nodes = np.mean(change**2 / self.state.variance)
-        at_stars = np.mean(self.system.response(change[:, None])[:, 0] ** 2 / self.system.noise)
+        at_stars = self.system.stars.mean(
+            self.system.response(change[:, None])[:, 0] ** 2 / self.system.noise
+        )
         return math.sqrt(max(at_nodes, at_stars))
 
 

@@ -5,20 +5,53 @@ each passed through the weights and G. Every star is predicted from its nearest 
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from dustmpi.cells.protocol import compact_csr
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.observations import Observations
 from dustmpi.runtime.compiled import compiled, in_threads, inlined, thread_count
 from dustmpi.runtime.lanes import LANES, exactly, load, store, total_of, zeros
+from dustmpi.runtime.petsc import PetscScope
+from dustmpi.runtime.shared import Shared
+from dustmpi.solvers.iterative.matrices import DistributedCsr, Halo
+from dustmpi.solvers.merging import similarity_space
 from dustmpi.units import Array
 
 NEIGHBOURS = 31  # with the star itself, a multiple of LANES
 _WHOLE = exactly(LANES)
 _SLACK = 0.3  # a neighbour may be this much further than the true nearest, which speeds the search
 _STARS_AT_ONCE = 2**16  # in a search
+
+
+class Whitener:
+    """Finds the neighbours of this rank's stars once, and then makes L for any signals. Collective."""
+
+    def __init__(self, scope: PetscScope, kernel: Kernel, stars: Shared[Observations]) -> None:
+        """While it searches, each rank has the positions of all the `stars`."""
+        sets = earlier_neighbours(stars.team.concatenate(similarity_space(kernel, stars.own.xyz)), stars.rows)
+        is_needed = np.zeros(len(stars), bool)
+        is_needed[sets[sets >= 0]] = True
+        self._needed = np.flatnonzero(is_needed)
+        self._sets = np.where(sets < 0, -1, np.cumsum(is_needed, dtype=np.int32)[sets] - 1)
+        self._halo = Halo(scope, len(sets), self._needed)
+
+    def factor(
+        self, scope: PetscScope, blocks: Iterable[Array], columns: int, noise: Array
+    ) -> DistributedCsr:
+        """L, where K ≈ S Sᵀ + diag(noise). S has so many `columns`, which come in `blocks`."""
+        signals, first = np.empty((len(self._needed), columns), np.float32), 0
+        for block in blocks:
+            signals[:, first : first + block.shape[1]] = self._halo.fetch(block)
+            first += block.shape[1]
+        rows = whitening_rows(self._sets, signals, self._halo.fetch(noise[:, None])[:, 0])
+        matrix = DistributedCsr(scope, "L", [rows], (len(noise),) * 2, rows.nnz, self._needed)
+        matrix.keep_single_copies()
+        return matrix
 
 
 def earlier_neighbours(space: Array, rows: slice) -> Array:
@@ -52,7 +85,7 @@ def earlier_neighbours(space: Array, rows: slice) -> Array:
 
 
 def whitening_rows(sets: Array, signals: Array, noise: Array) -> csr_array:
-    """The rows of L for these sets, where K ≈ signals signalsᵀ + diag(noise) among all the stars."""
+    """The rows of L for these sets of stars, where K ≈ signals signalsᵀ + diag(noise)."""
     values = np.zeros(sets.shape)
     in_threads(lambda a, b: _whiten(sets[a:b], signals, noise, values[a:b]), len(sets), 2048)
     used = sets >= 0
