@@ -3,6 +3,8 @@
 Run as `python benchmarks/iterative.py [CASE ...]`, on at least two idle cores. `largest` needs 5 GB.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from processes import (
     DATA,
@@ -36,6 +38,19 @@ def two_ranks(*flags):
 
 def ranks_mean():
     two_ranks("--mean-only")
+
+
+def ceiling():
+    """Two lone solves side by side exchange nothing, so no program can gain more from the second core."""
+
+    def seconds(label):
+        return disk(label, 10**6, "--mean-only").seconds
+
+    with ThreadPoolExecutor(2) as pool:
+        gains = [
+            2 * seconds("alone") / np.mean(list(pool.map(seconds, ["beside another"] * 2))) for _ in range(5)
+        ]
+    print(f"  two cores do {np.median(gains):.2f} × the work of one; the turns gave {np.round(gains, 2)}")
 
 
 def ranks_errors():
@@ -98,4 +113,4 @@ def real():
 
 
 if __name__ == "__main__":
-    run_cases(ranks_mean, ranks_errors, largest, memory, errors, deflation, real)
+    run_cases(ranks_mean, ceiling, ranks_errors, largest, memory, errors, deflation, real)

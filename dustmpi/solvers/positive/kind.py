@@ -19,8 +19,8 @@ _CROWDING_POWER = 0.7
 _SINGLE_BYTES = 4
 _NODE_BYTES = 1500  # on every rank: its state, the stencils and a few blocks
 _PREDICTED_NODE_BYTES = 1200
-_STAR_BYTES = 1200  # on every rank, besides its signals for the preconditioner
-_DIVIDED_STAR_BYTES = 1200  # the preconditioner, and the nodes around its possible distances
+_SEARCHED_STAR_BYTES = 100  # on every rank, while the preconditioner's neighbours are found
+_OWN_STAR_BYTES = 2400  # its state, its row of the preconditioner, and a few blocks
 
 
 class PositiveKind(IterativeKind):
@@ -37,9 +37,7 @@ class PositiveKind(IterativeKind):
         target_seconds = _TARGET * (1 + _SAMPLE_BLOCK * blocks)
         draw_bytes = PRECONDITIONER_BLOCKS * BLOCK * _SINGLE_BYTES
         sample_bytes = 3 * blocks * BLOCK * _SINGLE_BYTES
-        private = (
-            stars * (_STAR_BYTES + draw_bytes) + nodes * (_NODE_BYTES + sample_bytes) + rates.PETSC_BYTES
-        )
+        private = stars * _SEARCHED_STAR_BYTES + nodes * (_NODE_BYTES + sample_bytes) + rates.PETSC_BYTES
         predicted = min(nodes + targets, max(MOST_NODES, 2 * nodes)) * (_PREDICTED_NODE_BYTES + sample_bytes)
         return Estimate(
             cells=nodes,
@@ -47,6 +45,6 @@ class PositiveKind(IterativeKind):
             seconds=solving + targets * target_seconds,
             target_seconds=target_seconds,
             private_bytes=private,
-            divided_bytes=stars * _DIVIDED_STAR_BYTES + nodes * draw_bytes + predicted,
+            divided_bytes=stars * _OWN_STAR_BYTES + (stars + nodes) * draw_bytes + predicted,
             matrix_bytes=work.bytes,
         )
