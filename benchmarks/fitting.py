@@ -3,18 +3,16 @@
 Run as `python benchmarks/fitting.py [CASE ...]`. The cases that need real catalogues read ../shared/data.
 """
 
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
+from processes import DATA, run_cases
 from scipy.linalg import lapack
 
 from dustmpi import Catalog, Prior, fit, solve, validate
 from dustmpi.mocks import make_mock
 from dustmpi.units import to_cartesian, to_galactic
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
 TRUTH = Prior(150, 4e-6)  # of the mock kind "prior"
 
 
@@ -88,13 +86,6 @@ def distances():
         print(f"  4,000 of {stars:,} stars: spread of z {on:.3f} (target: 0.9 to 1.1); {off:.3f} without")
 
 
-CASES = {case.__name__: case for case in (kepler, fields, ophiuchus, small, large, distances)}
-
 if __name__ == "__main__":
     fit(make_mock("prior", stars=50).catalog)  # loads the compiled code
-    for name in sys.argv[1:] or CASES:
-        print(name)
-        if name in ("kepler", "fields", "ophiuchus") and not DATA.is_dir():
-            print(f"  skipped: there is no {DATA}")
-        else:
-            CASES[name]()
+    run_cases(*[kepler, fields, ophiuchus] * DATA.is_dir(), small, large, distances)

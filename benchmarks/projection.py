@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 
 from dustmpi import DustError, Prior
-from dustmpi.domain.targets import Grid, Targets
+from dustmpi.domain.targets import Targets, Voxels
 from dustmpi.model.observations import Observations
 from dustmpi.planning.advice import hypothetical_machine
 from dustmpi.planning.checks import plan_checks
@@ -67,7 +67,7 @@ def survey():
 
 def main():
     kernel, stars = Prior(150, 4e-6).kernel, survey()
-    targets = Targets((Grid.covering(stars.sample.xyz, 10, None),))
+    targets = Targets((Voxels.covering(stars.sample.xyz, 10, None),))
     method = Method(solver="iterative", cell_size=CELL_SIZE)
     plan = Planner(kernel, stars, method, OutputOptions()).plan(targets)
     checks = plan_checks(kernel, stars.sample.xyz, targets, plan, STARS)

@@ -62,7 +62,7 @@ from dustmpi.runtime.ranks import launched
 team = launched()
 team.barrier()
 start = time.perf_counter()
-stars = read_share(sys.argv[1], team, checksum=sys.argv[2] == "True")
+stars = read_share(sys.argv[1], team)
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
 worst = max(team.allgather(time.perf_counter() - start)), max(team.allgather(peak / len(stars)))
 if team.is_root:
@@ -127,13 +127,12 @@ def shares(rows: int = 10_000_000) -> None:
             file.update(columns)
         os.sync()
         for path in paths:
-            for ranks, checksum in ((1, True), (2, True), (2, False)):
+            for ranks in 1, 2:
                 launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-                command = [*launcher, sys.executable, "-c", SHARE_PROGRAM, str(path), str(checksum)]
+                command = [*launcher, sys.executable, "-c", SHARE_PROGRAM, str(path)]
                 turns = [subprocess.check_output(command).split() for _ in range(SHARE_TURNS)]
                 time_taken, memory = np.array(turns, float).min(axis=0)
-                what = f"{ranks} rank(s), {'with' if checksum else 'without'} the SHA-256"
-                print(f"{path.suffix[1:]:8}{what:32}{time_taken:5.2f} s {memory:4.0f} bytes a star")
+                print(f"{path.suffix[1:]:8}on {ranks}: {time_taken:5.2f} s, {memory:4.0f} bytes a star")
 
 
 if __name__ == "__main__":

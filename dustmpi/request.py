@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from dustmpi.catalog import Catalog, read_positions
-from dustmpi.catalog.stars import AnyCatalog
+from dustmpi.catalog import read_positions
+from dustmpi.catalog.stars import AnyCatalog, require_stars
 from dustmpi.errors import DustError
 from dustmpi.inference.resolve import InferenceOptions
 from dustmpi.maps.positions import from_xyz
-from dustmpi.model.options import ModelOptions
+from dustmpi.model.options import ModelOptions, with_prior
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, refuse_unknown
 from dustmpi.planning.options import Method
@@ -19,7 +19,6 @@ from dustmpi.planning.outputs import OutputOptions
 from dustmpi.run.record import describe_request
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
 
 OPTIONS: dict[str, type[Options]] = {
@@ -44,19 +43,9 @@ class Request:
     @classmethod
     def create(cls, catalog: AnyCatalog, prior: Prior | None, options: dict[str, Any], team: Team) -> Self:
         """Collective. `points` may be a table or its name, (M, 3) positions in pc, or a SkyCoord."""
-        if not isinstance(catalog, Catalog | Shared) or not len(catalog):
-            raise DustError(
-                "the first argument must be a Catalog with stars in it, as Catalog.read(path) gives."
-            )
-        if prior is not None and not isinstance(prior, Prior):
-            raise DustError(
-                "the second argument must be a Prior, or None to fit one. Name the file as output=."
-            )
+        require_stars(catalog)
         refuse_unknown(options, [name for group in OPTIONS.values() for name in group.names()])
-        fixed = ModelOptions.fixed_by(prior) if prior else {}
-        for name in fixed.keys() & options.keys():
-            raise DustError(f"{name} is given both in the Prior and as an option. Keep one.")
-        values, points = options | fixed, None
+        values, points = dict(with_prior(options, prior)), None
         if not isinstance(values.get("points"), str | os.PathLike | None):
             points = _positions(values.pop("points"))
         groups: list[Any] = [group.pick(values) for group in OPTIONS.values()]

@@ -5,7 +5,6 @@
 `reading.py` is that line in code, and `points.py` the same for positions.
 """
 
-from dustmpi.catalog.checksum import Checksum
 from dustmpi.catalog.options import CatalogOptions
 from dustmpi.catalog.points import read_positions, table_positions
 from dustmpi.catalog.stars import Catalog, read_share, subsample
@@ -15,7 +14,6 @@ from dustmpi.catalog.writing import write_table
 __all__ = [
     "Catalog",
     "CatalogOptions",
-    "Checksum",
     "read_positions",
     "read_share",
     "read_table",

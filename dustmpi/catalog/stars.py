@@ -76,7 +76,7 @@ class Catalog:
     @classmethod
     def read(cls, paths: Paths, **options: Any) -> Self:
         """The usable stars of one file or several. `options` are the fields of `CatalogOptions`."""
-        return cls._read_share(paths, ALONE, options, checksum=True)
+        return cls._read_share(paths, ALONE, options)
 
     @classmethod
     def from_table(cls, table: Any, **options: Any) -> Self:
@@ -85,17 +85,16 @@ class Catalog:
         return _thinned(cls(**reading.table_stars(table, chosen)), chosen, ALONE)
 
     @classmethod
-    def _read_share(cls, paths: Paths, team: Team, options: dict[str, Any], *, checksum: bool) -> Self:
+    def _read_share(cls, paths: Paths, team: Team, options: dict[str, Any]) -> Self:
         if is_position_table(paths):
             raise DustError("Catalog.read takes the names of files. For a table, use Catalog.from_table.")
         names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
         chosen = CatalogOptions.create(**options)
-        digest = Checksum(names if checksum else [], team)
+        digest = Checksum(names, team)
         try:
             fields = reading.read_stars(names, chosen, team)
             catalog = _thinned(team.together(lambda: cls(**fields)), chosen, team)
-            if checksum:
-                catalog.provenance["checksum"] = digest.result()
+            catalog.provenance["checksum"] = digest.result()
         finally:
             digest.cancel()
         return catalog
@@ -139,13 +138,18 @@ AnyCatalog = Catalog | Shared[Catalog]  # whole on every rank, or shared among t
 Stars = TypeVar("Stars", bound=Catalog)
 
 
-def read_share(paths: Paths, team: Team, *, checksum: bool = True, **options: Any) -> Catalog:
+def require_stars(catalog: Any) -> None:
+    """Check the first argument of a Python call."""
+    if not isinstance(catalog, Catalog | Shared) or not len(catalog):
+        raise DustError("the first argument must be a Catalog with stars in it, as Catalog.read(path) gives.")
+
+
+def read_share(paths: Paths, team: Team, **options: Any) -> Catalog:
     """This rank's share of `Catalog.read(paths, **options)`, which may be empty. Collective.
 
-    The shares, joined in rank order, are that catalogue, and each has its provenance. With `checksum=False`
-    that lacks "checksum", for a caller who lets a `Checksum` run beside later work.
+    The shares, joined in rank order, are that catalogue, and each has its provenance.
     """
-    return Catalog._read_share(paths, team, options, checksum=checksum)
+    return Catalog._read_share(paths, team, options)
 
 
 def subsample(catalog: Stars, count: int, *, by: str = "uniform", seed: int = 0) -> Stars:

@@ -8,6 +8,7 @@ integrated outward along the rays, and each star interpolates between the four a
 The pattern depends on the lattice alone. The stars only decide which part of it is swept.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,6 +30,8 @@ _RAYS_PER_SPACING = 2  # at least; a power of 2
 # Linear interpolation between rays blurs by a twelfth of the second difference. This filter undoes that.
 _SHARPENING = {-1: -1 / 12, 0: 14 / 12, 1: -1 / 12}
 _FEWEST_TOGETHER = 4  # columns; fewer are quicker one by one
+_FEWEST_ENTRIES = 5e6  # of G. A fan is only close to the trilinear integral, so it must save much
+_DEEPEST = 2**14  # slabs
 
 
 class Fan:
@@ -159,6 +162,13 @@ class Outline:
         """For each slab of a level, the range of the rays that are needed along p or q."""
         lowest_rays = np.floor(self.slopes[pyramid, slabs, axis] * _rays_per_slope.py_func(int(slabs[0])))
         return lowest_rays.astype(np.int64) + np.array([0, 2])
+
+
+def fan_points(sample: Array, spacing: float, entries: float) -> float:
+    """The size of the fan for some stars, whose G has so many `entries`. Infinite if none may be used."""
+    if entries < _FEWEST_ENTRIES or np.abs(sample).max() > _DEEPEST * spacing:
+        return math.inf
+    return Outline.of(sample, spacing).points
 
 
 def _axis(slabs: Array, windows: Array) -> tuple[Axis, Array]:

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from dustmpi.cells import rays
 from dustmpi.cells.convolution import Convolution, lattice_sums
 from dustmpi.cells.cost import CellCost
-from dustmpi.cells.fan import Outline
+from dustmpi.cells.fan import fan_points
 from dustmpi.cells.nodes import Bricks, Nodes
 from dustmpi.cells.protocol import Cells, DiscreteKind, compact_csr
 from dustmpi.cells.sightline import SightlineCells
@@ -31,10 +31,7 @@ _OUTLINE_POINTS = 50_000  # the most from which the size of the FFTs is estimate
 _LARGEST_TRANSFORM = 8e6  # nodes; a larger volume is convolved in several boxes
 _CACHED_TRANSFORM = 1e6  # nodes
 _MOST_GROWTH = 2.0
-# A fan is only close to the trilinear integral, so it must save much.
-_FEWEST_ENTRIES_FOR_FAN = 5e6
-_ENTRIES_PER_FAN_POINT = 3.0
-_DEEPEST_FAN = 2**14  # slabs
+_ENTRIES_PER_FAN_POINT = 3.0  # at least, for a fan to pay
 
 
 class GridKind(DiscreteKind):
@@ -143,18 +140,19 @@ class GridCells(Cells):
             out[start : start + step] = (self.matrix @ at_nodes.T).T
 
 
+def entries_per_ray(ends: Array, spacing: float) -> float:
+    """Of G, on average. A ray meets four more nodes at each plane of the lattice that it crosses."""
+    return float(4 * (np.abs(ends).sum(axis=1).mean() / spacing) + 2)
+
+
 class GridCost(CellCost):
     @cached_property
     def entries(self) -> float:
-        """A ray meets four more nodes at each plane of the lattice that it crosses."""
-        planes = np.abs(self.sample).sum(axis=1).mean() / self.size
-        return self.stars * float(4 * planes + 2)
+        return self.stars * entries_per_ray(self.sample, self.size)
 
     @cached_property
     def fan_points(self) -> float | None:
-        if self.entries < _FEWEST_ENTRIES_FOR_FAN or np.abs(self.sample).max() > _DEEPEST_FAN * self.size:
-            return None
-        points = Outline.of(self.sample, self.size).points
+        points = fan_points(self.sample, self.size, self.entries)
         return points if self.entries > _ENTRIES_PER_FAN_POINT * points else None
 
     def cells_per_entry(self, points: Array) -> Array:

@@ -96,7 +96,7 @@ class Checks(Points):
 
 
 @dataclass(frozen=True)
-class Grid(Target):
+class Voxels(Target):
     first: tuple[float, ...]  # the centre of voxel [0, 0, 0], pc
     counts: tuple[int, ...]
     voxel: float
@@ -195,7 +195,7 @@ class Sky(Target):
         return f"Sky({self.nside}, {digest.hexdigest()})"
 
 
-TARGET_KINDS: tuple[type[Target], ...] = Points, Checks, Grid, Sky  # a new kind is registered here
+TARGET_KINDS: tuple[type[Target], ...] = Points, Checks, Voxels, Sky  # a new kind is registered here
 
 Kind = TypeVar("Kind", bound=Target)
 

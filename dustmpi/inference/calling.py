@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from dustmpi.catalog import Catalog
-from dustmpi.errors import DustError
+from dustmpi.catalog.stars import require_stars
 from dustmpi.options import Options, refuse_unknown
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.compiled import using_threads
@@ -20,8 +20,7 @@ def called_with(
     """Check the arguments, share out the cores, and make the ranks fail together. Collective."""
     team = Team(comm)
     with team.failing_together():
-        if not isinstance(catalog, Catalog) or not len(catalog):
-            raise DustError("the first argument must be a Catalog with stars in it. See Catalog.read.")
+        require_stars(catalog)
         refuse_unknown(options, ["threads", "memory", *(name for group in groups for name in group.names())])
         machine = Machine.survey(team, Resources.pick(options))
         with using_threads(machine.threads):

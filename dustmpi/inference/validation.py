@@ -10,13 +10,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from dustmpi.catalog import Catalog
-from dustmpi.errors import DustError
 from dustmpi.inference.baseline import distance_alone
 from dustmpi.inference.calling import called_with
 from dustmpi.inference.fitting import FitOptions
 from dustmpi.inference.residuals import DEFAULT_FOLDS, Residuals, left_out
 from dustmpi.inference.resolve import given_or_fitted
-from dustmpi.model.options import AnyModel, ModelOptions
+from dustmpi.model.options import AnyModel, ModelOptions, with_prior
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, option
 from dustmpi.planning.options import Method
@@ -142,12 +141,7 @@ def validate(catalog: Catalog, prior: Prior | None = None, *, comm: Any = None, 
     """
     groups = ModelOptions, FitOptions, Method, ValidationOptions
     with called_with(catalog, options, groups, comm) as (checkpoints, machine):
-        if prior is not None and not isinstance(prior, Prior):
-            raise DustError("the second argument must be a Prior, or None to fit one.")
-        fixed = ModelOptions.fixed_by(prior) if prior else {}
-        if twice := sorted(fixed.keys() & options.keys()):
-            raise DustError(f"{twice[0]} is given both in the Prior and as an option. Keep one.")
-        given, fitting = ModelOptions.pick(options | fixed), FitOptions.pick(options)
+        given, fitting = ModelOptions.pick(with_prior(options, prior)), FitOptions.pick(options)
         method, wanted = Method.pick(options), ValidationOptions.pick(options)
         folds = wanted.folds or (DEFAULT_FOLDS if given.positive else None)
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from dustmpi.maps.grid import Grid
-from dustmpi.maps.sources import Source, Sources
+from dustmpi.maps.sources import FieldSource, FieldSources
 from dustmpi.units import Array, distance_of
 
 TOLERATED = 0.5  # σ rms; a map that is further off says so
@@ -49,14 +49,14 @@ class Accuracy:
     """Judges a map's sources by its group `checks`. A `field` is "mean" or "extinction"."""
 
     def __init__(
-        self, file: h5py.File, attrs: Mapping[str, Any], sources: Sources, shortest_scale: float
+        self, file: h5py.File, attrs: Mapping[str, Any], sources: FieldSources, shortest_scale: float
     ) -> None:
         self._file = file
         self._attrs = attrs
         self._sources = sources
         self._shortest_scale = shortest_scale
 
-    def interpolation_error(self, source: Source, field: str) -> float | None:
+    def interpolation_error(self, source: FieldSource, field: str) -> float | None:
         """The rms difference, in σ, between a source's answers and the solver's own. None if unknown."""
         if source is self._sources.points:
             return 0.0
@@ -72,7 +72,7 @@ class Accuracy:
         error = source.values(field, xyz[used]) - self._file[f"checks/{field}"][:][used]
         return _rms(error / sigma[used])
 
-    def doubt(self, source: Source, field: str) -> str:
+    def doubt(self, source: FieldSource, field: str) -> str:
         """Why a source cannot answer to within the map's own errors, and the cure. Empty if it can."""
         quantity = QUANTITIES[field]
         solve_error = self._attrs.get("total_error_extinction" if field == "extinction" else "total_error", 0)
@@ -97,12 +97,12 @@ class Accuracy:
             f"{math.hypot(error, solve_error):.2g} σ rms at the stars. {self._cure(source)}"
         )
 
-    def doubts(self, field: str, sources: Sources | None = None) -> list[str]:
+    def doubts(self, field: str, sources: FieldSources | None = None) -> list[str]:
         """The `doubt` about each of the map's sources, or of some of them, without repeats."""
         doubts = (self.doubt(source, field) for source in sources or self._sources if source.gives(field))
         return [doubt for doubt in dict.fromkeys(doubts) if doubt]
 
-    def _cure(self, source: Source) -> str:
+    def _cure(self, source: FieldSource) -> str:
         if source is self._sources.sky:
             finer = "a larger --nside or a smaller --shell"
         elif self._sources.sky is None:

@@ -20,10 +20,10 @@ from dustmpi.maps.grid import Grid
 from dustmpi.maps.hdf5 import open_hdf5
 from dustmpi.maps.layout import FORMAT_VERSION
 from dustmpi.maps.modes import MODES, fields_for, lack
-from dustmpi.maps.points import Points
+from dustmpi.maps.points import StoredPoints
 from dustmpi.maps.positions import from_angles, from_skycoord, from_xyz
 from dustmpi.maps.sky import SkyGrid
-from dustmpi.maps.sources import Source, Sources
+from dustmpi.maps.sources import FieldSource, FieldSources
 from dustmpi.units import Array, distance_of
 
 __all__ = ["MODES", "DustMap", "GridError"]
@@ -93,7 +93,7 @@ class DustMap:
         return float(np.min(self.attrs.get("scales", self.attrs.get("scale_length", np.inf))))
 
     @property
-    def sources(self) -> Sources:
+    def sources(self) -> FieldSources:
         """The sky grid, voxels and points. Their `values` are those of a query, without its warnings."""
         self._require_open()
         return self._sources
@@ -221,7 +221,7 @@ class DustMap:
         if version is None or not any(f"{group}/mean" in self._file for group in ("sky", "grid", "points")):
             raise DustError(f"{self.path} is an HDF5 file but not a dust map. 'dustmpi solve' makes one.")
 
-    def _read_sources(self) -> Sources:
+    def _read_sources(self) -> FieldSources:
         file = self._file
         sky = SkyGrid.read(file["sky"], positive=self.is_lognormal) if "sky/mean" in file else None
         grid = Grid.read(file["grid"]) if "grid/mean" in file else None
@@ -229,8 +229,8 @@ class DustMap:
             # The positive model's density is linear between nodes that are `cell_size` apart.
             resolves_model = grid.voxel <= self.attrs.get("cell_size", 0) * (1 + 1e-9)
             grid = replace(grid, positive=True, resolves_model=resolves_model)
-        points = Points(file["points"]) if "points/mean" in file else None
-        return Sources(sky, grid, points, file.get("stars/xyz"), file.get("checks"))
+        points = StoredPoints(file["points"]) if "points/mean" in file else None
+        return FieldSources(sky, grid, points, file.get("stars/xyz"), file.get("checks"))
 
     def _query_angles(self, lon: Any, lat: Any, d: Any, frame: str, keywords: dict[str, Any]) -> Array:
         xyz = from_angles(lon, lat, d, frame)
@@ -265,7 +265,7 @@ class DustMap:
             self._warn_of_gaps(field, grid.contains(xyz) & unanswered)
         return self.sources.evaluate(field, xyz, shares, sample)
 
-    def _warn_of_doubts(self, field: str, shares: dict[Source, Array]) -> None:
+    def _warn_of_doubts(self, field: str, shares: dict[FieldSource, Array]) -> None:
         mean = "extinction" if field.startswith("extinction") else "mean"
         for source, share in shares.items():
             if not share.any() or (source.title, mean) in self._judged:

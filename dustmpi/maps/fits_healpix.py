@@ -10,7 +10,7 @@ from astropy.io import fits
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint, healpix
 from dustmpi.maps.dustmap import DustMap
-from dustmpi.maps.sources import Sources
+from dustmpi.maps.sources import FieldSources
 from dustmpi.runtime import limits
 from dustmpi.units import Array
 
@@ -67,7 +67,7 @@ def _distances(dust: DustMap, far: float | None, shells: int | None) -> Array:
     return (far or footprint.farthest(dust)) * np.arange(1, shells + 1) / shells
 
 
-def _extinctions(sources: Sources, field: str, nside: int, pixels: Array, distances: Array) -> Array:
+def _extinctions(sources: FieldSources, field: str, nside: int, pixels: Array, distances: Array) -> Array:
     """A field at RING pixels, as (distances, pixels)."""
     values = np.empty((len(distances), len(pixels)), np.float32)
     step = 1 + _POSITIONS_AT_ONCE // (len(distances) * (1 + sources.sample_count))

@@ -23,7 +23,7 @@ _DENSITY_OF = {"extinction": "mean", "extinction_std": "std", "extinction_sample
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The voxels of a map. It is a `Source`: see sources.py.
+    """The voxels of a map. It is a `FieldSource`: see sources.py.
 
     Positions are (M, 3) in pc; results are (M,), or (M, S) for a field of samples.
     """

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dustmpi.maps.sources import Sources
+from dustmpi.maps.sources import FieldSources
 
 # For each mode, the fields of density and the fields of extinction that answer it in a Gaussian map.
 # The names are those of the dustmaps package, where it has them.
@@ -40,7 +40,7 @@ def fields_for(mode: str, integrated: bool, *, lognormal: bool) -> tuple[str, ..
     return (_IN_LOGNORMAL_MAPS if lognormal else MODES)[mode][bool(integrated)]
 
 
-def lack(path: Path, sources: Sources, mode: str, integrated: bool, *, lognormal: bool) -> str:
+def lack(path: Path, sources: FieldSources, mode: str, integrated: bool, *, lognormal: bool) -> str:
     """Why a map cannot answer such a query, and the cure. Empty if it can."""
     if mode not in MODES:
         return f"mode must be one of {', '.join(MODES)}; not {mode!r}."

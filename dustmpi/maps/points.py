@@ -13,8 +13,8 @@ _SAME_POINT = 1e-3  # pc
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
-    """A `Source` that answers at its own points alone: see sources.py."""
+class StoredPoints:
+    """A `FieldSource` that answers at its own points alone: see sources.py."""
 
     title: ClassVar[str] = "points"
 

@@ -67,7 +67,7 @@ class Bracket:
 
 @dataclass(frozen=True, eq=False)
 class SkyGrid:
-    """The pixels and shells of a map. It is a `Source`: see sources.py."""
+    """The pixels and shells of a map. It is a `FieldSource`: see sources.py."""
 
     title: ClassVar[str] = "sky grid"
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from dustmpi.maps.grid import Grid
-from dustmpi.maps.points import Points
+from dustmpi.maps.points import StoredPoints
 from dustmpi.maps.sky import SkyGrid
 from dustmpi.units import Array, distance_of
 
@@ -19,7 +19,7 @@ _FEWEST_CHECKS = 20  # in both grids, for them to decide between the two
 _CLEARLY_BETTER = 0.7  # a ratio of rms errors; where the data say little, coarse voxels can tie by chance
 
 
-class Source(Protocol):
+class FieldSource(Protocol):
     """A group of the map's fields. Positions and unit vectors are (..., 3), and lengths are in pc."""
 
     title: ClassVar[str]
@@ -41,16 +41,16 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Sources:
+class FieldSources:
     """All that a map holds. Fields are named as in the file, and are NaN where nothing gives them."""
 
     sky: SkyGrid | None
     grid: Grid | None
-    points: Points | None
+    points: StoredPoints | None
     stars: h5py.Dataset | None  # their positions
     checks: h5py.Group | None  # the solver's own values at some of them
 
-    def __iter__(self) -> Iterator[Source]:
+    def __iter__(self) -> Iterator[FieldSource]:
         return (source for source in (self.sky, self.grid, self.points) if source is not None)
 
     @property
@@ -89,9 +89,9 @@ class Sources:
         profiles[walked] = totals if field == "extinction" else totals.std(axis=-1, ddof=1)
         return profiles
 
-    def assign(self, field: str, xyz: Array) -> dict[Source, Array]:
+    def assign(self, field: str, xyz: Array) -> dict[FieldSource, Array]:
         """For each source of a field, the best first, a mask of the (M, 3) positions that it answers."""
-        shares: dict[Source, Array] = {}
+        shares: dict[FieldSource, Array] = {}
         left = np.ones(len(xyz), bool)
         for source in self.ranked(field):
             share = left.copy()
@@ -102,7 +102,7 @@ class Sources:
             left &= ~share
         return shares
 
-    def evaluate(self, field: str, xyz: Array, shares: dict[Source, Array], sample: int | None) -> Array:
+    def evaluate(self, field: str, xyz: Array, shares: dict[FieldSource, Array], sample: int | None) -> Array:
         """A field at (M, 3) positions, from the sources that `assign` gave them to."""
         samples = (self.sample_count,) if field.endswith("samples") and sample is None else ()
         values = np.full((len(xyz), *samples), np.nan)
@@ -135,7 +135,7 @@ class Sources:
         points = self.points.group["xyz"]
         return points[:: -(len(points) // -_PROBES)]
 
-    def ranked(self, field: str) -> list[Source]:
+    def ranked(self, field: str) -> list[FieldSource]:
         """The sources that give a field, the best first."""
         voxels_lead = (
             self._voxels_lead_extinction if field.startswith("extinction") else self._voxels_lead_density
@@ -183,7 +183,9 @@ class Sources:
         return self.grid.contains(xyz) & (self.grid.voxel < self.sky.cell_size(xyz))
 
 
-def _step_at_edge(first: Source, second: Source, field: str, xyz: Array, sample: int | None) -> Array:
+def _step_at_edge(
+    first: FieldSource, second: FieldSource, field: str, xyz: Array, sample: int | None
+) -> Array:
     """What to add to the second source's extinction, so that it carries on from where the first one ends."""
     distance = distance_of(xyz)
     directions = xyz / distance.clip(1e-300)[:, None]

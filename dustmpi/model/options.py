@@ -1,7 +1,7 @@
 """The model's parameters as a user gives them: any may be left open."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from dustmpi.errors import DustError
 from dustmpi.model.lognormal import LognormalPrior, PositiveModel
@@ -182,12 +182,21 @@ class ModelOptions(Options):
         prior = Prior(self.scale_length, self.variance, self.alpha or 1.0, self.prior_mean or 0.0)
         return Model(prior, self.scatter or 0.0, bool(self.distance_errors), self.outliers())
 
-    @staticmethod
-    def fixed_by(prior: Prior) -> dict[str, float]:
-        """The options that a whole prior stands for."""
-        return {
-            "scale_length": prior.scale_length,
-            "variance": prior.variance,
-            "alpha": prior.alpha,
-            "prior_mean": prior.mean,
-        }
+
+def with_prior(options: dict[str, Any], prior: Prior | None) -> dict[str, Any]:
+    """The keywords of a Python call, with those that its `prior` stands for."""
+    if prior is None:
+        return options
+    if not isinstance(prior, Prior):
+        raise DustError(
+            "the second argument must be a Prior, or None to fit one. The file of a map is named as output=."
+        )
+    fixed = {
+        "scale_length": prior.scale_length,
+        "variance": prior.variance,
+        "alpha": prior.alpha,
+        "prior_mean": prior.mean,
+    }
+    if twice := sorted(fixed.keys() & options.keys()):
+        raise DustError(f"{twice[0]} is given both in the Prior and as an option. Keep one.")
+    return options | fixed

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dustmpi.cells.cost import sightline_pair_seconds
-from dustmpi.domain.targets import Grid, Points, Targets
+from dustmpi.domain.targets import Points, Targets, Voxels
 from dustmpi.model.kernel import Kernel
 from dustmpi.planning.plan import Plan
 from dustmpi.planning.survey import fair_sample
@@ -99,7 +99,7 @@ def _cluster_seconds(budget: int, pair_seconds: float = _NEAR_PAIR) -> float:
 
 def _stars_covered(stars: Array, targets: Targets) -> Array:
     """A sample of the stars; with a grid and no sky grid, of those in it, or failing that of its volume."""
-    sample, grid = fair_sample(stars, _CANDIDATES), targets.find(Grid)
+    sample, grid = fair_sample(stars, _CANDIDATES), targets.find(Voxels)
     if grid is None or any(target.integrated for target in targets):
         return sample
     lower = np.array(grid.first) - grid.voxel / 2

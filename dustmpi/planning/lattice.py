@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dustmpi.cells.grid import GridCells, GridKind
+from dustmpi.cells.grid import GridCells, GridKind, entries_per_ray
 from dustmpi.errors import DustError
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import SCALE_RATIO
@@ -67,7 +67,7 @@ class LatticeChoice:
         """Before any ray is traced: the nodes are no more than G's entries, nor than fill the stars' box."""
         xyz = self.xyz
         GridKind(spacing).check_reach(2 * np.abs(xyz).max())  # distance errors lengthen the rays
-        entries = 4 * self.count * np.abs(xyz).sum(axis=1).mean() / spacing
+        entries = self.count * entries_per_ray(xyz, spacing)
         box = np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2)
         if min(entries, box) > _MOST_NODES:
             raise DustError(

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dustmpi.domain.targets import Grid, Points, Target, Targets, extent
+from dustmpi.domain.targets import Points, Target, Targets, Voxels, extent
 from dustmpi.errors import DustError
 from dustmpi.maps import healpix
 from dustmpi.model.kernel import Kernel
@@ -120,7 +120,7 @@ def choose_targets(
     if contents.nside or contents.shell:
         asked.append(requested_sky(kernel, stars, contents.nside, contents.shell))
     if contents.voxel:
-        return Targets((*asked, Grid.covering(stars.xyz, contents.voxel, contents.bounds)))
+        return Targets((*asked, Voxels.covering(stars.xyz, contents.voxel, contents.bounds)))
     if asked and not contents.bounds:
         return Targets(tuple(asked))
     grid = _default_grid(stars.xyz, contents.bounds, spacing, lambda grid: price(Targets((*asked, grid))))
@@ -131,15 +131,15 @@ def choose_targets(
 
 
 def _default_grid(
-    stars: Array, bounds: tuple[float, ...] | None, spacing: float, price: Callable[[Grid], Price]
-) -> Grid:
+    stars: Array, bounds: tuple[float, ...] | None, spacing: float, price: Callable[[Voxels], Price]
+) -> Voxels:
     def least_voxel(count: float) -> float:
         return _least_voxel(count, stars, bounds, spacing)
 
-    coarse = Grid.covering(stars, least_voxel(_FEWEST_VOXELS), bounds)
+    coarse = Voxels.covering(stars, least_voxel(_FEWEST_VOXELS), bounds)
     affordable = np.clip(len(coarse) * _affordable_growth(price(coarse)), _FEWEST_VOXELS, _MOST_VOXELS)
     enough = min(least_voxel(_USUAL_VOXELS), _VOXEL_IN_SPACINGS * spacing)
-    return Grid.covering(stars, max(least_voxel(affordable), enough), bounds)
+    return Voxels.covering(stars, max(least_voxel(affordable), enough), bounds)
 
 
 def _affordable_growth(price: Price) -> float:

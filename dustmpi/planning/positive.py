@@ -8,7 +8,7 @@ from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.cells.grid import GridKind
 from dustmpi.domain.core import BLEND, CROSSING, Core
 from dustmpi.domain.partition import partition
-from dustmpi.domain.targets import Checks, Grid, Points, Target, Targets, extent
+from dustmpi.domain.targets import Checks, Points, Target, Targets, Voxels, extent
 from dustmpi.errors import DustError
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import PositiveModel, UncertainStars
@@ -188,7 +188,7 @@ def _choose_targets(
         asked.append(requested_sky(*_gaussian_stand_in(model, stars, total), contents.nside, contents.shell))
     if asked and not (contents.voxel or contents.bounds):
         return Targets(tuple(asked))
-    grid = Grid.covering(
+    grid = Voxels.covering(
         stars.xyz, contents.voxel or _default_voxel(stars.xyz, contents, spacing), contents.bounds
     )
     if contents.voxel or contents.bounds or grid.voxel == spacing:

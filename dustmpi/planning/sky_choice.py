@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dustmpi.domain.targets import Grid, Sky
+from dustmpi.domain.targets import Sky, Voxels
 from dustmpi.maps import healpix
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
@@ -40,7 +40,7 @@ def requested_sky(kernel: Kernel, stars: Observations, nside: int | None, shell:
 
 
 @using_threads(1)
-def default_sky(kernel: Kernel, stars: Observations, grid: Grid, *, integrated: bool) -> Sky | None:
+def default_sky(kernel: Kernel, stars: Observations, grid: Voxels, *, integrated: bool) -> Sky | None:
     """A sky grid, unless the voxels resolve the data, or resolve them about as well as it could."""
     pilot = Pilot(kernel, stars)
     density, extinction = pilot.voxel_error(np.array(grid.first), grid.voxel)

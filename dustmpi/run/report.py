@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from dustmpi.domain.targets import Checks, Grid, Sky
+from dustmpi.domain.targets import Checks, Sky, Voxels
 from dustmpi.maps import DustMap
 from dustmpi.model.line_integrals import JITTER
 from dustmpi.planning.accuracy import too_coarse
@@ -59,7 +59,7 @@ def describe_plan(job: Job, schedule: Schedule, machine: Machine, spent: Spent) 
 
 
 def warn_before_solving(job: Job) -> None:
-    kernel, grid = job.model.prior.kernel, job.targets.find(Grid)
+    kernel, grid = job.model.prior.kernel, job.targets.find(Voxels)
     scale_length = kernel.finest_scale
     if too_coarse(job.plan.cells, kernel):
         log.warning(

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from dustmpi.domain.core import BLEND, Core
 from dustmpi.domain.partition import partition
 from dustmpi.domain.regions import index_into, narrowed, overlap, pieces
-from dustmpi.domain.targets import Grid
+from dustmpi.domain.targets import Voxels
 from dustmpi.planning.schedule import balance
 
 cases = {"stars": st.integers(1, 200), "count": st.integers(1, 13), "scale_length": st.floats(5, 3000)}
@@ -77,7 +77,7 @@ def test_blocks_find_each_entry_of_a_selection_in_its_place(indices, most):
 
 
 def test_bounds_are_outer_edges():
-    grid = Grid.covering(plain.disk(3), 10, (-20, 20, 0, 10, 5, 30))
+    grid = Voxels.covering(plain.disk(3), 10, (-20, 20, 0, 10, 5, 30))
     assert [list(axis) for axis in grid.axes] == [[-15, -5, 5, 15], [5], [10, 20, 30]]
 
 

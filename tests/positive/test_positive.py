@@ -8,6 +8,7 @@ import pytest
 from running import ROOT, dustmpi, launcher, run
 
 from dustmpi import Catalog, DustError, DustMap, Prior, fit, solve, validate
+from dustmpi.cells import fan
 from dustmpi.cli.main import main
 from dustmpi.mocks import Mock, Truth, make_mock
 from dustmpi.mocks.cube import Cube
@@ -146,7 +147,8 @@ def test_the_fan_gives_the_map_of_the_stored_integrals(sky, monkeypatch, distanc
     stars = sky.catalog.select(np.flatnonzero(sky.truth.outlier_extinction == 0)[:300])
     stars = replace(stars, distance_error=distance_error * stars.distance)
     stored = solve(stars, **GIVEN)
-    for name in "_FEWEST_ENTRIES_FOR_FAN", "_ENTRIES_PER_FAN_POINT", "_ENTRIES_PER_END":
+    monkeypatch.setattr(fan, "_FEWEST_ENTRIES", 0)
+    for name in "_ENTRIES_PER_FAN_POINT", "_ENTRIES_PER_END":
         monkeypatch.setattr(integrals, name, 0)
     monkeypatch.delattr(integrals, "StoredIntegrals")
     assert distance_in_sigma(stored, solve(stars, **GIVEN)) < 0.1

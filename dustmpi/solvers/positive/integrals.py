@@ -6,8 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from dustmpi.cells.fan import Fan, Outline
-from dustmpi.cells.grid import GridCells
+from dustmpi.cells.fan import Fan, fan_points
+from dustmpi.cells.grid import GridCells, entries_per_ray
 from dustmpi.cells.stencil import interpolation, nodes_at
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import DISTANCE_CHANCES, DISTANCE_OFFSETS, UncertainStars
@@ -21,8 +21,6 @@ from dustmpi.units import Array
 # A fan takes as long as this many entries of a stored G, for each of its points and for each end of a ray.
 _ENTRIES_PER_FAN_POINT = 12.0
 _ENTRIES_PER_END = 20.0
-_FEWEST_ENTRIES_FOR_FAN = 5e6  # a fan is only close to the trilinear integral, so it must save much
-_DEEPEST_FAN = 2**14  # slabs
 _ENTRY_BYTES = rates.SPARSE_ENTRY_BYTES + 12  # with its copies in single precision
 _END_BYTES = 120  # its place in the fan, and its row of a block
 _SAMPLE = 100_000  # stars, from which the form is chosen
@@ -38,13 +36,12 @@ class IntegrationWork:
 
 
 def integration_work(sample: UncertainStars, count: int, spacing: float) -> IntegrationWork:
-    """For `count` stars like these. A ray meets four more nodes at each plane that it crosses."""
-    entries = count * float(4 * np.abs(sample.xyz).sum(axis=1).mean() / spacing + 2)
-    if entries > _FEWEST_ENTRIES_FOR_FAN and np.abs(sample.xyz).max() < _DEEPEST_FAN * spacing:
-        ends = count * (len(DISTANCE_OFFSETS) if sample.distance_error.any() else 1)
-        work = _ENTRIES_PER_FAN_POINT * Outline.of(sample.xyz, spacing).points + _ENTRIES_PER_END * ends
-        if work < entries:
-            return IntegrationWork(by_fan=True, entries=work, bytes=_END_BYTES * ends)
+    """For `count` stars like these."""
+    entries = count * entries_per_ray(sample.xyz, spacing)
+    ends = count * (len(DISTANCE_OFFSETS) if sample.distance_error.any() else 1)
+    by_fan = _ENTRIES_PER_FAN_POINT * fan_points(sample.xyz, spacing, entries) + _ENTRIES_PER_END * ends
+    if by_fan < entries:
+        return IntegrationWork(by_fan=True, entries=by_fan, bytes=_END_BYTES * ends)
     return IntegrationWork(by_fan=False, entries=entries, bytes=_ENTRY_BYTES * entries)
 
 

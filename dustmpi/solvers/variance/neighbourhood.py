@@ -10,11 +10,10 @@ import numpy as np
 
 from dustmpi.model import line_integrals
 from dustmpi.runtime.compiled import compiled, inlined
-from dustmpi.solvers.merging import DISTANCE, START, STOP, StarTree, contrast, extent
+from dustmpi.solvers.merging import ACROSS, DISTANCE, START, STOP, StarTree, contrast, extent
 from dustmpi.units import Array
 
 _VIEWPOINTS = 8  # the most positions from which gaps are taken; a radius around them holds the rest
-_ACROSS = 3.0  # at distance r, a squared step across the sightline counts 1 + _ACROSS × r / λ times
 _SOFTENING = 0.05  # λ: nodes this near a position are all as near as can be
 _MOST_AMONG = 0.4  # of the nodes, may lie among the positions; the rest must describe the surroundings
 _MOST_HIDDEN = 5.0  # the squared signal-to-noise ratio of the differences within a node that lies there
@@ -43,7 +42,7 @@ def squared_gap(x: float, y: float, z: float, distance: float, viewpoints: Array
     for m in range(viewpoints.shape[1]):
         chord = (x - viewpoints[0, m]) ** 2 + (y - viewpoints[1, m]) ** 2 + (z - viewpoints[2, m]) ** 2
         shared = min(distance, viewpoints[3, m])
-        least = min(least, (distance - viewpoints[3, m]) ** 2 + chord * shared**2 * (1 + _ACROSS * shared))
+        least = min(least, (distance - viewpoints[3, m]) ** 2 + chord * shared**2 * (1 + ACROSS * shared))
     return least
 
 
@@ -74,7 +73,7 @@ def _gap(nodes: Array, k: int, viewpoints: Array, scale_length: float) -> float:
 def _size(nodes: Array, k: int, scale_length: float) -> float:
     """The mean squared gap of a node's members from its centre, in λ²."""
     along, across = extent(nodes, k)
-    return (along + across * (1 + _ACROSS * nodes[k, DISTANCE] / scale_length)) / scale_length**2
+    return (along + across * (1 + ACROSS * nodes[k, DISTANCE] / scale_length)) / scale_length**2
 
 
 @compiled
