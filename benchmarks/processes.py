@@ -20,6 +20,7 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 _SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(_SCRATCH.name)
 KEPT = Path(os.environ.get("BENCHMARK_MOCKS", FOLDER))  # ten million stars take minutes to make
+KEPT.mkdir(parents=True, exist_ok=True)
 CUBE = DATA / "edenhofer2024_cube.fits.gz"
 SKIES = ["prior", "cube"] if CUBE.exists() else ["prior"]
 
