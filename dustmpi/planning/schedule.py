@@ -8,7 +8,7 @@ from dustmpi.errors import DustError
 from dustmpi.planning.plan import Plan
 from dustmpi.runtime import pace, petsc, progress, rates
 from dustmpi.runtime.machine import Machine, Resources
-from dustmpi.solvers.cost import Layout
+from dustmpi.solvers.cost import Estimate, Layout
 
 _LEANEST = "iterative", "grid"  # the solver and the cells that need least memory
 
@@ -62,8 +62,12 @@ def make_schedule(
     """Each `wanted` subdomain goes to one rank, or to a group if it needs one or ranks are to spare."""
     base = resident_bytes(stars, machine)
     threaded = plan.solver.threaded_share
-    # A rank's time here, for a second of one core's work on the reference machine:
-    slowness = pace.slowness(plan.solver.name) * (1 - threaded + threaded / machine.threads)
+    own_pace, lapack_pace = pace.slowness(plan.solver.name), pace.slowness(pace.LAPACK)
+
+    def slowness(cost: Estimate) -> float:
+        """A rank's time here, for a second of one core's work on the reference machine."""
+        dense = cost.dense_seconds / cost.seconds if cost.dense_seconds else 0.0
+        return (dense * lapack_pace + (1 - dense) * own_pace) * (1 - threaded + threaded / machine.threads)
 
     def assign(subdomain: int, ranks: range) -> Assignment:
         """The fastest layout that fits, or else the smallest."""
@@ -71,7 +75,8 @@ def make_schedule(
         layouts = plan.solver.layouts(cost, len(ranks), _as_seen_by(ranks, machine), resources.factorization)
         fitting = [layout for layout in layouts if base + layout.bytes <= machine.memory]
         layout = fitting[0] if fitting else min(layouts, key=lambda layout: layout.bytes)
-        return Assignment(subdomain, layout, layout.seconds * slowness / len(ranks), base + layout.bytes)
+        seconds = layout.seconds * slowness(cost) / len(ranks)
+        return Assignment(subdomain, layout, seconds, base + layout.bytes)
 
     if not wanted:
         return Schedule((Group(range(machine.ranks), ()),), 0.0, base)
@@ -97,11 +102,7 @@ def make_schedule(
     memory = max(assignment.memory for group in groups for assignment in group.assignments)
     if memory > machine.memory:  # a group that straddles two nodes shares less than was counted on
         raise _does_not_fit(plan, memory, machine)
-    return Schedule(
-        groups,
-        rates.LOADING * pace.slowness(plan.solver.name) + max(group.seconds for group in groups),
-        memory,
-    )
+    return Schedule(groups, rates.LOADING * own_pace + max(group.seconds for group in groups), memory)
 
 
 def _as_seen_by(group: range, machine: Machine) -> Machine:

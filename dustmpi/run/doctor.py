@@ -100,7 +100,7 @@ def _measured_rates() -> list[Finding]:
         for name, usual in measuring.ON_REFERENCE.items()
     ]
     slownesses = measuring.slownesses(measured)
-    scaled = " and ".join(f"{factor:.2f} ({solver})" for solver, factor in slownesses.items())
+    scaled = ", ".join(f"{factor:.2f} ({part})" for part, factor in slownesses.items())
     return [
         *findings,
         Finding("forecasts", f"now scaled by {scaled}; delete {pace.save(slownesses)} to undo"),

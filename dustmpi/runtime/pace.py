@@ -12,11 +12,13 @@ from dustmpi.errors import DustError
 from dustmpi.runtime.compiled import cache_folder
 from dustmpi.runtime.files import atomic
 
+LAPACK = "LAPACK"
 
-def slowness(solver: str) -> float:
-    """The time of a solver's work here, over that on the reference machine. 1 until it is measured."""
+
+def slowness(part: str) -> float:
+    """The time of LAPACK's or a solver's work here, over that on the reference machine. 1 until measured."""
     with suppress(OSError, ValueError, KeyError, TypeError, DustError):
-        saved = float(json.loads(_path().read_text())[solver])
+        saved = float(json.loads(_path().read_text())[part])
         if 0 < saved < math.inf:
             return saved
     return 1.0

@@ -69,7 +69,8 @@ def seconds_ahead(report):
     return total - spent
 
 
-def test_measured_rates_scale_the_forecast_and_leave_the_plan(monkeypatch, capsys, tmp_path):
+@pytest.mark.parametrize("part", ["direct", pace.LAPACK])
+def test_measured_rates_scale_the_forecast_and_leave_the_plan(part, monkeypatch, capsys, tmp_path):
     def planned():
         capsys.readouterr()
         assert main(["plan", str(write_stars(tmp_path / "stars.csv")), *PRIOR]) == 0
@@ -78,8 +79,8 @@ def test_measured_rates_scale_the_forecast_and_leave_the_plan(monkeypatch, capsy
     monkeypatch.setattr(pace, "cache_folder", lambda: tmp_path)
     before = planned()
     assert main(["doctor", "--no-solve", "--measure"]) == 0
-    assert 0 < pace.slowness("direct") != 1
-    pace.save({"direct": 1000.0})
+    assert 0 < pace.slowness(part) != 1
+    pace.save({part: 1000.0})
     after = planned()
     assert seconds_ahead(after) > 10 * seconds_ahead(before)
     assert (after["Plan"], after["Output"]) == (before["Plan"], before["Output"])
