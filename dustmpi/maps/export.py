@@ -100,7 +100,8 @@ def export(dust: DustMap, path: str | os.PathLike[str], *, overwrite: bool = Fal
     with files.atomic(path, overwrite=overwrite) as temporary:
         images, tables = _extensions(dust, chosen)
         # Astropy writes only arrays that are whole in memory, or else files that are not compressed.
-        with gzip.open(temporary, "wb", 6) if path.suffix == ".gz" else temporary.open("wb") as file:
+        compressed = path.suffix.lower() == ".gz"
+        with gzip.open(temporary, "wb", 6) if compressed else temporary.open("wb") as file:
             file.write(_primary(dust).header.tostring().encode())
             for header, slabs in images:
                 _write_extension(file, header, (slab.astype(">f4") for slab in slabs))

@@ -1,3 +1,5 @@
+import gzip
+
 import astropy.units as u
 import healpy
 import numpy as np
@@ -43,6 +45,12 @@ def test_cartesian_cube(make_map, truth, tmp_path, name, shape):
         assert u.Unit(image.header["BUNIT"], format="fits") == u.Unit(unit)
         xyz = np.stack([axis.to_value("pc") for axis in world(image)], axis=-1)
         assert_allclose(image.data, truth.fields(xyz)[field], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["cube.fits.gz", "CUBE.FITS.GZ"])
+def test_a_name_that_ends_in_gz_is_compressed(make_map, tmp_path, name):
+    exported(make_map("mean"), tmp_path / name)
+    assert gzip.decompress((tmp_path / name).read_bytes()).startswith(b"SIMPLE  =")
 
 
 @pytest.mark.parametrize(
