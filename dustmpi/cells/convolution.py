@@ -50,8 +50,8 @@ class Convolution:
     def __init__(
         self, kernel: Kernel, spacing: float, sources: Array, targets: Array, offset: Array | None = None
     ) -> None:
-        self._stencil = SampledKernel(kernel, spacing, (0.0,) * 3 if offset is None else tuple(offset))
-        self._reach = self._stencil.reach
+        self._sampled = SampledKernel(kernel, spacing, (0.0,) * 3 if offset is None else tuple(offset))
+        self._reach = self._sampled.reach
         self._sources = np.ascontiguousarray(sources.T, np.int32)
         self._targets = np.ascontiguousarray(targets.T, np.int32)
         self._boxes = list(self._cover(np.arange(len(sources)), np.arange(len(targets))))
@@ -83,10 +83,10 @@ class Convolution:
         spectra: dict[Any, Array] = {}
         for box in self._boxes:
             nodes = self._sources.take(box.sources, axis=1), self._targets.take(box.targets, axis=1)
-            if any(self._stencil.offset) or sum(box.periods) > _LONGEST_FOLDED:
-                transforms.append(FastTransform(self._stencil, box.shape, *nodes, spectra))
+            if any(self._sampled.offset) or sum(box.periods) > _LONGEST_FOLDED:
+                transforms.append(FastTransform(self._sampled, box.shape, *nodes, spectra))
             else:
-                transforms.append(FoldedTransform(self._stencil, box.periods, *nodes))
+                transforms.append(FoldedTransform(self._sampled, box.periods, *nodes))
         return transforms
 
     def _cover(self, sources: Array, targets: Array, box: _Box | None = None) -> Iterator[_Box]:

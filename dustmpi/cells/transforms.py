@@ -53,9 +53,9 @@ class FastTransform:
     """By FFT. `sources` and `targets` are lattice indices, (3, n). `spectra` is shared among boxes."""
 
     def __init__(
-        self, stencil: SampledKernel, shape: Shape, sources: Array, targets: Array, spectra: dict[Any, Array]
+        self, sampled: SampledKernel, shape: Shape, sources: Array, targets: Array, spectra: dict[Any, Array]
     ) -> None:
-        self._stencil = stencil
+        self._sampled = sampled
         self._shape = shape
         self._spectra = spectra
         self.source_places = np.ravel_multi_index(tuple(sources), shape, mode="wrap")
@@ -70,11 +70,11 @@ class FastTransform:
     def _spectrum(self, dtype: np.dtype) -> Array:
         key = self._shape, dtype
         if key not in self._spectra:
-            steps = [self._stencil.steps(period) for period in self._shape]
+            steps = [self._sampled.steps(period) for period in self._shape]
             periodic = np.zeros(self._shape, dtype)
-            periodic[np.ix_(*steps)] = self._stencil.values(steps)
+            periodic[np.ix_(*steps)] = self._sampled.values(steps)
             spectrum = scipy.fft.rfftn(periodic, workers=thread_count())
-            self._spectra[key] = spectrum if any(self._stencil.offset) else spectrum.real.copy()
+            self._spectra[key] = spectrum if any(self._sampled.offset) else spectrum.real.copy()
         return self._spectra[key]
 
 
@@ -85,8 +85,8 @@ class FoldedTransform:
     or odd along each, and these need only cosines or sines, of half the nodes and with no padding.
     """
 
-    def __init__(self, stencil: SampledKernel, periods: Shape, sources: Array, targets: Array) -> None:
-        self._stencil = stencil
+    def __init__(self, sampled: SampledKernel, periods: Shape, sources: Array, targets: Array) -> None:
+        self._sampled = sampled
         self._periods = tuple(period | 1 for period in periods)  # an odd period has no Nyquist term
         centre = (sources.min(axis=1) + sources.max(axis=1) + 1) // 2  # the fold lies just below this index
         self._source_shape, self.source_places = _folded(sources - centre[:, None])
@@ -115,8 +115,8 @@ class FoldedTransform:
 
     def _spectrum(self, dtype: np.dtype) -> Array:
         if dtype not in self._spectra:
-            steps = [self._stencil.steps(period) for period in self._periods]
-            spectrum = self._stencil.values(steps)
+            steps = [self._sampled.steps(period) for period in self._periods]
+            spectrum = self._sampled.values(steps)
             for period, step in zip(self._periods, steps, strict=True):
                 frequency = np.arange(period // 2 + 1)
                 share = np.where(frequency, 2, 1) / period  # all but the first stand for their negatives too
