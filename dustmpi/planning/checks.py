@@ -10,7 +10,7 @@ from dustmpi.domain.targets import Points, Targets, Voxels
 from dustmpi.model.kernel import Kernel
 from dustmpi.planning.plan import Plan
 from dustmpi.planning.survey import fair_sample
-from dustmpi.runtime import rates
+from dustmpi.runtime import pace, rates
 from dustmpi.solvers.merging import similarity_space
 from dustmpi.units import Array, distance_of
 
@@ -39,10 +39,11 @@ class CheckPlan:
 
     @property
     def seconds(self) -> float:
-        """On one core."""
+        """On one core of this machine."""
+        here = self.pair_seconds * pace.slowness("direct"), rates.FLOP * pace.slowness(pace.LAPACK)
         if len(self.clusters) == 1:
-            return _reference_seconds(self.budget, self.pair_seconds, self.clusters[0].stop)
-        return len(self.clusters) * _cluster_seconds(self.budget, self.pair_seconds)
+            return _reference_seconds(self.budget, *here, checks=self.clusters[0].stop)
+        return len(self.clusters) * _cluster_seconds(self.budget, *here)
 
     @property
     def bytes(self) -> float:
@@ -87,14 +88,18 @@ def plan_checks(
     return CheckPlan(np.vstack([candidates[nearest.ravel()], interpolated]), clusters, budget, pair)
 
 
-def _reference_seconds(stars: float, pair_seconds: float = _NEAR_PAIR, checks: int = 0) -> float:
+def _reference_seconds(
+    stars: float, pair_seconds: float = _NEAR_PAIR, flop_seconds: float = rates.FLOP, checks: int = 0
+) -> float:
     covariances = stars * (stars / 2 + 1.5 * checks) * pair_seconds
-    return covariances + stars**2 * (stars / 3 + 4 * checks) * rates.FLOP
+    return covariances + stars**2 * (stars / 3 + 4 * checks) * flop_seconds
 
 
-def _cluster_seconds(budget: int, pair_seconds: float = _NEAR_PAIR) -> float:
+def _cluster_seconds(
+    budget: int, pair_seconds: float = _NEAR_PAIR, flop_seconds: float = rates.FLOP
+) -> float:
     """A cluster is also solved with half the budget, to gauge the reference's own error."""
-    return _reference_seconds(budget, pair_seconds) + _reference_seconds(budget / 2, pair_seconds)
+    return sum(_reference_seconds(stars, pair_seconds, flop_seconds) for stars in (budget, budget / 2))
 
 
 def _stars_covered(stars: Array, targets: Targets) -> Array:

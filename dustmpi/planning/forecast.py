@@ -45,9 +45,7 @@ class Forecast:
     @classmethod
     def of(cls, job: Job, schedule: Schedule, machine: Machine, spent: Spent) -> Self:
         checks, stars = job.checks, len(job.stars)
-        references = (
-            checks.seconds * pace.slowness("direct") / max(min(machine.ranks, len(checks.clusters)), 1)
-        )
+        references = checks.seconds / max(min(machine.ranks, len(checks.clusters)), 1)
         values = len(job.targets) * job.contents.values_per_point
         stitch = values * (rates.BLENDED_VALUE / machine.ranks + rates.WRITTEN_VALUE)
         stitch = (stitch + stars * rates.WRITTEN_STAR) * pace.slowness(job.plan.solver.name)

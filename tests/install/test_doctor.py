@@ -4,10 +4,12 @@ import re
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from running import PRIOR, dustmpi, write_stars
 
 from dustmpi.cli.main import main
+from dustmpi.planning.checks import CheckPlan
 from dustmpi.run import doctor
 from dustmpi.runtime import pace, petsc
 
@@ -86,3 +88,14 @@ def test_measured_rates_scale_the_forecast_and_leave_the_plan(part, monkeypatch,
     assert (after["Plan"], after["Output"]) == (before["Plan"], before["Output"])
     (tmp_path / "pace.json").write_text("{damaged")
     assert seconds_ahead(planned()) < seconds_ahead(after) / 10
+
+
+def test_each_pace_scales_its_own_part_of_the_reference_solves(monkeypatch, tmp_path):
+    checks = CheckPlan(np.zeros((16, 3)), (slice(0, 8), slice(8, 16)), budget=2000, pair_seconds=2e-8)
+    monkeypatch.setattr(pace, "cache_folder", lambda: tmp_path)
+    usual, added = checks.seconds, []
+    for part in "direct", pace.LAPACK:
+        pace.save({part: 2.0})
+        added.append(checks.seconds - usual)
+    assert min(added) > 0
+    assert sum(added) == pytest.approx(usual)
