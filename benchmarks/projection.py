@@ -16,7 +16,7 @@ from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.plan import Planner
 from dustmpi.planning.schedule import make_schedule
-from dustmpi.planning.survey import MOST_SURVEYED, Survey
+from dustmpi.planning.survey import MOST_SURVEYED, Survey, standing_for
 from dustmpi.runtime import pace, rates
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.progress import duration, size
@@ -62,7 +62,7 @@ def survey():
     xyz = to_cartesian(random.uniform(0, 360, some), 0, RADIUS * np.sqrt(random.random(some)))
     xyz[:, 2] = random.uniform(-HEIGHT, HEIGHT, some)
     sample = Observations(xyz, np.zeros(some), np.full(some, 0.045**2), np.arange(some))
-    return Survey(STARS, sample, xyz[:16], Survey(STARS, sample, xyz[:16], sample).stand_in)
+    return Survey(STARS, sample, xyz[:16], standing_for(sample, STARS))
 
 
 def main():

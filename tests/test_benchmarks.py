@@ -1,0 +1,30 @@
+"""The benchmarks are too slow to run here, but they must keep up with the code that they call."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+BENCHMARKS = ROOT / "benchmarks"
+
+
+def python(*arguments):
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=BENCHMARKS, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_benchmarks_that_need_no_other_package_import():
+    names = [path.stem for path in BENCHMARKS.glob("*.py") if "import nifty" not in path.read_text()]
+    assert "processes" in names
+    python("-c", f"import {', '.join(names)}")
+
+
+def test_the_manual_gives_the_cost_models_projection():
+    projected = re.findall(r"(\d+) nodes: (\d+ \w+),", python("projection.py"))
+    manual = (ROOT / "docs/benchmarks.md").read_text()
+    assert len(projected) == 3
+    assert projected == re.findall(r"^\| (\d+) \| [\d,]+ \| (\d+ \w+) \|", manual, flags=re.MULTILINE)
