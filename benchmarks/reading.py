@@ -9,10 +9,8 @@ and converts to Cartesian positions.
 """
 
 import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import h5py
@@ -20,9 +18,11 @@ import numpy as np
 import pyarrow as pa
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from processes import timed
 from pyarrow import csv, parquet
 
 TARGET = 1.5
+CORES = 2
 TURNS = 5
 SHARE_TURNS = 2
 ENDS = ("", "_lower", "_upper")
@@ -93,9 +93,8 @@ def seconds(reader: str, path: Path) -> tuple[float, float]:
     program = PROGRAM.format(
         imports=imports, read=read, path=str(path), names=[] if reader == OURS else NEEDED
     )
-    start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE, text=True)
-    return time.perf_counter() - start, float(done.stdout)
+    whole, done = timed([sys.executable, "-c", program], CORES)
+    return whole, float(done.stdout)
 
 
 def main(rows: int = 1_000_000) -> None:
@@ -130,7 +129,7 @@ def shares(rows: int = 10_000_000) -> None:
             for ranks in 1, 2:
                 launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
                 command = [*launcher, sys.executable, "-c", SHARE_PROGRAM, str(path)]
-                turns = [subprocess.check_output(command).split() for _ in range(SHARE_TURNS)]
+                turns = [timed(command, CORES // ranks)[1].stdout.split() for _ in range(SHARE_TURNS)]
                 time_taken, memory = np.array(turns, float).min(axis=0)
                 print(f"{path.suffix[1:]:8}on {ranks}: {time_taken:5.2f} s, {memory:4.0f} bytes a star")
 
