@@ -63,7 +63,7 @@ class LinearisedSystem(ExitStack):
         self._max_iterations = max_iterations
         edges = share_sectors(stars, prior.kernel.scale_length, by_length=True)
         self.stars = stars = Shared.joining(stars.select(slice(edges[0], edges[-1])), self.team)
-        scope = self.enter_context(PetscScope(self.team))
+        self._scope = scope = self.enter_context(PetscScope(self.team))
         with progress.stage("build G and C"):
             self._integrals = averaged_integrals(scope, stars, spacing)
             self.xyz, self.own = self._integrals.xyz, self._integrals.own
@@ -72,7 +72,6 @@ class LinearisedSystem(ExitStack):
             self._covariance = MultiscaleCovariance(self.scales, self.nodes, self.nodes[self.own])
         with progress.stage("precondition"):
             self._whitener = Whitener(scope, prior.kernel, stars)
-        self._system = System(scope, self._integrals, self._weighted_covariance, stars.own.noise)
         self._draws: list[Array] = []  # blocks, on this rank's nodes
         self._drawn_with = prior.log_variances
         self._preconditioner_scope = self.enter_context(ExitStack())
@@ -100,7 +99,7 @@ class LinearisedSystem(ExitStack):
     def linearise(self, log_density: Array, noise: Array, *, briefly: bool = False) -> None:
         """Set d and V. If they are to hold `briefly`, a rougher preconditioner is worth more."""
         self.density = density_of(log_density)
-        self.noise = self._system.noise = noise
+        self.noise = noise
         if self._built_for is None or self.team.any(self._is_stale(*self._built_for)):
             with progress.stage("precondition"):
                 self._build_preconditioner(self._draws[: len(self._draws) // 2] if briefly else self._draws)
@@ -161,8 +160,11 @@ class LinearisedSystem(ExitStack):
         return (products + products.T) / 2
 
     def _iterate(self, block: Array, guess: Array | None, monitor: "_ResidualMonitor") -> Array:
+        # Kept on self, it would make a cycle, and all these arrays would outlive their subdomain.
+        system = System(self._scope, self._integrals, self._weighted_covariance, self.noise)
+
         def times(columns: Array) -> Array:
-            return self._system.times(columns.astype(np.float32))
+            return system.times(columns.astype(np.float32))
 
         def precondition(residual: Array) -> Array:
             monitor.look_at(residual)
