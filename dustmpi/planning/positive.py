@@ -29,6 +29,7 @@ from dustmpi.solvers.positive.covariance import white_noise
 from dustmpi.solvers.positive.integrals import integration_work
 from dustmpi.solvers.positive.kind import PositiveKind
 from dustmpi.solvers.positive.linearised import require_petsc
+from dustmpi.solvers.positive.prediction import nodes_in_box
 from dustmpi.solvers.positive.state import Start
 from dustmpi.units import Array, distance_of
 
@@ -144,20 +145,24 @@ def _plan(
     padding = model.prior.kernel.support
     sample = sample.select(fair_sample(np.arange(len(sample)), _SAMPLE))
     target_sample = targets.sample(_SAMPLE)
+    # Voxels fill their box, and so as a rule need more nodes than other targets.
+    grid = targets.find(Voxels)
+    widest, count_nodes = (Targets((grid,)), nodes_in_box) if grid else (targets, touched_nodes)
+    widest_sample = widest.sample(_SAMPLE)
     subdomains = []
     for core in partition(sample.xyz, method.subdomains or 1 + total // solver.most_stars, padding):
         members = sample.select(_members(core, sample, padding, total))
-        xyz = members.xyz
-        count = round(len(xyz) * total / len(sample))
-        nodes = touched_nodes(xyz, cells.size)
+        count = round(len(members) * total / len(sample))
+        nodes = touched_nodes(members.possible_positions()[0][-1], cells.size)  # at their farthest
         limits.require(
             nodes, limits.CELLS, "nodes in a subdomain", "Raise --cell-size or the finest of --scales."
         )
         work = integration_work(members, count, cells.size)
         its_targets = len(targets) * float(np.mean(core.distance_to(target_sample) <= BLEND * padding))
-        subdomains.append(
-            Subdomain(core, count, its_targets, solver.price(count, nodes, work, its_targets, workload))
-        )
+        near = widest_sample[core.distance_to(widest_sample) <= BLEND * padding]
+        target_nodes = count_nodes(near, cells.size) if len(near) else 0
+        cost = solver.price(count, nodes, work, its_targets, target_nodes, workload)
+        subdomains.append(Subdomain(core, count, its_targets, cost))
     return Plan(
         solver,
         cells,

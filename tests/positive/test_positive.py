@@ -18,7 +18,7 @@ from dustmpi.model.kernel import Kernel
 from dustmpi.planning import lattice
 from dustmpi.runtime import petsc
 from dustmpi.solvers.iterative.solver import IterativeSolver
-from dustmpi.solvers.positive import integrals, posterior, prediction, solver
+from dustmpi.solvers.positive import integrals, kind, posterior, prediction, solver
 from dustmpi.units import MAG_PER_ATTENUATION
 
 pytest.importorskip("petsc4py")
@@ -310,3 +310,23 @@ def test_steps_that_do_not_converge_and_a_missing_petsc_are_errors(sky, monkeypa
     monkeypatch.setattr(petsc, "installed", lambda: False)
     with pytest.raises(DustError, match=r"--positive needs PETSc.*make setup"):
         solve(few, positive=True)
+
+
+def test_the_plan_counts_the_nodes_between_wide_voxels(sky, monkeypatch):
+    """They can take most of a run's memory, and the job's request for memory comes from the plan."""
+    planned, evaluated = [], []
+    estimate, on_nodes = kind.evaluated_nodes, prediction.PositivePredictor._on_nodes
+
+    def noting_estimate(*counts):
+        planned.append(estimate(*counts))
+        return planned[-1]
+
+    def noting_nodes(predictor, nodes, *rest):
+        evaluated.append(len(nodes))
+        return on_nodes(predictor, nodes, *rest)
+
+    monkeypatch.setattr(kind, "evaluated_nodes", noting_estimate)
+    monkeypatch.setattr(prediction.PositivePredictor, "_on_nodes", noting_nodes)
+    with solve(sky.catalog.select(slice(200)), voxel=40, bounds=[-400, 400] * 3, **GIVEN) as dust:
+        assert max(evaluated) > 4 * dust["grid/mean"].size
+    assert planned == [pytest.approx(max(evaluated), rel=0.3)]

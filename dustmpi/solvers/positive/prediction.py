@@ -85,9 +85,8 @@ class PositivePredictor:
     def _level_for(self, xyz: Array) -> int:
         """The finest on which the sightlines to those positions that lie beyond the data touch few nodes."""
         spacing = self._system.spacing
-        most = max(MOST_NODES, 2 * len(self._system.nodes))
-        box = np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2)
-        if box <= most or not len(beyond := xyz[~self._among_data(xyz)]):
+        most = _most_nodes(len(self._system.nodes))
+        if nodes_in_box(xyz, spacing) <= most or not len(beyond := xyz[~self._among_data(xyz)]):
             return 0
         level = max(0, int(np.log2(distance_of(beyond).max() / spacing / _COARSEST_RAY)))
         while level and 8 * len(self._sightlines(beyond, level).nodes.keys) <= most:
@@ -189,6 +188,23 @@ class PositivePredictor:
             mean, sampled_density * np.hstack(deviations), unresolved, np.hstack(samples)[:, :count]
         )
         return values, variance[:, None]
+
+
+def nodes_in_box(xyz: Array, spacing: float) -> float:
+    """Those of the box around (M, 3) positions and the Sun."""
+    return float(np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2))
+
+
+def evaluated_nodes(touched: float, solved: float) -> float:
+    """About how many are evaluated for sightlines that have `touched` so many, after a solve on `solved`."""
+    coarse = touched
+    while coarse > _most_nodes(solved):
+        coarse /= 8
+    return touched if coarse == touched else coarse + solved
+
+
+def _most_nodes(solved: float) -> float:
+    return max(MOST_NODES, 2 * solved)
 
 
 def _relative_variance(variance: Array, prior_variance: float) -> Array:
