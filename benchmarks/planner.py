@@ -34,6 +34,13 @@ def real():
     return check([solve(name, DATA / name, *flags, ranks=2) for name, flags in REAL.items()])
 
 
+def positive():
+    """The four smaller real catalogues. On one rank, as the prediction's memory is then not divided."""
+    if not DATA.is_dir():
+        return print(f"  skipped: there is no {DATA}")
+    return check([solve(name, DATA / name, *REAL[name], "--positive") for name in list(REAL)[:4]])
+
+
 def iterative():
     jobs = {
         "the mean": (10**6, *DISK_GRID, "--mean-only"),
@@ -60,4 +67,4 @@ def direct():
 
 
 if __name__ == "__main__":
-    run_cases(real, iterative, direct)
+    run_cases(real, positive, iterative, direct)
