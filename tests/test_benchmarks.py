@@ -1,20 +1,15 @@
 """The benchmarks are too slow to run here, but they must keep up with the code that they call."""
 
 import re
-import subprocess
 import sys
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from running import ROOT, run
+
 BENCHMARKS = ROOT / "benchmarks"
 
 
 def python(*arguments):
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=BENCHMARKS, capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+    return run(sys.executable, *arguments, cwd=BENCHMARKS).stdout
 
 
 def test_the_benchmarks_that_need_no_other_package_import():
