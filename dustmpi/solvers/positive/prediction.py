@@ -197,10 +197,12 @@ def nodes_in_box(xyz: Array, spacing: float) -> float:
 
 def evaluated_nodes(touched: float, solved: float) -> float:
     """About how many are evaluated for sightlines that have `touched` so many, after a solve on `solved`."""
-    coarse = touched
-    while coarse > _most_nodes(solved):
-        coarse /= 8
-    return touched if coarse == touched else coarse + solved
+    most = _most_nodes(solved)
+    if touched <= most:
+        return touched
+    while touched > most:
+        touched /= 8  # on the next level
+    return touched + solved
 
 
 def _most_nodes(solved: float) -> float:
