@@ -1,62 +1,37 @@
 """The SHA-256 of the input files, taken in the background."""
 
 import hashlib
-import mmap
-import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from pathlib import Path
+from threading import Thread
 
 from dustmpi.catalog.formats import locate, naming
-from dustmpi.catalog.sharing import on_each
 from dustmpi.errors import DustError
 from dustmpi.runtime.ranks import Team
 
-_WINDOW = 2**24  # bytes that are mapped, and so resident, at once
 
+def start_checksum(names: Sequence[str | Path], team: Team) -> Callable[[], str]:
+    """The collective call that waits for a file's hex digest; for several, that of their joined digests.
 
-class Checksum:
-    """Starts at once, in a thread. A file's digest cannot be divided, but the ranks share out the files."""
+    A file's digest cannot be divided, but the ranks share out the files.
+    """
+    own: Future[list[str]] = Future()
 
-    def __init__(self, names: Sequence[str | Path], team: Team) -> None:
-        self._team = team
-        self._digests: list[str] = []
-        self._failure: DustError | None = None
-        self._is_cancelled = False
-        self._thread = threading.Thread(
-            target=self._run, args=[names[team.local_slice(len(names))]], daemon=True
-        )
-        self._thread.start()
+    def take() -> None:
+        try:
+            own.set_result([_sha256(name) for name in names[team.local_slice(len(names))]])
+        except DustError as error:
+            own.set_exception(error)
 
-    def cancel(self) -> None:
-        self._is_cancelled = True
-
-    def result(self) -> str:
-        """A file's hex digest; for several files, that of their joined digests. Collective."""
-        digests = [digest for share in on_each(self._team, self._wait) for digest in share]
+    def wait() -> str:
+        digests = [digest for share in team.allgather(team.together(own.result)) for digest in share]
         return digests[0] if len(digests) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
 
-    def _wait(self) -> list[str]:
-        self._thread.join()
-        if self._failure:
-            raise self._failure
-        return self._digests
+    Thread(target=take, daemon=True).start()  # an executor's thread would delay the exit after an error
+    return wait
 
-    def _run(self, names: Sequence[str | Path]) -> None:
-        try:
-            for name in names:
-                with naming(name):
-                    self._digests.append(self._sha256(locate(name)))
-        except DustError as error:
-            self._failure = error
 
-    def _sha256(self, path: Path) -> str:
-        digest = hashlib.sha256()
-        size = path.stat().st_size
-        with path.open("rb") as file:
-            for start in range(0, size, _WINDOW):  # mapping spares the copy that reading makes
-                if self._is_cancelled:
-                    break
-                length = min(_WINDOW, size - start)
-                with mmap.mmap(file.fileno(), length, access=mmap.ACCESS_READ, offset=start) as window:
-                    digest.update(window)
-        return digest.hexdigest()
+def _sha256(name: str | Path) -> str:
+    with naming(name), locate(name).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,13 +1,8 @@
 """Bytes ↔ text, where a file does not say what its encoding is."""
 
-import codecs
 import re
 
 ASSUMED = "Windows-1252"
-
-# As in web browsers, the five bytes that Windows-1252 leaves unused are control characters, so none is lost.
-_CHARACTERS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-_BYTES = codecs.charmap_build(_CHARACTERS)
 
 
 def wide_encoding(start: bytes) -> str:
@@ -31,9 +26,4 @@ def decode(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
-        return codecs.charmap_decode(data, "strict", _CHARACTERS)[0]  # type: ignore[arg-type]
-
-
-def encode_like(text: str, original: bytes) -> bytes:
-    """Undo `decode(original)`, so that whatever the code page really was, its bytes come back."""
-    return text.encode() if is_utf8(original) else codecs.charmap_encode(text, "replace", _BYTES)[0]
+        return data.decode(ASSUMED, errors="replace")

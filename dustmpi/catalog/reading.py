@@ -9,7 +9,7 @@ import json
 import logging
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from functools import partial
@@ -27,7 +27,6 @@ from dustmpi.catalog.options import CatalogOptions
 from dustmpi.catalog.roles import report_sources, star_sources
 from dustmpi.catalog.scanning import Recipe, Scanner, Store, Tally
 from dustmpi.catalog.selection import usable_stars
-from dustmpi.catalog.sharing import deal, on_each
 from dustmpi.catalog.sheet import Sheet
 from dustmpi.errors import DustError
 from dustmpi.runtime.ranks import ALONE, Team
@@ -48,17 +47,17 @@ _NO_STARS = {
 
 
 def read_stars(names: Sequence[str | Path], options: CatalogOptions, team: Team) -> dict[str, Any]:
-    """The fields of this rank's share of the `Catalog` that these files make together. Collective."""
+    """The fields of this rank's share of the `Catalog` that these files make together. Collective.
+
+    On several ranks, the files must be divisible.
+    """
     with closing(_OpenTable()) as tables:
-        edges = _edges_of_all(names, tables, team)
-        if edges is None and team.size > 1:
-            return _read_on_root(names, options, team)
         reading = _Reading(tables, options, team)
-        if edges is None:
+        if team.on_root(lambda: are_binary(names)):
+            reading.add_divided(names)
+        else:
             for name in names:
                 reading.add_whole(name)
-        else:
-            reading.add_divided(names, edges)
         return reading.fields([str(name) for name in names])
 
 
@@ -95,24 +94,7 @@ class _OpenTable:
         self._stack.close()
 
 
-def _edges_of_all(names: Sequence[str | Path], tables: _OpenTable, team: Team) -> list[list[int]] | None:
-    """The edges of each file's pieces, or None unless all are divisible. Collective."""
-    if not team.on_root(lambda: _are_binary(names)):
-        return None
-
-    def edges_of(name: str | Path) -> list[int] | None:
-        with naming(name):
-            return tables[name].edges
-
-    def look() -> list[list[int] | None]:
-        edges_of(names[0])  # so that all the ranks import the format's library at the same time
-        return [edges_of(name) for name in names[team.local_slice(len(names))]]
-
-    edges = [found for share in on_each(team, look) for found in share if found]
-    return edges if len(edges) == len(names) else None
-
-
-def _are_binary(names: Sequence[str | Path]) -> bool:
+def are_binary(names: Sequence[str | Path]) -> bool:
     """Whether all the files are in binary formats. Also refuses one that is absent, or is listed twice."""
     if not names:
         raise DustError("no catalogue is given. Name one file or several.")
@@ -124,17 +106,6 @@ def _are_binary(names: Sequence[str | Path]) -> bool:
                 raise DustError("it is listed twice, which would count each star twice. List it once.")
             formats[path] = binary_format(path)
     return all(formats.values())
-
-
-def _read_on_root(names: Sequence[str | Path], options: CatalogOptions, team: Team) -> dict[str, Any]:
-    whole: dict[str, Any] = {}
-
-    def read() -> tuple[dict[str, Any], list[str]]:
-        whole.update(read_stars(names, options, ALONE))
-        return whole.pop("provenance"), list(whole)
-
-    provenance, arrays = team.on_root(read)
-    return {name: deal(team, whole.pop(name, None)) for name in arrays} | {"provenance": provenance}
 
 
 class _Reading:
@@ -167,8 +138,16 @@ class _Reading:
             self.store.reserve(sheet.rows)
         self._add([name], [recipe], [sheet.pieces], [self.rows])
 
-    def add_divided(self, names: Sequence[str | Path], edges: list[list[int]]) -> None:
+    def add_divided(self, names: Sequence[str | Path]) -> None:
         """Add divisible files. A piece goes to the rank whose even share of all the rows holds its middle."""
+
+        def edges_of(name: str | Path) -> list[int]:
+            with naming(name):
+                return self.tables[name].edges or [0, self.tables[name].rows]
+
+        self.team.together(lambda: edges_of(names[0]))  # so that all import the format's library at once
+        own_files = names[self.team.local_slice(len(names))]
+        edges = self._joined(lambda: [edges_of(name) for name in own_files])
         starts = list(accumulate((file[-1] for file in edges), initial=0))
         own = self.team.local_slice(starts[-1])
         pieces = []
@@ -246,10 +225,13 @@ class _Reading:
 
         tallies = [recipe.empty_tally() for recipe in recipes]
         own = [index for index in range(len(names)) if pieces[index]]
-        for share in on_each(self.team, lambda: {index: scan(index) for index in own}):
-            for index, tally in share.items():
-                tallies[index].add(tally)
+        for index, tally in self._joined(lambda: list(zip(own, map(scan, own), strict=True))):
+            tallies[index].add(tally)
         return tallies
+
+    def _joined(self, action: Callable[[], list[Any]]) -> list[Any]:
+        """What an action gives on each rank, in rank order."""
+        return [item for share in self.team.allgather(self.team.together(action)) for item in share]
 
     def _judge(self, name: Name, recipe: Recipe, tally: Tally) -> None:
         with naming(name):

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -11,7 +11,7 @@ import numpy as np
 
 from dustmpi.catalog import reading
 from dustmpi.catalog.arrays import as_floats
-from dustmpi.catalog.checksum import Checksum
+from dustmpi.catalog.checksum import start_checksum
 from dustmpi.catalog.options import CatalogOptions
 from dustmpi.catalog.points import is_position_table, table_positions
 from dustmpi.catalog.subsampling import drawn_stars
@@ -90,13 +90,14 @@ class Catalog:
             raise DustError("Catalog.read takes the names of files. For a table, use Catalog.from_table.")
         names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
         chosen = CatalogOptions.create(**options)
-        digest = Checksum(names, team)
-        try:
+        checksum = start_checksum(names, team)
+        if team.size > 1 and not team.on_root(lambda: reading.are_binary(names)):
+            catalog = _dealt(lambda: cls(**reading.read_stars(names, chosen, ALONE)), team)
+        else:
             fields = reading.read_stars(names, chosen, team)
-            catalog = _thinned(team.together(lambda: cls(**fields)), chosen, team)
-            catalog.provenance["checksum"] = digest.result()
-        finally:
-            digest.cancel()
+            catalog = team.together(lambda: cls(**fields))
+        catalog = _thinned(catalog, chosen, team)
+        catalog.provenance["checksum"] = checksum()
         return catalog
 
     def to_table(self) -> "Table":
@@ -158,6 +159,14 @@ def subsample(catalog: Stars, count: int, *, by: str = "uniform", seed: int = 0)
     With `by="rank"`, each draw picks a star with a probability proportional to the rank of its attenuation.
     """
     return _thinned(catalog, CatalogOptions(subsample=count, subsample_by=by, subsample_seed=seed), ALONE)
+
+
+def _dealt(read: Callable[[], Stars], team: Team) -> Stars:
+    """This rank's even share of the catalogue that rank 0 reads. Collective."""
+    wholes = team.together(lambda: [read()] if team.is_root else [])
+    empty = team.on_root(lambda: wholes[0].select(slice(0)))
+    shared = Shared.joining(wholes[0] if team.is_root else empty, team)
+    return shared.select(team.local_slice(len(shared)))
 
 
 def _thinned(catalog: Stars, options: CatalogOptions, team: Team) -> Stars:

@@ -1,6 +1,5 @@
 """A text table as it was typed, to be written again with more columns."""
 
-import codecs
 import json
 import re
 from collections import Counter
@@ -11,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi.catalog.code_pages import decode, encode_like
 from dustmpi.catalog.formats.layout import TextLayout, is_rule
-from dustmpi.catalog.formats.text import TextSheet
+from dustmpi.catalog.formats.text import VERBATIM, TextSheet
 from dustmpi.catalog.formulas import defused, is_formula, report_defused
 from dustmpi.catalog.writing import Format
 
@@ -21,7 +19,7 @@ _BATCH_ROWS = 2**14
 
 
 class TypedRows:
-    """The bytes of each line, to be written in the format `form`.
+    """Each line as it was typed, to be written in the format `form`.
 
     If the layout is kept, so is every line. Otherwise the names, units and rows get the format's delimiter.
     """
@@ -31,44 +29,43 @@ class TypedRows:
         self._head = sheet.head
         self._body = [(stored, bool(row)) for row, stored in sheet.records() if row or keeps_layout]
         self._keeps_layout = keeps_layout
-        self._encoding = sheet.file.encoding
+        self._encoding = sheet.file.encoding or "utf-8"
         self._has_mark = sheet.has_mark or sheet.file.had_mark
         first_line = self._head[0] if self._head else self._body[0][0]
-        ending = first_line[len(first_line.rstrip(b"\r\n")) :] or b"\n"
+        self._ending = first_line[len(first_line.rstrip("\r\n")) :] or "\n"
         delimiter = sheet.layout.delimiter if keeps_layout else form.delimiters[0]
-        self._joiner = _Joiner(sheet.layout, delimiter, ending, defuses=form.is_for_spreadsheets)
+        self._joiner = _Joiner(sheet.layout, delimiter, defuses=form.is_for_spreadsheets)
 
     def write(self, path: Path, new: Any) -> None:
         """Write the file, in its own encoding, with the columns of the astropy table `new` on its right."""
-        lines = chain(self._head_lines(new), self._body_lines(new))
-        encoded = codecs.iterencode(map(decode, lines), self._encoding) if self._encoding else lines
-        with path.open("wb") as file:
-            if self._has_mark:
-                file.write("\ufeff".encode(self._encoding or "utf-8"))
-            file.writelines(encoded)
+        with path.open("w", encoding=self._encoding, errors=VERBATIM, newline="") as file:
+            file.write("\ufeff" if self._has_mark else "")
+            file.writelines(
+                line + self._ending for line in chain(self._head_lines(new), self._body_lines(new))
+            )
         report_defused(self._joiner.defused)
 
-    def _head_lines(self, new: Any) -> Iterator[bytes]:
+    def _head_lines(self, new: Any) -> Iterator[str]:
         layout = self._layout
         joiner = self._joiner
         place, entries = _ecsv_entries(self._head, new) if layout.is_ecsv and self._keeps_layout else (0, [])
         for number, line in enumerate(self._head):
             if number == place:
-                yield from (entry.encode() + joiner.ending for entry in entries)
+                yield from entries
             if number == layout.header_line:
                 yield joiner.heading(line, new.colnames)
             elif number == layout.unit_line:
                 units = [str(column.unit or "").replace(" ", "") for column in new.itercols()]
                 yield joiner.heading(line, units)
-            elif self._keeps_layout and number >= layout.first and is_rule(decode(line)):
+            elif self._keeps_layout and number >= layout.first and is_rule(line):
                 yield joiner.heading(line, ["---"] * len(new.columns))
             elif self._keeps_layout:
                 yield joiner.remark(line)
         if layout.header_line is None:
             names = [heading.name for heading in layout.headings]
-            yield joiner.join(names + new.colnames).encode() + joiner.ending
+            yield joiner.join(names + new.colnames)
 
-    def _body_lines(self, new: Any) -> Iterator[bytes]:
+    def _body_lines(self, new: Any) -> Iterator[str]:
         added = self._added_rows(new)
         for stored, is_row in self._body:
             yield self._joiner.row(stored, next(added)) if is_row else self._joiner.remark(stored)
@@ -86,9 +83,8 @@ class TypedRows:
 class _Joiner:
     """Adds cells to lines."""
 
-    def __init__(self, layout: TextLayout, delimiter: str, ending: bytes, *, defuses: bool) -> None:
+    def __init__(self, layout: TextLayout, delimiter: str, *, defuses: bool) -> None:
         self.delimiter = delimiter
-        self.ending = ending
         self.defused = Counter[str]()
         self._old_delimiter = layout.delimiter
         self._split = layout.split
@@ -98,36 +94,34 @@ class _Joiner:
         suspect = rf"[=@]|[+-](?![\d.]+([eE][+-]?\d+)?\s*([{self._old_delimiter}]|$))"
         self._may_have_formula = re.compile(suspect if defuses else "(?!)")
 
-    def heading(self, stored: bytes, added: Sequence[str]) -> bytes:
+    def heading(self, stored: str, added: Sequence[str]) -> str:
         """A line above the rows, which may be written as a comment."""
-        comment = re.match(rb" *#+ *|", stored)
+        comment = re.match(r" *#+ *|", stored)
         assert comment
         if self.delimiter != self._old_delimiter:
             return self.row(stored[comment.end() :], added)
         return comment[0] + self.row(stored[comment.end() :], added)
 
-    def remark(self, stored: bytes) -> bytes:
+    def remark(self, stored: str) -> str:
         """A line that is no row, such as a title or a total. It gets no cells."""
-        text = decode(stored).rstrip("\r\n")
+        text = stored.rstrip("\r\n")
         cells = next(self._split([text]), []) if self._may_have_formula.search(text) else []
         if any(map(is_formula, cells)):
             self.defused["the remarks"] += sum(map(is_formula, cells))
             text = self.join(list(map(defused, cells)))
-        return encode_like(text, stored) + self.ending
+        return text
 
-    def row(self, stored: bytes, added: Sequence[str]) -> bytes:
-        text = decode(stored).rstrip("\r\n")
+    def row(self, stored: str, added: Sequence[str]) -> str:
+        text = stored.rstrip("\r\n")
         cells = next(self._split([text]), [])
         missing = [""] * (len(self._names) - len(cells))
         suspects = cells if self._may_have_formula.search(text) else []
         formulas = [name for name, cell in zip(self._names, suspects, strict=False) if is_formula(cell)]
         if not formulas and self.delimiter == self._old_delimiter and len(cells) <= len(self._names):
-            text += self.delimiter + self.join([*missing, *added])
-        else:
-            self.defused.update(formulas)
-            cells = list(map(defused, cells)) if formulas else cells
-            text = self.join([*cells[: len(self._names)], *missing, *added])
-        return encode_like(text, stored) + self.ending
+            return text + self.delimiter + self.join([*missing, *added])
+        self.defused.update(formulas)
+        cells = list(map(defused, cells)) if formulas else cells
+        return self.join([*cells[: len(self._names)], *missing, *added])
 
     def join(self, cells: Sequence[str]) -> str:
         quoted = (
@@ -136,11 +130,11 @@ class _Joiner:
         return self.delimiter.join(quoted)
 
 
-def _ecsv_entries(head: list[bytes], new: Any) -> tuple[int, list[str]]:
+def _ecsv_entries(head: list[str], new: Any) -> tuple[int, list[str]]:
     """The lines that describe the new columns in an ECSV header, and the line that they go before."""
-    start = 1 + next(number for number, line in enumerate(head) if line.startswith(b"# datatype:"))
-    end = next(number for number in range(start, len(head)) if re.match(rb"# \w|[^#]", head[number]))
-    indent = decode(head[start]).partition("-")[0]
+    start = 1 + next(number for number, line in enumerate(head) if line.startswith("# datatype:"))
+    end = next(number for number in range(start, len(head)) if re.match(r"# \w|[^#]", head[number]))
+    indent = head[start].partition("-")[0]
     entries = []
     for column in new.itercols():
         entry = {"name": column.name, "unit": str(column.unit or ""), "datatype": column.dtype.name}

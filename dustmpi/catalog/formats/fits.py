@@ -1,6 +1,5 @@
 """FITS tables: binary ones, stored by row or by column, and ASCII ones."""
 
-import os
 import re
 from contextlib import ExitStack
 from dataclasses import replace
@@ -15,7 +14,6 @@ from dustmpi.catalog.sheet import Cells, Heading, SeekableSheet, Sheet
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
-_READ_BYTES = 2**19  # rows are read this many bytes at a time, which stay in the cache while they are split
 _YAML_START = "--BEGIN-ASTROPY-SERIALIZED-COLUMNS--"
 _YAML_END = "--END-ASTROPY-SERIALIZED-COLUMNS--"
 _YAML_WIDTH = 70  # astropy breaks a longer line there, with a backslash
@@ -32,7 +30,7 @@ def open_table(path: Path, stack: ExitStack) -> Sheet:
     rows = table.header["NAXIS2"]
     if table.fileinfo()["datLoc"] + table.header["NAXIS1"] * rows > path.stat().st_size:
         raise DustError(f"it ends before its {rows:,} rows do. Copy or download it again.")
-    sheet = _AsciiSheet(table) if isinstance(table, fits.TableHDU) else _BinarySheet(table, file.fileno())
+    sheet = _AsciiSheet(table) if isinstance(table, fits.TableHDU) else _BinarySheet(table, path)
     sheet.has_more_tables = len(tables) > 1
     return sheet
 
@@ -56,11 +54,11 @@ class _AsciiSheet(Sheet):
 
 
 class _BinarySheet(SeekableSheet):
-    """Runs of rows are read into a buffer, since the pages of astropy's memory map would stay resident."""
+    """Each run of rows is mapped anew, since the pages of astropy's memory map would stay resident."""
 
-    def __init__(self, table: Any, descriptor: int) -> None:
+    def __init__(self, table: Any, path: Path) -> None:
         self._table = table
-        self._descriptor = descriptor
+        self._path = path
         self._start = table.fileinfo()["datLoc"]
         self._record = table.columns.dtype.newbyteorder(">")
         self._formats = {column.name: column for column in table.columns}
@@ -84,35 +82,9 @@ class _BinarySheet(SeekableSheet):
         return cells
 
     def read(self, names: list[str], start: int, stop: int) -> Cells:
-        if self._by_column:
-            stored = {name: self._read_column(name, start, stop) for name in names}
-        else:
-            stored = self._read_rows(names, start, stop)
-        return {name: self._physical(name, values) for name, values in stored.items()}
-
-    def _read_rows(self, names: list[str], start: int, stop: int) -> dict[str, Array]:
-        width = self._record.itemsize
-        columns = {name: np.empty(stop - start, self._record[name].newbyteorder("=")) for name in names}
-        buffer = np.empty(max(1, _READ_BYTES // width), self._record)
-        for first in range(0, stop - start, len(buffer)):
-            records = buffer[: stop - start - first]
-            self._fill(records, (start + first) * width)
-            for name, column in columns.items():
-                column[first : first + len(records)] = records[name]
-        return columns
-
-    def _read_column(self, name: str, start: int, stop: int) -> Array:
-        kind, offset = self._record.fields[name]
-        values = np.empty((stop - start, *kind.shape[1:]), kind.base)
-        self._fill(values, offset + start * kind.itemsize // self.rows)
-        return values
-
-    def _fill(self, array: Array, offset: int) -> None:
-        if (
-            array.size
-            and os.preadv(self._descriptor, [array.view(np.uint8).data], self._start + offset) < array.nbytes
-        ):
-            raise DustError("it ends before its rows do. Copy or download it again.")
+        records = np.memmap(self._path, self._record, "r", self._start, (self._table.header["NAXIS2"],))
+        columns = records[0] if self._by_column else records
+        return {name: self._physical(name, np.array(columns[name][start:stop])) for name in names}
 
     def _physical(self, name: str, stored: Array) -> Any:
         column = self._formats[name]

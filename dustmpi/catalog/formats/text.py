@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import logging
 import mmap
 import re
@@ -23,6 +22,8 @@ from dustmpi.catalog.sheet import SAMPLE_ROWS, SAMPLE_RUNS, Cells, Sheet
 from dustmpi.errors import DustError
 
 log = logging.getLogger(__name__)
+
+VERBATIM = "surrogateescape"  # lets bytes that are not UTF-8 pass through text unchanged
 
 _HEAD = 2**18  # bytes in which the table must begin
 _HEAD_LINES = 5000
@@ -53,12 +54,12 @@ class TextSheet(Sheet):
         first = self.layout.first
         while first < len(lines) - 1 and (is_remark(lines[first]) or not lines[first].strip()):
             first += 1
-        self.head = stored[:first]
-        self._start = start + sum(map(len, self.head))
+        self.head = [line.decode(errors=VERBATIM) for line in stored[:first]]
+        self._start = start + sum(map(len, stored[:first]))
         self.headings = self.layout.headings
         self.rows = (len(data) - self._start) * len(stored[first:]) // (sum(map(len, stored[first:])) or 1)
         self.decimal = self.layout.decimal
-        self.has_assumed_encoding = not is_utf8(b"".join(self.head))
+        self.has_assumed_encoding = not is_utf8(data[start : self._start])
         self._has_reported = False
 
     def load(self, names: list[str]) -> Cells:
@@ -87,8 +88,8 @@ class TextSheet(Sheet):
         while batch := list(islice(rows, _BATCH_ROWS)):
             yield self._columns(batch, names)
 
-    def records(self) -> Iterator[tuple[list[str], bytes]]:
-        """The cells of each row, one for every column, and its bytes in the file.
+    def records(self) -> Iterator[tuple[list[str], str]]:
+        """The cells of each row, one for every column, and its text in the file.
 
         Blank lines, comments, totals and notes are no rows, and have no cells. Repeated headers are
         left out.
@@ -104,14 +105,15 @@ class TextSheet(Sheet):
                 ):
                     raise csv.Error("a quote is left open")
                 last = lines.number
-                stored = lines.take_stored()
-                self.has_assumed_encoding |= not (stored.isascii() or is_utf8(stored))
-                yield from (([], skipped) for skipped in lines.take_skipped())
+                stored = lines.stored
+                self.has_assumed_encoding |= not (stored.isascii() or is_utf8(stored.encode(errors=VERBATIM)))
+                yield from (([], skipped) for skipped in lines.skipped)
+                lines.stored, lines.skipped = "", []
                 if self._is_row(row, lines):
                     yield row + [""] * (width - len(row)), stored
                 elif not self._is_header(row):
                     yield [], stored
-            yield from (([], skipped) for skipped in lines.take_skipped())
+            yield from (([], skipped) for skipped in lines.skipped)
         except csv.Error as error:
             raise DustError(
                 f"the text from line {last + 1} on is no table row: {error}. Correct it."
@@ -198,41 +200,29 @@ class _Lines:
         self._file = file
         self._start = start
         self._width = width
-        self._stored = ""
-        self._skipped: list[bytes] = []
+        self.stored = ""  # the lines of the row that is being split
+        self.skipped: list[str] = []  # the remarks before it
         self._oddities: defaultdict[str, list[int]] = defaultdict(list)
 
     def __iter__(self) -> Iterator[str]:
-        with self._file.path.open("rb") as file:
+        with self._file.path.open(encoding="utf-8", errors=VERBATIM, newline="") as file:
             file.seek(self._start)
-            for stored in io.TextIOWrapper(file, "latin-1", newline=""):  # byte for byte, with any line end
+            for stored in file:
                 self.number += 1
-                line = stored if stored.isascii() else decode(stored.encode("latin-1")).lstrip("\ufeff")
-                is_in_quotes = bool(self._stored)
+                line = stored if stored.isascii() else decode(stored.encode(errors=VERBATIM)).lstrip("\ufeff")
+                is_in_quotes = bool(self.stored)
                 if is_in_quotes or line[:1].isdigit() or not (_TOTAL.match(line) or is_remark(line)):
-                    self._stored += stored
+                    self.stored += stored
                     yield line
                     continue
                 if line.startswith("#Table"):
                     self.note("begin another table, and only the first is read")  # as VizieR's do
                     return
-                self._skipped.append(stored.encode("latin-1"))
+                self.skipped.append(stored)
                 if _TOTAL.match(line):
                     self.note("are totals, not rows, and are skipped")
                 elif len(re.findall(r"\d+", line)) >= self._width:
                     self.note("are comments, and are skipped")
-
-    def take_skipped(self) -> list[bytes]:
-        """The lines that were left out since the last call."""
-        skipped = self._skipped
-        self._skipped = []
-        return skipped
-
-    def take_stored(self) -> bytes:
-        """The bytes of the lines given since the last call."""
-        stored = self._stored.encode("latin-1")
-        self._stored = ""
-        return stored
 
     def note(self, oddity: str) -> None:
         self._oddities[oddity].append(self.number)
