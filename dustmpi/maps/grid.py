@@ -16,6 +16,8 @@ _BLOCK_VOXELS = 2**23  # the most that is in memory at once: 64 MB
 _VOXELS_PER_READ = 2**13  # reading this many takes about as long as starting another read
 _VALUES_AT_ONCE = 2**21
 _RISING_STEPS = 4  # to a voxel, along the sightlines of a positive map
+_ROUNDING = 1e-6  # of a step or a voxel: positions along one sightline must agree on its stops
+_EXTRAPOLATION_DOUBT = 1e3  # how much less sure a value is outside the voxel centres than between them
 
 # For each field of extinction, the density that it is the integral of, or tends to near the Sun.
 _DENSITY_OF = {"extinction": "mean", "extinction_std": "std", "extinction_samples": "samples"}
@@ -67,10 +69,14 @@ class Grid:
 
     def reach(self, directions: Array) -> Array:
         """The distance at which each (..., 3) unit vector from the Sun leaves the grid for good."""
+        return self._exit(directions).clip(0)
+
+    def _exit(self, directions: Array) -> Array:
+        """Likewise, but negative where that is behind the Sun."""
         walls = np.where(directions > 0, self.upper, self.lower)
         moving = np.abs(directions) > 1e-12
         exits = np.divide(walls, directions, out=np.full(walls.shape, np.inf), where=moving)
-        return exits.min(axis=-1).clip(0)
+        return exits.min(axis=-1)
 
     def gives(self, field: str) -> bool:
         if field in self.group:
@@ -155,36 +161,70 @@ class Grid:
         """An extinction that never falls with distance.
 
         Quadrature and interpolation would both let it, by their errors. So all the positions along a
-        sightline share one rising profile, at fixed steps from the Sun, and are linear between those.
+        sightline share one rising profile, at fixed stops, and are linear between those.
         """
-        step = self.voxel / _RISING_STEPS
         distance = distance_of(xyz)
-        directions = xyz / distance.clip(1e-300)[:, None]
-        steps = np.floor(distance / step).astype(int) + 1  # to the first stop beyond the position
+        directions = (
+            np.where(distance[:, None] > 0, xyz, [1, 0, 0]) / np.where(distance > 0, distance, 1)[:, None]
+        )
+        if self.walks(field):
+            profiles_of, last = self._summed_profiles, distance
+            step, start = np.full(len(xyz), self.voxel / _RISING_STEPS), np.zeros(len(xyz))
+        else:
+            profiles_of, last = self._isotonic_profiles, np.maximum(self.reach(directions), distance)
+            step, start = self._stops_through_centres(directions)
+        counts = np.ceil((last - start) / step - _ROUNDING).astype(int).clip(1) + 1
+        before = ((distance - start) // step).astype(int).clip(0, counts - 2)
         totals = self._blank(_DENSITY_OF[field], len(xyz))
-        for lines in _bundles(xyz, np.full(len(xyz), steps.max(initial=1)), math.prod(totals.shape[1:])):
-            profiles = self._rising_profiles(field, directions[lines], steps[lines], step)
-            near = profiles[np.arange(len(lines)), steps[lines] - 1]
-            far = profiles[np.arange(len(lines)), steps[lines]]
-            totals[lines] = near + ((far - near).T * (distance[lines] / step + 1 - steps[lines])).T
+        for lines in _bundles(xyz, np.full(len(xyz), counts.max(initial=1)), math.prod(totals.shape[1:])):
+            numbers = np.arange(counts[lines].max())
+            stops = (start[lines, None] + step[lines, None] * numbers).clip(0)
+            profiles = profiles_of(field, directions[lines], stops, numbers < counts[lines, None])
+            near, far = ((np.arange(len(lines)), before[lines] + n) for n in (0, 1))
+            share = (distance[lines] - stops[near]) / (stops[far] - stops[near])
+            totals[lines] = profiles[near] + ((profiles[far] - profiles[near]).T * share).T
         return totals
 
-    def _rising_profiles(self, field: str, directions: Array, steps: Array, step: float) -> Array:
-        """The extinction at 0, 1, 2, … steps from the Sun, as (M, stops, ...), out to each line's `steps`."""
-        density = _DENSITY_OF[field]
-        stops = np.arange(steps.max() + 1)
-        line, stop = np.nonzero((stops > 0) & (stops <= steps[:, None]))
-        profiles = np.zeros((len(steps), len(stops), *self._blank(density, 0).shape[1:]))
-        if self.walks(field):
-            middles = directions[line] * (step * (stop - 0.5))[:, None]
-            profiles[line, stop] = self.interpolate(density, middles.clip(self.lower, self.upper))
-            return MAG_PER_ATTENUATION * step * profiles.cumsum(axis=1)
-        ends = directions[line] * (step * stop)[:, None]
-        # The stops just before the sightline enters the grid and just after it leaves are needed too.
-        nearest = ends.clip(self.lower, self.upper)
-        near = distance_of(nearest - ends) <= step
-        profiles[line[near], stop[near]] = self.interpolate_extinction(field, density, nearest[near])
-        return np.maximum.accumulate(profiles, axis=1)
+    def _summed_profiles(self, field: str, directions: Array, stops: Array, wanted: Array) -> Array:
+        """The density's integral, as (M, K, ...), to the `wanted` of (M, K) even stops from the Sun."""
+        density, step = _DENSITY_OF[field], self.voxel / _RISING_STEPS
+        line, stop = np.nonzero(wanted & (stops > 0))
+        middles = directions[line] * (stops[line, stop] - step / 2)[:, None]
+        pieces = np.zeros((*stops.shape, *self._blank(density, 0).shape[1:]))
+        pieces[line, stop] = self.interpolate(density, middles.clip(self.lower, self.upper))
+        return MAG_PER_ATTENUATION * step * pieces.cumsum(axis=1)
+
+    def _stops_through_centres(self, directions: Array) -> tuple[Array, Array]:
+        """The step and the start of even stops that meet every voxel centre on a sightline.
+
+        They start at or just before the place where the sightline enters the grid.
+        """
+        axis = np.abs(directions).argmax(axis=1)
+        slope = directions[np.arange(len(axis)), axis]
+        step, through = self.voxel / _RISING_STEPS / np.abs(slope), self.first[axis] / slope
+        entry = (-self._exit(-directions)).clip(0)
+        return step, through + step * np.floor((entry - through) / step + _ROUNDING)
+
+    def _isotonic_profiles(self, field: str, directions: Array, stops: Array, wanted: Array) -> Array:
+        """The rising profiles, as (M, K, ...), that are closest to the stored extinction at (M, K) stops.
+
+        A stop counts by the inverse square of its distance from a voxel centre, so a stored value stays as it
+        is. Outside the outermost centres, values are extrapolated, and count for next to nothing.
+        """
+        from scipy.optimize import isotonic_regression
+
+        ends = (directions[:, None] * stops[..., None])[wanted]
+        values = self.interpolate_extinction(field, _DENSITY_OF[field], ends.clip(self.lower, self.upper))
+        index = (ends - self.first) / self.voxel
+        within = index.clip(0, np.array(self.shape) - 1)
+        doubt = distance_of(within - np.rint(within)) + _EXTRAPOLATION_DOUBT * distance_of(index - within)
+        profiles, weights = np.zeros((*stops.shape, *values.shape[1:])), np.zeros(stops.shape)
+        profiles[wanted], weights[wanted] = values, doubt.clip(_ROUNDING) ** -2
+        falls = ((np.diff(profiles, axis=1) < 0).T & wanted[:, 1:].T).T.any(axis=1)
+        for line, *sample in np.argwhere(falls):
+            where = (line, wanted[line], *sample)
+            profiles[where] = isotonic_regression(profiles[where], weights=weights[where[:2]]).x
+        return profiles
 
     def _blank(self, name: str, count: int) -> Array:
         return np.full((count, *(self.group[name].shape[:-3] if self.sample is None else ())), np.nan)
