@@ -4,6 +4,7 @@ import atexit
 import io
 import os
 import shutil
+import struct
 import weakref
 import zlib
 from collections.abc import Iterator
@@ -13,9 +14,40 @@ from typing import Any
 
 import h5py
 
+from dustmpi.errors import DustError
 from dustmpi.runtime.files import atomic
 
 _OPEN_FILES: weakref.WeakValueDictionary[int, h5py.File] = weakref.WeakValueDictionary()
+
+# HDF5's own checksum holds for a chunk that is all zeros. zlib's does not, and at level 0 it only copies.
+CHECKSUMS = {"fletcher32": True, "compression": "gzip", "compression_opts": 0}
+_FORMAT = "v110", "v110"  # HDF5 1.10's, in which the indices and headers have checksums too
+_HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
+_LOST_SECTOR = bytes(512)
+
+
+class _Dataset(h5py.Dataset):
+    def __getitem__(self, *selection: Any, **how: Any) -> Any:
+        try:
+            return super().__getitem__(*selection, **how)
+        except OSError as error:
+            raise damaged(self.file.filename, f"a block of {self.name} is unreadable ({error})") from error
+
+
+class _Group(h5py.Group):
+    """One whose datasets say that the file is damaged when a read fails, wherever they are used."""
+
+    def __getitem__(self, name: Any) -> Any:
+        item = super().__getitem__(name)
+        return _Dataset(item.id, readonly=True) if isinstance(item, h5py.Dataset) else _Group(item.id)
+
+
+class _File(h5py.File, _Group):
+    pass
+
+
+def damaged(path: Path | str, cause: object) -> DustError:
+    return DustError(f"{path} is cut short or damaged: {cause}. Copy it again, or solve again.")
 
 
 class _Reader:
@@ -43,10 +75,28 @@ class _Reader:
 
     def readinto(self, buffer: Any) -> int:
         rest = whole = memoryview(buffer).cast("B")
+        start = self._position
         while rest and (count := os.preadv(self._descriptor, [rest], self._position)):
             self._position += count
             rest = rest[count:]
+        if whole[:8] == _HEAP_SIGNATURE:
+            size = min(int.from_bytes(whole[8:16], "little"), os.fstat(self._descriptor).st_size)
+            if not _is_sound_heap(os.pread(self._descriptor, size, start)):
+                raise damaged(self._path, "a block of its attributes is zeroed")
         return len(whole) - len(rest)
+
+
+def _is_sound_heap(heap: bytes) -> bool:
+    """HDF5 keeps text in heaps that have no checksum, and loops for ever on one that is partly zeroed."""
+    place = 16
+    while place + 16 <= len(heap):
+        number, size = struct.unpack_from("<H6xQ", heap, place)
+        if number == 0 and place + size == len(heap):  # the free space, which comes last
+            break
+        if number == 0 or _LOST_SECTOR in heap[place + 16 : place + 16 + size]:
+            return False
+        place += 16 + size + -size % 8
+    return True
 
 
 def open_hdf5(path: Path) -> h5py.File:
@@ -55,7 +105,7 @@ def open_hdf5(path: Path) -> h5py.File:
     HDF5 does not see the path. If it did, it would refuse every other `h5py.File` of it in this process
     that did not turn locking off too.
     """
-    file = h5py.File(_Reader(path), "r")
+    file = _File(_Reader(path), "r")
     _OPEN_FILES[id(file)] = file
     return file
 
@@ -103,7 +153,7 @@ def new_hdf5(
             shutil.copyfile(template, temporary)
         with _Sink(temporary, "r+" if template else "w+") as sink:
             try:
-                with h5py.File(sink, "r+" if template else "w", rdcc_nbytes=2**24) as file:
+                with h5py.File(sink, "r+" if template else "w", libver=_FORMAT, rdcc_nbytes=2**24) as file:
                     yield file
                 if sealed:
                     sink.write(_checksum(sink, sink.seek(0, io.SEEK_END)))

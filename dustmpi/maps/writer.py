@@ -6,13 +6,16 @@ from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import DTypeLike
 
+from dustmpi.maps.hdf5 import CHECKSUMS
 from dustmpi.maps.layout import FIELD_UNITS, GROUP_AXES
 from dustmpi.units import Array
 
 STAR_UNITS = {"row": "", "xyz": "pc", "extinction": "mag", "extinction_error": "mag"}
 # The shape of a chunk on disk. Small ones let a query read little more than the values that it needs.
 _CHUNKS = {"grid": (16, 16, 16), "sky": (64, 64)}
+_ROWS_IN_CHUNK = 4096  # of any other dataset
 
 
 class MapWriter:
@@ -36,8 +39,7 @@ class MapWriter:
         """As `add_stars`, for the run of the `total` stars that starts at `first`."""
         for name, values in columns.items():
             if (path := f"stars/{name}") not in self._file:
-                dataset = self._file.create_dataset(path, (total, *values.shape[1:]), values.dtype)
-                dataset.attrs["unit"] = STAR_UNITS[name]
+                self._create(path, (total, *values.shape[1:]), values.dtype, STAR_UNITS[name])
             self._file[path][first : first + len(values)] = values
 
     def add_outlier_probability(self, probability: Array) -> None:
@@ -86,11 +88,18 @@ class MapWriter:
 
     def _create_field(self, group: str, name: str, samples: tuple[int, ...]) -> None:
         shape = tuple(len(self._file[group][axis]) for axis in GROUP_AXES[group])
-        chunks = None
-        if group in _CHUNKS:
-            chunks = (1,) * len(samples) + tuple(map(min, _CHUNKS[group], shape))
-        dataset = self._file[group].create_dataset(name, samples + shape, np.float64, chunks=chunks)
-        dataset.attrs["unit"] = FIELD_UNITS[name]
+        chunks = (1,) * len(samples) + _CHUNKS.get(group, (_ROWS_IN_CHUNK,))
+        self._create(f"{group}/{name}", samples + shape, np.float64, FIELD_UNITS[name], chunks)
 
     def _add(self, path: str, values: Array, unit: str) -> None:
-        self._file.create_dataset(path, data=values).attrs["unit"] = unit
+        values = np.asarray(values)
+        self._create(path, values.shape, values.dtype, unit)[...] = values
+
+    def _create(
+        self, path: str, shape: tuple[int, ...], dtype: DTypeLike, unit: str, chunks: tuple[int, ...] = ()
+    ) -> h5py.Dataset:
+        chunks = tuple(map(min, chunks or (_ROWS_IN_CHUNK, *shape[1:]), shape))
+        storage = {"chunks": chunks, **CHECKSUMS} if all(shape) else {}
+        dataset = self._file.create_dataset(path, shape, dtype, **storage)
+        dataset.attrs["unit"] = unit
+        return dataset

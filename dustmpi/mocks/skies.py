@@ -86,7 +86,11 @@ class Mock:
         """Save the catalogue, in the format that the suffix names, and the truth beside it."""
         check_writable(self.truth_path(Path(path)), overwrite=overwrite)
         self.catalog.write(Path(path), overwrite)
-        self.truth.write(self.truth_path(Path(path)), overwrite)
+        try:
+            self.truth.write(self.truth_path(Path(path)), overwrite)
+        except DustError:
+            Path(path).unlink()  # or it could pass for the catalogue of an older truth
+            raise
 
 
 @dataclass(frozen=True)

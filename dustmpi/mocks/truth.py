@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from dustmpi.errors import DustError
+from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.mocks.cube import Cube
 from dustmpi.model.draws import Draw
 from dustmpi.model.prior import Prior
 from dustmpi.runtime import limits
-from dustmpi.runtime.files import atomic
 from dustmpi.units import Array, distance_of, to_galactic
 
 FORMAT_VERSION = 2
@@ -134,7 +134,7 @@ class Truth:
 
     def write(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save every parameter, as an HDF5 group for each part."""
-        with atomic(Path(path), overwrite=overwrite) as temporary, h5py.File(temporary, "w") as file:
+        with new_hdf5(Path(path), overwrite=overwrite) as file:
             file.attrs.update(truth_format_version=FORMAT_VERSION, mean=self.mean)
             file.update({name: getattr(self, name) for name in _EXTRAS if getattr(self, name) is not None})
             for number, part in enumerate(self.parts):
