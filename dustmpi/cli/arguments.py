@@ -9,8 +9,13 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
+import h5py
+
 from dustmpi.catalog.code_pages import ASSUMED, decode, is_utf8, wide_encoding
 from dustmpi.errors import DustError
+from dustmpi.maps import DustMap
+from dustmpi.maps.caveats import fit_warnings
+from dustmpi.model.options import stored_model
 from dustmpi.options import Options, flag, refuse_unknown, value_type
 
 log = logging.getLogger(__name__)
@@ -56,8 +61,9 @@ def collect(args: argparse.Namespace, options: type[SomeOptions]) -> SomeOptions
 
 
 def apply_config(args: argparse.Namespace, path: Path, known: Iterable[str]) -> None:
-    """Fill in, from a TOML file, the options that no flag set."""
-    values = {key.replace("-", "_"): value for key, value in _read_toml(path).items()}
+    """Fill in, from a TOML file or from the model of a map, the options that no flag set."""
+    values = _model_of_map(path) if h5py.is_hdf5(path) else _read_toml(path)
+    values = {key.replace("-", "_"): value for key, value in values.items()}
     refuse_unknown(values, known, where=f"{path}: ")
     for name, value in values.items():
         if not hasattr(args, name):
@@ -68,23 +74,36 @@ def apply_config(args: argparse.Namespace, path: Path, known: Iterable[str]) -> 
             flags += [f"{key}={item}" for key, item in value.items() if key not in taken]
 
 
+def _model_of_map(path: Path) -> dict[str, Any]:
+    with DustMap.open(path) as dust:
+        log.info("Taking the model of the map %s.", path)
+        return stored_model(dust.attrs) | {"fit_warnings": fit_warnings(dust.attrs) or None}
+
+
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(_as_text(path))
+        text, assumed = _as_text(path)
+        values = tomllib.loads(text)
     except OSError as error:
         raise DustError(f"cannot read {path}: {error.strerror}. Check the name after --config.") from error
     except ValueError as error:
         raise DustError(f"{path} is not TOML: {error}. A line reads: scale_length = 150") from error
+    if assumed:
+        log.warning("line %d of %s is not in UTF-8, so %s is assumed.", assumed[0], path, ASSUMED)
+    return values
 
 
-def _as_text(path: Path) -> str:
-    """TOML is UTF-8 by its standard, but editors and PowerShell save other encodings and line ends."""
+def _as_text(path: Path) -> tuple[str, list[int]]:
+    """TOML is UTF-8 by its standard, but editors and PowerShell save other encodings and line ends.
+
+    Also returns the numbers of the lines whose encoding had to be assumed.
+    """
     data = path.read_bytes()
     if encoding := wide_encoding(data):
         data = data.decode(encoding).encode()
-    lines = []
+    lines, assumed = [], []
     for number, line in enumerate(data.splitlines(), start=1):
         if not is_utf8(line) and not line.lstrip().startswith(b"#"):
-            log.warning("line %d of %s is not in UTF-8, so %s is assumed.", number, path, ASSUMED)
+            assumed.append(number)
         lines.append(_STRING_OR_ODD_SPACE.sub(lambda found: found[1] or " ", decode(line).lstrip("\ufeff")))
-    return "\n".join(lines)
+    return "\n".join(lines), assumed

@@ -21,7 +21,7 @@ from dustmpi.catalog import Catalog
 from dustmpi.cli.arguments import add_output, given
 from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
 from dustmpi.inference.bayes import BayesOptions, bayes_factors
-from dustmpi.inference.fitting import FitOptions, LatticeOptions, fit_model
+from dustmpi.inference.fitting import FitOptions, LatticeOptions, fit_model, log_warnings
 from dustmpi.model.options import ModelOptions
 from dustmpi.planning.options import Method
 from dustmpi.run.report import summarise_time
@@ -39,7 +39,7 @@ GROUPS = {
     "fitting": FitOptions,
     "lattice": LatticeOptions,
     "table of Bayes factors": BayesOptions,
-    "resources": only(Resources, "threads", "checkpoint_interval"),
+    "resources": only(Resources, "threads", "memory", "checkpoint_interval"),
 }
 
 
@@ -78,9 +78,11 @@ def run(args: argparse.Namespace, team: Team) -> None:
 def _fit(catalog: Shared[Catalog], options: dict[str, Any], args: argparse.Namespace, team: Team) -> None:
     resources, folder = Resources.pick(options), args.output and Path(f"{args.output}.parts")
     checkpoints = Checkpoints(team, folder, resources.checkpoint_interval)
-    with using_threads(Machine.survey(team, resources).threads):
+    machine = Machine.survey(team, resources)
+    with using_threads(machine.threads):
         model, method = ModelOptions.pick(options), Method.pick(options)
-        result, _ = fit_model(catalog, model, FitOptions.pick(options), checkpoints, method)
+        result, _ = fit_model(catalog, model, FitOptions.pick(options), checkpoints, method, machine)
+    log_warnings(result.warnings)
     if args.output:
         team.on_root(lambda: result.write(args.output, overwrite=args.overwrite))
         log.info("Wrote %s. Use it with --config %s", args.output, args.output)

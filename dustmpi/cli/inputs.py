@@ -35,7 +35,7 @@ def add_inputs(parser: argparse.ArgumentParser, groups: Mapping[str, type[Option
         "--config",
         type=Path,
         metavar="RUN.toml",
-        help="read options from a file, as scale_length = 150; flags win",
+        help="read options from a file, as scale_length = 150, or the model from a map; flags win",
     )
     add_options(parser, CatalogOptions, "catalogue")
     for title, options in groups.items():

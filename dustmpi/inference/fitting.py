@@ -22,12 +22,14 @@ from dustmpi.inference.robust import weigh_outliers
 from dustmpi.inference.search import NAMES, SCALE_LENGTH, VARIANCE, Optimum, Space, maximise
 from dustmpi.model.observations import Model
 from dustmpi.model.options import ModelOptions
+from dustmpi.model.outliers import MOST_OUTLIERS
 from dustmpi.options import Options, flag, option
 from dustmpi.planning.lattice import LatticeChoice
 from dustmpi.planning.options import Method
 from dustmpi.run.record import describe_request, fingerprint
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.ranks import ALONE
 from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.positive.state import Start
@@ -74,15 +76,30 @@ def fit(catalog: Catalog, *, comm: Any = None, **options: Any) -> Fit:
 
     Given an mpi4py `comm`, every rank of it must make the same call.
     """
-    with called_with(catalog, options, (ModelOptions, FitOptions, LatticeOptions), comm) as (checkpoints, _):
+    with called_with(catalog, options, (ModelOptions, FitOptions, LatticeOptions), comm) as (
+        checkpoints,
+        machine,
+    ):
         given, method = ModelOptions.pick(options), Method.pick(options)
-        return fit_model(catalog, given, FitOptions.pick(options), checkpoints, method)[0]
+        result, _ = fit_model(catalog, given, FitOptions.pick(options), checkpoints, method, machine)
+    log_warnings(result.warnings)
+    return result
+
+
+def log_warnings(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        log.warning("%s", warning)
 
 
 def fit_model(
-    stars: AnyCatalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints, method: Method
+    stars: AnyCatalog,
+    given: ModelOptions,
+    options: FitOptions,
+    checkpoints: Checkpoints,
+    method: Method,
+    machine: Machine,
 ) -> tuple[Fit, Start | None]:
-    """Fit, or resume a fit, and report it. Collective over the team of `checkpoints`.
+    """Fit, or resume a fit, and report all but its warnings. Collective over the team of `checkpoints`.
 
     The fit of a positive model has also come most of the way to the map, and gives that as a start.
     """
@@ -112,14 +129,27 @@ def fit_model(
         with progress.stage("fit"):
             if given.positive:
                 lattices = LatticeChoice(catalog.xyz, len(stars))
-                result, start = fit_positive(catalog, lattices, given, method, checkpoints, f"{name}-steps")
+                result, start = fit_positive(
+                    catalog, lattices, given, method, checkpoints, f"{name}-steps", machine.memory
+                )
             else:
                 result = _fit_gaussian(catalog, given, options, checkpoints, f"{name}-steps")
+        result = _with_all_warnings(result, given)
         checkpoints.save(name, {"fit": json.dumps(asdict(result)), **(asdict(start) if start else {})})
     log.info("Fit:    %s\n        (%s)", result, result.provenance)
-    for warning in result.warnings:
-        log.warning("%s", warning)
     return result, start
+
+
+def _with_all_warnings(result: Fit, given: ModelOptions) -> Fit:
+    """With those that either model may have. The options hold them too, so that they reach the map."""
+    warnings = list(dict.fromkeys([*(given.fit_warnings or ()), *result.warnings]))
+    if given.outlier_fraction is None and result.model.outliers.fraction == MOST_OUTLIERS:
+        warnings.append(
+            f"the fitted share of outliers ended at its upper bound, {MOST_OUTLIERS:.0%}, so the map ignores "
+            "much of the catalogue. Check its errors and columns, or fix the share with --outlier-fraction."
+        )
+    options = result.options | ({"fit_warnings": warnings} if warnings else {})
+    return replace(result, options=options, warnings=warnings)
 
 
 def _fit_gaussian(
@@ -189,7 +219,12 @@ def _search(
 
 def _warnings(space: Space, optimum: Optimum) -> list[str]:
     values, errors = space.values(optimum.point), space.errors(optimum)
-    warnings = [] if optimum.reached else [f"the fit had not converged after {_STEPS} steps."]
+    warnings = []
+    if not optimum.reached:
+        warnings.append(
+            f"the fit had not converged after {_STEPS} steps. Check the model with 'dustmpi validate', or "
+            "fix one of its parameters, such as --scale-length."
+        )
     for axis in space.free:
         name, cure = NAMES[axis], f"Consider fixing it with {flag(NAMES[axis])}."
         if name not in errors and values[name] != 0:  # 0 is a fine answer for μ and the scatter

@@ -20,6 +20,7 @@ UNITS = {
     "median_density": " pc⁻¹",
     "scale_height": " pc",
     "outlier_width": " mag",
+    "fitted_cell_size": " pc",
 }
 
 
@@ -62,10 +63,9 @@ class Fit:
     def to_toml(self) -> str:
         """The text of a file for --config."""
         lines = [f"# Fitted by dustmpi: {self.provenance}"]
-        lines += [f"# warning: {warning}" for warning in self.warnings]
         for name, value in self.options.items():
             remark = self._remark(name)
-            lines.append(f"{name} = {json.dumps(value)}{remark and '  #'}{remark}")
+            lines.append(f"{name} = {json.dumps(value, ensure_ascii=False)}{remark and '  #'}{remark}")
         return "\n".join([*lines, ""])
 
     def write(self, path: str | Path, *, overwrite: bool = False) -> None:

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from dustmpi.catalog import Catalog
 from dustmpi.inference.baseline import distance_alone
 from dustmpi.inference.calling import called_with
-from dustmpi.inference.fitting import FitOptions
+from dustmpi.inference.fitting import FitOptions, log_warnings
 from dustmpi.inference.residuals import DEFAULT_FOLDS, Residuals, left_out
 from dustmpi.inference.resolve import given_or_fitted
 from dustmpi.model.options import AnyModel, ModelOptions, with_prior
@@ -146,7 +146,9 @@ def validate(catalog: Catalog, prior: Prior | None = None, *, comm: Any = None, 
         folds = wanted.folds or (DEFAULT_FOLDS if given.positive else None)
 
         def validated(given: ModelOptions, method: Method) -> Validation:
-            model = given_or_fitted(catalog, given, fitting, method, checkpoints).model
+            resolved = given_or_fitted(catalog, given, fitting, method, machine, checkpoints)
+            log_warnings(resolved.warnings)
+            model = resolved.model
             found = left_out(catalog, model, method, machine, checkpoints, folds)
             rest = catalog, model, wanted.outlier_threshold
             return Validation(found.method, found.residual, found.std, *rest, outliers=found.outliers)

@@ -16,8 +16,9 @@ from numpy.typing import ArrayLike
 from dustmpi.errors import DustError
 from dustmpi.maps import percentiles
 from dustmpi.maps.accuracy import Accuracy, GridError, estimate_grid_error
+from dustmpi.maps.caveats import data_warnings, fit_warnings
 from dustmpi.maps.grid import Grid
-from dustmpi.maps.hdf5 import open_hdf5
+from dustmpi.maps.hdf5 import damaged, open_hdf5
 from dustmpi.maps.layout import FORMAT_VERSION
 from dustmpi.maps.modes import MODES, fields_for, lack
 from dustmpi.maps.points import StoredPoints
@@ -41,12 +42,14 @@ class DustMap:
         """Open the map at `path`, or take over its open `file`."""
         self.path = Path(path).expanduser()
         self._judged: set[tuple[str, str]] = set()  # so that no warning is given twice
+        self._warned = False
         try:
             with ExitStack() as stack:
                 self._file = stack.enter_context(open_hdf5(self.path)) if file is None else file
                 self.attrs: dict[str, Any] = {
                     name: _decode(value) for name, value in self._file.attrs.items()
                 }
+                self._file.visititems(lambda name, item: None)  # tests the checksum of every header
                 self._check_format()
                 self._sources = self._read_sources()
                 stack.pop_all()
@@ -118,6 +121,19 @@ class DustMap:
     @property
     def accuracy(self) -> Accuracy:
         return Accuracy(self._file, self.attrs, self.sources, self.shortest_scale)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """Why the map as a whole may mislead, and what to do. The first query logs them."""
+        self._require_open()
+        return fit_warnings(self.attrs) + data_warnings(self._file, self.attrs)
+
+    def log_warnings(self) -> None:
+        """Unless that has been done."""
+        if not self._warned:
+            self._warned = True
+            for warning in self.warnings:
+                log.warning("%s: %s", self.path, warning)
 
     @cached_property
     def grid_error(self) -> GridError:
@@ -266,6 +282,7 @@ class DustMap:
         return self.sources.evaluate(field, xyz, shares, sample)
 
     def _warn_of_doubts(self, field: str, shares: dict[FieldSource, Array]) -> None:
+        self.log_warnings()
         mean = "extinction" if field.startswith("extinction") else "mean"
         for source, share in shares.items():
             if not share.any() or (source.title, mean) in self._judged:
@@ -302,4 +319,4 @@ def _unreadable(path: Path, error: Exception) -> DustError:
         return DustError(f"cannot read {path}: {os.strerror(number).lower()}. Give the name of a map file.")
     if not h5py.is_hdf5(path):
         return DustError(f"{path} is not a dust map, as it is not an HDF5 file. 'dustmpi solve' makes one.")
-    return DustError(f"{path} is cut short or damaged: {error}. Copy it again, or solve again.")
+    return damaged(path, error)

@@ -97,6 +97,7 @@ def export(dust: DustMap, path: str | os.PathLike[str], *, overwrite: bool = Fal
     if not path.name.lower().removesuffix(".gz").endswith((".fits", ".fit", ".fts")):
         raise DustError(f"an export is a FITS file, so end the name {path} in .fits or .fits.gz.")
     footprint.require_volume(dust)
+    dust.log_warnings()
     with files.atomic(path, overwrite=overwrite) as temporary:
         images, tables = _extensions(dust, chosen)
         # Astropy writes only arrays that are whole in memory, or else files that are not compressed.

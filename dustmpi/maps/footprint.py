@@ -15,6 +15,7 @@ from dustmpi.units import Array, distance_of, to_galactic
 _NARROW = 0.9  # the length of the mean unit vector of a cone about 37° in radius
 _FRAME_MARGIN = 0.08  # of a side
 _WELL_INFORMED = 0.87  # a median std_ratio at the stars below which INFORMED_BELOW hides few of them
+_NOT_INFORMED = 0.995  # and one above which its fall from 1 may be mere rounding or sampling noise
 _GREY_SHARE = 0.15  # of the stars' typical fall in std_ratio
 
 
@@ -143,7 +144,7 @@ def grey_above(dust: DustMap) -> float:
     if dust.lacks("std_ratio"):
         return INFORMED_BELOW
     at_stars = np.nanmedian(dust.sources.values("std_ratio", dust.probes))
-    if at_stars < _WELL_INFORMED or not at_stars < 1:
+    if not _WELL_INFORMED <= at_stars < _NOT_INFORMED:
         return INFORMED_BELOW
     return float(np.round(1 - _GREY_SHARE * (1 - at_stars), 4))
 

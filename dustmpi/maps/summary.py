@@ -48,6 +48,8 @@ _SECTIONS = {
         "total_error_extinction": "{:.2g} σ rms from its extinction",
         "total_error_note": "{}",
         "mean_error": "{:.2g} σ rms is left by the iteration (estimated)",
+        "residual_zero_point": "{:+.4f} mag is common to all the stars, and is not taken out",
+        "residual_zero_point_error": "{:.4f} mag",
         "informed_fraction": f"{{:.1%}} has a std below {INFORMED_BELOW} of the prior's",
         "negative_fraction": "{:.2%} is below zero by over 2 σ",
         "std_error": "{:.1%} (median)",
@@ -151,7 +153,9 @@ def _origin(dust: DustMap, field: str) -> str:
 
 
 def _warnings(dust: DustMap) -> Iterator[Row]:
-    """Where the map cannot answer to within its errors."""
+    """Why the whole map may mislead, and where it cannot answer to within its errors."""
+    for warning in dust.warnings:
+        yield "map", warning
     for field, name in QUANTITIES.items():
         for doubt in dust.accuracy.doubts(field):
             yield name, doubt
@@ -163,6 +167,8 @@ def _fill(pattern: str, value: Any) -> str:
 
 def _flatten(table: Mapping[str, Any], indent: str = "") -> Iterator[Row]:
     for name, value in table.items():
+        if name.endswith("warnings"):  # a fit's, which stand under Warnings
+            continue
         if isinstance(value, Mapping) and value:
             yield indent + name, ""
             yield from _flatten(value, indent + "  ")

@@ -64,6 +64,7 @@ class UncertainStars(Observations):
 @dataclass(frozen=True)
 class PositiveModel(NoisyModel[LognormalPrior]):
     name = "positive"
+    cell_size: float | None = None  # the spacing of the lattice, if the variances were fitted on one
 
     def observe(self, stars: Stars) -> UncertainStars:
         distance_error = require_distance_errors(stars) if self.distance_errors else np.zeros(len(stars.xyz))

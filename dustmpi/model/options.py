@@ -1,12 +1,13 @@
 """The model's parameters as a user gives them: any may be left open."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from dustmpi.errors import DustError
 from dustmpi.model.lognormal import LognormalPrior, PositiveModel
 from dustmpi.model.observations import Model
-from dustmpi.model.outliers import NO_OUTLIERS, USUAL_OUTLIERS, Outliers
+from dustmpi.model.outliers import MOST_OUTLIERS, NO_OUTLIERS, USUAL_OUTLIERS, Outliers
 from dustmpi.model.prior import Prior
 from dustmpi.options import Options, flag, option
 
@@ -15,6 +16,10 @@ AnyModel = Model | PositiveModel
 _GAUSSIAN_ONLY = "scale_length", "variance", "prior_mean"
 _POSITIVE_ONLY = "scales", "log_variances", "median_density", "scale_height", "subgrid_variance"
 _ROBUST_ONLY = "outlier_fraction", "outlier_width"
+# These are far beyond any use. Much more would overflow.
+_MOST_LENGTH = 1e9  # pc
+_MOST_DENSITY = 100.0  # pc⁻¹
+_MOST_SCATTER, _MOST_WIDTH = 1e3, 1e6  # mag
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +31,7 @@ class ModelOptions(Options):
         "λ: the distance beyond which dust is uncorrelated (default: fitted)",
         metavar="PC",
         above=0,
+        at_most=_MOST_LENGTH,
         unit="pc",
     )
     variance: float | None = option(
@@ -46,6 +52,8 @@ class ModelOptions(Options):
         None,
         "μ: the prior mean density, in attenuation per pc (default: 0 given λ and θ, else fitted)",
         metavar="RHO",
+        at_least=-_MOST_DENSITY,
+        at_most=_MOST_DENSITY,
         unit="pc-1",
     )
     scatter: float | None = option(
@@ -53,6 +61,7 @@ class ModelOptions(Options):
         "an error added in quadrature to every extinction (default: 0 given λ and θ, else fitted)",
         metavar="MAG",
         at_least=0,
+        at_most=_MOST_SCATTER,
         unit="mag",
     )
     distance_errors: bool | None = option(
@@ -64,10 +73,19 @@ class ModelOptions(Options):
         choices=("gaussian", "robust"),
     )
     outlier_fraction: float | None = option(
-        None, "that chance, for robust noise (default: fitted)", metavar="FRACTION", above=0, at_most=0.5
+        None,
+        "that chance, for robust noise (default: fitted)",
+        metavar="FRACTION",
+        above=0,
+        at_most=MOST_OUTLIERS,
     )
     outlier_width: float | None = option(
-        None, "the further error of an outlier (default: fitted)", metavar="MAG", above=0, unit="mag"
+        None,
+        "the further error of an outlier (default: fitted)",
+        metavar="MAG",
+        above=0,
+        at_most=_MOST_WIDTH,
+        unit="mag",
     )
     positive: bool = option(
         False, "use the log-normal model, whose dust is positive and clumped at many scales"
@@ -77,6 +95,7 @@ class ModelOptions(Options):
         "with --positive: the λ of each scale of ln ρ, rising (default: from where the stars are)",
         metavar="PC",
         above=0,
+        at_most=_MOST_LENGTH,
         unit="pc",
     )
     log_variances: tuple[float, ...] | None = option(
@@ -91,7 +110,7 @@ class ModelOptions(Options):
         "with --positive: the prior's median in the plane, in attenuation per pc (default: fitted)",
         metavar="RHO",
         above=0,
-        at_most=100,
+        at_most=_MOST_DENSITY,
         unit="pc-1",
     )
     scale_height: float | None = option(
@@ -109,6 +128,16 @@ class ModelOptions(Options):
         at_least=0,
         at_most=30,
     )
+    fitted_cell_size: float | None = option(
+        None,
+        "in a saved positive fit: the spacing of its lattice, which is then the default of --cell-size",
+        metavar="PC",
+        above=0,
+        unit="pc",
+    )
+    fit_warnings: tuple[str, ...] | None = option(
+        None, "in a saved fit: its warnings, which a map made from it stores and repeats", metavar="TEXT"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -117,7 +146,7 @@ class ModelOptions(Options):
                 f"{flag(names[0])} belongs to the Gaussian model. With --positive, use --scales, "
                 "--log-variances and --median-density, or leave them to be fitted."
             )
-        if not self.positive and (names := self._given(_POSITIVE_ONLY)):
+        if not self.positive and (names := self._given((*_POSITIVE_ONLY, "fitted_cell_size"))):
             raise DustError(
                 f"{flag(names[0])} belongs to the positive model. Add --positive, or leave it out."
             )
@@ -175,12 +204,22 @@ class ModelOptions(Options):
     def positive_model(self) -> PositiveModel:
         values = {name: getattr(self, name) for name in _POSITIVE_ONLY}
         prior = LognormalPrior(**values, alpha=self.alpha or LognormalPrior.alpha)
-        return PositiveModel(prior, self.scatter or 0.0, bool(self.distance_errors), self.outliers())
+        noise = self.scatter or 0.0, bool(self.distance_errors), self.outliers()
+        return PositiveModel(prior, *noise, cell_size=self.fitted_cell_size)
 
     def gaussian_model(self) -> Model:
         assert self.scale_length is not None and self.variance is not None
         prior = Prior(self.scale_length, self.variance, self.alpha or 1.0, self.prior_mean or 0.0)
         return Model(prior, self.scatter or 0.0, bool(self.distance_errors), self.outliers())
+
+
+def stored_model(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that state the model of a map, from its root attributes."""
+    values = {name: attributes[name] for name in ModelOptions.names() if name in attributes}
+    if attributes.get("density_model") == "lognormal":
+        del values["scale_length"]  # the longest scale, for readers that know one alone
+        values |= {"positive": True, "fitted_cell_size": attributes["cell_size"]}
+    return values
 
 
 def with_prior(options: dict[str, Any], prior: Prior | None) -> dict[str, Any]:

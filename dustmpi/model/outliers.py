@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from dustmpi.units import Array
 
-MOST_OUTLIERS = 0.05  # of the stars, in a fit. With more, real clouds are put down to them
+MOST_OUTLIERS = 0.5  # of the stars. With more, they would be the rule and not the exception
 _LEAST_WIDTH = 3.0  # in typical errors. With less, the two kinds of star could swap roles
 _IMAGINED_OUTLIERS = 1.0  # of the usual kind, which keep a fit sane where there are no real ones
 _EM_STEPS = 10

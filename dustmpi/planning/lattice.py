@@ -18,6 +18,7 @@ SPACINGS_IN_FINEST_SCALE = 4
 _MOST_SPACINGS_IN_FINEST_SCALE = 8  # if the scales are given. A stencil's cost grows as the cube of this
 _MOST_SCALES = 5
 _MOST_NODES = 2e8  # every rank holds over a kilobyte for each
+_MOST_COUNTED = 3e7  # nodes, which take a few seconds to trace
 
 # The nodes that the sightlines are to touch. More stars resolve finer dust, but each adds less than the last.
 _NODES_PER_ROOT_STAR = 450
@@ -64,14 +65,10 @@ class LatticeChoice:
         return finer if touched_nodes(self.xyz, finer) <= most else None
 
     def _refuse_too_fine(self, spacing: float) -> None:
-        """Before any ray is traced: the nodes are no more than G's entries, nor than fill the stars' box."""
-        xyz = self.xyz
-        GridKind(spacing).check_reach(2 * np.abs(xyz).max())  # distance errors lengthen the rays
-        entries = self.count * entries_per_ray(xyz, spacing)
-        box = np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2)
-        if min(entries, box) > _MOST_NODES:
+        GridKind(spacing).check_reach(2 * np.abs(self.xyz).max())  # distance errors lengthen the rays
+        if (nodes := _most_touched(self.xyz, self.count, spacing)) > _MOST_NODES:
             raise DustError(
-                f"a lattice of {spacing:g} pc would have up to {min(entries, box):.2g} nodes among these "
+                f"a lattice of {spacing:g} pc would have up to {nodes:.2g} nodes among these "
                 f"stars, and the limit is {_MOST_NODES:.2g}. Raise --cell-size or the finest of --scales, or "
                 "cut the distant stars with --distance-range."
             )
@@ -92,8 +89,25 @@ class LatticeChoice:
 
 
 def touched_nodes(xyz: Array, spacing: float) -> int:
-    """About how many nodes the sightlines to (N, 3) stars touch."""
-    return len(GridCells(Kernel(spacing, 1), _sample(xyz), spacing).nodes.keys)
+    """About how many nodes the sightlines to (N, 3) stars touch. Very many are projected from fewer."""
+    xyz, halvings = _sample(xyz), 0
+    while _most_touched(xyz, len(xyz), spacing * 2**halvings) > _MOST_COUNTED:
+        halvings += 1
+
+    def count(size: float) -> int:
+        return len(GridCells(Kernel(size, 1), xyz, size).nodes.keys)
+
+    nodes = count(spacing * 2**halvings)
+    if halvings:
+        growth = nodes / count(spacing * 2 ** (halvings + 1))
+        nodes = round(min(nodes * growth**halvings, _most_touched(xyz, len(xyz), spacing)))
+    return nodes
+
+
+def _most_touched(xyz: Array, count: int, spacing: float) -> float:
+    """With no ray traced: `count` such stars touch no more nodes than G has entries, or their box holds."""
+    box = np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2)
+    return float(min(count * entries_per_ray(xyz, spacing), box))
 
 
 def _round_number(spacing: float) -> float:

@@ -21,7 +21,7 @@ from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.plan import Plan, Subdomain
 from dustmpi.planning.sky_choice import default_sky, requested_sky
 from dustmpi.planning.survey import covering_all, fair_sample, standing_for, surveyed
-from dustmpi.runtime import limits
+from dustmpi.runtime import limits, rates
 from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared
 from dustmpi.solvers.cost import Workload
@@ -65,7 +65,7 @@ class PositiveJob(Job):
 
         def decide() -> tuple[Targets, Plan, CheckPlan]:
             lattices = LatticeChoice(sample.xyz, count)
-            cells = GridKind(lattices.spacing_for(model.prior.scales, method.cell_size))
+            cells = GridKind(lattices.spacing_for(model.prior.scales, method.cell_size or model.cell_size))
             targets = _choose_targets(model, sample, count, points, contents, cells.size)
             cells.check_reach(2 * max(np.abs(sample.xyz).max(), np.abs(targets.sample(_SAMPLE)).max()))
             plan = _plan(model, sample, count, cells, targets, method, contents)
@@ -114,6 +114,19 @@ def check_method(method: Method, contents: OutputOptions | None = None) -> None:
     require_petsc()
 
 
+def fit_bytes(stars: UncertainStars, spacing: float, ranks: int) -> float:
+    """The memory that each rank needs to fit the model to these stars."""
+    sample = stars.select(fair_sample(np.arange(len(stars)), _SAMPLE))
+    workload = Workload(std=True, integrated=False, samples=0, tolerance=0, max_iterations=0, deflate=0)
+    work = integration_work(sample, len(stars), spacing)
+    cost = PositiveKind().price(len(stars), _nodes_of(sample, spacing), work, 0, 0, workload)
+    return rates.PROCESS_BYTES + cost.private_bytes + (cost.divided_bytes + cost.matrix_bytes) / ranks
+
+
+def _nodes_of(stars: UncertainStars, spacing: float) -> int:
+    return touched_nodes(stars.possible_positions()[0][-1], spacing)  # at their farthest
+
+
 def _members(core: Core, stars: Observations, padding: float, total: int) -> Array:
     """The indices of the stars near a core or behind it, and of a thin sample of all the others.
 
@@ -153,7 +166,7 @@ def _plan(
     for core in partition(sample.xyz, method.subdomains or 1 + total // solver.most_stars, padding):
         members = sample.select(_members(core, sample, padding, total))
         count = round(len(members) * total / len(sample))
-        nodes = touched_nodes(members.possible_positions()[0][-1], cells.size)  # at their farthest
+        nodes = _nodes_of(members, cells.size)
         limits.require(
             nodes, limits.CELLS, "nodes in a subdomain", "Raise --cell-size or the finest of --scales."
         )

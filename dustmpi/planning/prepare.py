@@ -1,6 +1,5 @@
 """From a model of either kind to its job."""
 
-from dataclasses import replace
 from typing import Any
 
 from dustmpi.catalog.stars import AnyCatalog
@@ -27,8 +26,6 @@ def prepare_job(
     team: Team,
     start: Start | None = None,
 ) -> Job:
-    """Plan a solve, which may `start` where a fit left off, and on its lattice. Collective."""
-    if start is not None:
-        method = replace(method, cell_size=float(start.spacing))
+    """Plan a solve, which may `start` where a fit left off. Collective."""
     job = _JOBS[type(model)].prepare(catalog, model, points, method, contents, team)
     return job if start is None else job.starting_from(start)

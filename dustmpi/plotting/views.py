@@ -73,6 +73,7 @@ class _Band:
 def plot(dust: DustMap, **options: Any) -> Figure:
     """A figure of the map. The keywords are the fields of `PlotOptions`."""
     chosen = PlotOptions.create(**options)
+    dust.log_warnings()
     views = {
         "overview": _overview,
         "slices": lambda dust, chosen: _slices(dust, chosen, slices.axis_planes(dust, chosen.through)),

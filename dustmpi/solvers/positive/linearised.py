@@ -174,6 +174,13 @@ class LinearisedSystem(ExitStack):
             solver = ConjugateGradients(scope, block.shape, times, precondition)
             outcome = solver.solve(block, guess, monitor, self._max_iterations, Checkpoints(self.team), "")
         self.iterations += outcome.iterations
+        if not outcome.converged and outcome.iterations < self._max_iterations:
+            raise DustError(
+                "the positive model broke down, as its numbers left the range of single precision: the "
+                f"density reached {self.density.max():.2g} per pc, with variances of ln ρ that sum to "
+                f"{sum(self._variances):.2g}. Lower --log-variances, or leave the model to be fitted; and "
+                "check that extinctions are in mag."
+            )
         if not outcome.converged:
             raise DustError(
                 f"a step of the positive model failed, after {outcome.iterations} iterations. Raise "

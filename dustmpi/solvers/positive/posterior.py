@@ -14,7 +14,7 @@ from dustmpi.solvers.positive.prediction import PositivePredictor, Samples
 from dustmpi.solvers.positive.solver import PositiveSolver
 from dustmpi.solvers.positive.state import Start, State
 from dustmpi.solvers.posterior import Fields
-from dustmpi.units import Array
+from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +26,8 @@ _SETTLED = 0.2  # σ: how little a new v must ask of s. Other samples alone woul
 _MOST_VARIANCE_ROUNDS = 5
 _CORRECTIONS = 4  # of each sample
 _CORRECTION_STEP = 0.7
+_USUAL_ZERO_POINT = 0.05  # mag rms, in published catalogues
+_ZERO_POINT_ERROR = 0.1  # relative, of the solve for its precision
 _COUNTERS = "stages", "iterations", "last_step"  # in a checkpoint, beside the state
 
 
@@ -68,11 +70,27 @@ class PositivePosterior:
 
     def facts(self) -> dict[str, Any]:
         """Plain values for the map's record."""
+        zero_point, error = self._zero_point()
         return {
+            "residual_zero_point": MAG_PER_ATTENUATION * zero_point,
+            "residual_zero_point_error": MAG_PER_ATTENUATION * error,
             "iterations": self._system.iterations,
             "mean_error": self._last_step,
             "std_method": f"the spread of {ERROR_BLOCKS * BLOCK} samples of the linearised posterior",
         }
+
+    def _zero_point(self) -> tuple[float, float]:
+        """The mean and error of a constant c in all the attenuations, which the map itself takes to be 0.
+
+        With a prior of the usual size c₀, its precision is p = 1ᵀK⁻¹1 + c₀⁻², and its mean 1ᵀK⁻¹y / p.
+        That is rough: the linearised problem lets the dust in front of the nearest stars go below zero.
+        """
+        system, weights = self._system, self._solver.state.weights
+        system.forget_preconditioner()
+        self._solver.linearise()
+        precision = system.inverse_products(np.ones_like(weights), _ZERO_POINT_ERROR).item()
+        precision += (MAG_PER_ATTENUATION / _USUAL_ZERO_POINT) ** 2
+        return system.stars.total(weights[:, 0]) / precision, precision**-0.5
 
     def _run_stages(self) -> None:
         solver, system = self._solver, self._system

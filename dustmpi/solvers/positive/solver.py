@@ -7,6 +7,7 @@ next s, and its samples the next v.
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -77,20 +78,29 @@ class PositiveSolver:
     def linearise(self, inflation: float = 1.0) -> None:
         """Set the system's d and V from the state."""
         self.noise = self._local_noise()
-        sound = self.noise.total * MAG_PER_ATTENUATION**2
+        self._inflation = inflation
+        sound = inflation * self.noise.total * MAG_PER_ATTENUATION**2
         effective = self.model.outliers.effective_variance(sound, self.state.outlier_probability)
         self.system.linearise(
-            self.state.log_density, inflation * effective / MAG_PER_ATTENUATION**2, briefly=inflation > 1
+            self.state.log_density, effective / MAG_PER_ATTENUATION**2, briefly=inflation > 1
         )
 
-    def approach(self) -> None:
-        """Come near the posterior from afar. Exact data would throw the first steps wildly off."""
-        density = density_of(self.state.log_density)
-        residual = self.stars.excess - self.system.integrate(density)[:, 0]
-        inflation = 3 * self.system.stars.mean(residual**2 / self._local_noise().total)
+    def approach(self, refit_outliers: Callable[[], None] = lambda: None) -> None:
+        """Come near the posterior from afar, by tempering: exact data would throw the first steps far off.
+
+        Outliers are weighted down as they stand out. Once the map has made a cloud of one, it looks sound.
+        """
+        mean = self.system.stars.mean
+        predicted = self.system.integrate(density_of(self.state.log_density))[:, 0].astype(float)
+        # The stars answer only to dust that they can see, so the steps start with as much as they allow.
+        level = mean(np.hypot(self.stars.excess, np.sqrt(self.stars.noise))) / mean(predicted)
+        self.state.log_density = self.state.log_density + math.log(level)
+        inflation = 3 * mean((self.stars.excess - level * predicted) ** 2 / self._local_noise().total)
         while inflation > 1:
             self.linearise(inflation)
             self.state.log_density = self.state.log_density + _DAMPING * _tamed(self.step(_APPROACH_EXCESS))
+            refit_outliers()
+            self._judge_outliers()
             inflation /= _COOLING
 
     def advance(self, steps: int) -> None:
@@ -146,7 +156,7 @@ class PositiveSolver:
 
         The prediction is log-normal. Its long upper tail lets a lone star behind a cloud count as sound.
         """
-        sound = self.noise.total
+        sound = self._inflation * self.noise.total
         prediction = self.state.uncertainty * sound
         residual = self.state.weights[:, 0] * (self.system.noise + prediction)
         surplus = residual / np.maximum(self.stars.excess - residual, np.sqrt(sound))

@@ -48,7 +48,6 @@ class State:
 class Start(State):
     """A fit's state, with all its stars on every rank. A solve on other stars and nodes can start from it."""
 
-    spacing: float
     nodes: Array
     rows: Array  # of the stars in the catalogue
 
@@ -57,7 +56,7 @@ class Start(State):
         """Collective."""
         join = system.team.concatenate
         whole = replace(state, **{name: join(getattr(state, name)) for name in _OF_STARS})
-        return cls(**vars(whole), spacing=system.spacing, nodes=system.nodes, rows=join(system.stars.own.row))
+        return cls(**vars(whole), nodes=system.nodes, rows=join(system.stars.own.row))
 
     def has_all(self, system: LinearisedSystem) -> bool:
         """Whether it knows every star of the system. Collective."""

@@ -25,6 +25,8 @@ from dustmpi.units import Array
 NEIGHBOURS = 31  # with the star itself, a multiple of LANES
 _WHOLE = exactly(LANES)
 _SLACK = 0.3  # a neighbour may be this much further than the true nearest, which speeds the search
+# Products in single precision are this much off, at most. Added to the diagonal, it keeps them a covariance.
+_ROUNDING = 2e-6
 _STARS_AT_ONCE = 2**16  # in a search
 
 
@@ -112,6 +114,8 @@ def _whiten(sets: Array, signals: Array, noise: Array, values: Array) -> None:
                 other = load(signals, sets[star, i] * draws + draw, _WHOLE)
                 store(local, i * draws + draw, _WHOLE, other - load(local, last * draws + draw, _WHOLE))
         _multiply_rows(local, products)
+        for i in range(first, size):
+            products[i, i] *= 1 + _ROUNDING
         own = np.float64(products[last, last])
         for i in range(first, last):
             upper[i, last] = with_star = own + products[i, last]
