@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from dustmpi.errors import DustError
 from dustmpi.maps import percentiles
 from dustmpi.maps.accuracy import Accuracy, GridError, estimate_grid_error
-from dustmpi.maps.caveats import data_warnings, fit_warnings
+from dustmpi.maps.caveats import Caveats, fit_warnings
 from dustmpi.maps.grid import Grid
 from dustmpi.maps.hdf5 import damaged, open_hdf5
 from dustmpi.maps.layout import FORMAT_VERSION
@@ -123,10 +123,15 @@ class DustMap:
         return Accuracy(self._file, self.attrs, self.sources, self.shortest_scale)
 
     @cached_property
+    def caveats(self) -> Caveats:
+        self._require_open()
+        return Caveats(self._file, self.attrs)
+
+    @property
     def warnings(self) -> list[str]:
         """Why the map as a whole may mislead, and what to do. The first query logs them."""
-        self._require_open()
-        return fit_warnings(self.attrs) + data_warnings(self._file, self.attrs)
+        found = *fit_warnings(self.attrs), self.caveats.barely_informed, self.caveats.unknown_zero_point
+        return [warning for warning in found if warning]
 
     def log_warnings(self) -> None:
         """Unless that has been done."""

@@ -143,6 +143,8 @@ def grey_above(dust: DustMap) -> float:
     """
     if dust.lacks("std_ratio"):
         return INFORMED_BELOW
+    if dust.caveats.barely_informed:
+        return 0.0
     at_stars = np.nanmedian(dust.sources.values("std_ratio", dust.probes))
     if not _WELL_INFORMED <= at_stars < _NOT_INFORMED:
         return INFORMED_BELOW

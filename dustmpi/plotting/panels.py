@@ -60,10 +60,14 @@ def draw_sky(axes: Axes, dust: DustMap, box: footprint.SkyBox, distance: float, 
 def _unseen_sightlines(dust: DustMap, ends: Array) -> Array:
     """Those outside a sky grid's footprint, which is the catalogue's; or else those mostly uninformed."""
     sky = dust.sources.sky
+    if dust.caveats.barely_informed:
+        return dust.sources.contains(ends)
     if sky is not None:
         return dust.sources.contains(ends) & (sky.reach(ends / distance_of(ends)[..., None]) == 0)
     way = np.linspace(0.05, 0.95, 10)[:, None, None, None] * ends
-    return footprint.grey_at(dust, way).mean(axis=0) > 0.5
+    # A positive map can tell which part of the way the extinction comes from.
+    weights = dust.sources.values("mean", way) if dust.is_lognormal else np.ones(way.shape[:-1])
+    return np.nansum(weights * footprint.grey_at(dust, way), axis=0) > np.nansum(weights, axis=0) / 2
 
 
 def best_direction(dust: DustMap) -> Array:

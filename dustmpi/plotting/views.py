@@ -245,7 +245,7 @@ def _fields(dust: DustMap) -> list[str]:
 
 def _key(part: FigureBase, dust: DustMap) -> None:
     label = "beyond the reach of all data" if dust.lacks("std_ratio") else "not informed by the data"
-    if dust.sources.interpolates and (limit := footprint.grey_above(dust)) != INFORMED_BELOW:
+    if dust.sources.interpolates and (limit := footprint.grey_above(dust)) > INFORMED_BELOW:
         label += f" (std above {limit:g} of the prior's)"
     handles = [Patch(color=UNINFORMED, label=label)]
     images = [image for axes in part.figure.axes for image in axes.images]
