@@ -30,6 +30,16 @@ def galactic_xyz(coordinates: Any) -> tuple[Array, bool]:
     return xyz.to_value("pc" if has_distances else ""), has_distances
 
 
+def converted(values: dict[str, Array], frame: str) -> dict[str, Array]:
+    """From a `Heading.frame`: x, y and z to Galactic ones, or else ra and dec to ICRS."""
+    keywords = dict(zip(("frame", "equinox"), frame.split(), strict=False))
+    if "x" in values:
+        points = SkyCoord(*map(values.get, "xyz"), unit="pc", representation_type="cartesian", **keywords)
+        return dict(zip("xyz", galactic_xyz(points)[0].T, strict=True))
+    icrs = SkyCoord(values["ra"], values["dec"], unit="deg", **keywords).icrs
+    return {"ra": icrs.ra.deg, "dec": icrs.dec.deg}
+
+
 def galactic_spherical(coordinates: Any) -> tuple[Array, Array, Array | None]:
     """Like `galactic_xyz`, as l and b in deg, and the distances in pc if there are any."""
     xyz, has_distances = galactic_xyz(coordinates)

@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from dustmpi.catalog.numbers import NumberReader
+from dustmpi.catalog.numbers import NumberReader, strings
+from dustmpi.catalog.sheet import Cells, masked_column
 from dustmpi.catalog.sources import Source, Sources, column_flag, quantity_of, standard_unit
-from dustmpi.catalog.unit_names import is_other_kind, scale
+from dustmpi.catalog.unit_names import is_other_kind, modulus_at_zero, scale
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
@@ -51,6 +52,7 @@ class Conversion:
     source: Source
     name: str
     factor: float
+    offset: float  # turns the logarithm of a distance into a modulus
     low: float  # the possible values, in the file's unit
     high: float
 
@@ -63,8 +65,9 @@ class Conversion:
                 f"'{name}' is in '{source.unit}', which cannot be converted to {standard} for the {role}. "
                 + _cure_for_unit(role, source)
             )
-        low, high = POSSIBLE[quantity_of(role)]
-        return cls(role, source, name, factor, low / factor, high / factor)
+        offset = 0 if role.endswith("_error") else modulus_at_zero(source.unit) or 0
+        low, high = ((limit - offset) / factor for limit in POSSIBLE[quantity_of(role)])
+        return cls(role, source, name, factor, offset, low, high)
 
     def apply(self, raw: Array) -> tuple[Array, Extremes]:
         """The values in the standard unit, NaN where they are impossible."""
@@ -76,7 +79,7 @@ class Conversion:
             found = Extremes(*_range(raw), impossible=int(impossible.sum()), example=example)
         if self.role in ("l", "ra") and found.least < 0:
             found = replace(found, highest_negative=raw[raw < 0].max())
-        return (raw if self.factor == 1 else raw * self.factor), found
+        return (raw if self.factor == 1 else raw * self.factor + self.offset), found
 
     def without_nines(self, found: Extremes) -> Self:
         """With a run of nines made impossible, if it lies beyond all the other values of the whole column."""
@@ -103,6 +106,30 @@ def number_reader(role: str, source: Source, name: str, decimal: str) -> NumberR
     return NumberReader(name, decimal, sexagesimal=((15 if in_hours else 1) / factor, 1 / factor))
 
 
+def read_numbers(reader: NumberReader, source: Source, cells: Cells, first_row: int = 0) -> Array:
+    """The numbers of the reader's column in the source's unit. One whose row lacks its unit is missing."""
+    numbers = reader.read(masked_column(cells, reader.name), first_row)
+    if not source.unit_column:
+        return numbers
+    units, which = np.unique(strings(np.ma.array(cells[source.unit_column])), return_inverse=True)
+    factors = [scale(unit.strip(), source.unit) if unit.strip() else np.nan for unit in units.tolist()]
+    if (unknown := np.isfinite(numbers) & np.array([one is None for one in factors])[which]).any():
+        raise DustError(
+            f"row {first_row + unknown.argmax() + 1} of '{source.unit_column}' holds "
+            f"'{units[which[unknown.argmax()]]}', which cannot be converted to {source.unit}. Correct it."
+        )
+    return numbers * np.array(factors, float)[which]
+
+
+def in_usual_frame(values: dict[str, Array], sources: Sources) -> dict[str, Array]:
+    """With ra and dec in ICRS, or x, y and z in the Galactic frame."""
+    if frame := next((sources[role].frame for role in ("ra", "x") if role in sources), ""):
+        from dustmpi.catalog.coordinates import converted
+
+        return values | converted(values, frame)
+    return values
+
+
 def measure(conversions: list[Conversion], columns: list[Array]) -> tuple[dict[str, Array], list[Extremes]]:
     """The values of each role. Offsets become their mean size, and limits an error of half their interval."""
     values: dict[str, Array] = {}
@@ -115,7 +142,7 @@ def measure(conversions: list[Conversion], columns: list[Array]) -> tuple[dict[s
     for role in list(values):
         if f"{role}_lower" in values:
             values[f"{role}_error"] = (values.pop(f"{role}_upper") - values.pop(f"{role}_lower")) / 2
-    return values, extremes
+    return in_usual_frame(values, {one.role: one.source for one in conversions}), extremes
 
 
 def is_nines(value: float) -> bool:

@@ -29,6 +29,18 @@ def is_number(cell: str) -> bool:
     return any(form.fullmatch(cell) for form in (_PLAIN, _GROUPED, _SEXAGESIMAL))
 
 
+def declared_missing(cells: list[str], null: str) -> Array:
+    """Which cells of a column of numbers have no digit, or are its `null`: -1 also stands for -1.00."""
+    value = _number(null, None)
+    return np.array(
+        [
+            cell == null or not re.search(r"\d", cell) or _number(cell, None) == value is not None
+            for cell in cells
+        ],
+        bool,
+    )
+
+
 def decimal_mark(cells: Iterable[str]) -> str:
     """The decimal mark that these cells prove, or "" if they prove none or both."""
     marks = set()

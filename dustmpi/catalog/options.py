@@ -1,9 +1,10 @@
 """How a catalogue is read, and which of its stars are kept."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from dustmpi.errors import DustError
-from dustmpi.options import Options, option
+from dustmpi.options import Options, flag, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,7 @@ class CatalogOptions(Options):
         unit="deg",
     )
     drop_negative: bool = option(False, "drop stars of negative extinction (this biases thin dust upward)")
+    drop_repeats: bool = option(False, "of the rows that have the same position, keep only the first")
     subsample: int | None = option(
         None, "keep this many stars, drawn after the cuts", metavar="COUNT", at_least=1
     )
@@ -64,3 +66,23 @@ class CatalogOptions(Options):
             raise DustError("--distance-range takes the near distance and then a larger one, in pc.")
         if self.sky_box and not -90 <= self.sky_box[2] <= self.sky_box[3] <= 90:
             raise DustError("--sky-box takes L0 L1 B0 B1, with -90 <= B0 <= B1 <= 90.")
+        if self.extinction_error and any(role.startswith("extinction_") for role in self.column):
+            raise DustError("--extinction-error takes the place of the errors that --column names. Keep one.")
+
+    def require_effect(self, given: Collection[str], columns: dict[str, str]) -> None:
+        """Refuse the options named in `given` that ask for something, and do nothing with these columns."""
+        distance = columns.get("distance") or columns.get("distance_modulus")
+        parallaxes = f"the distances come from '{distance}'. Leave it out, or say --column parallax=NAME"
+        errors = "the parallaxes have no errors. Leave it out, or say --column parallax_error=NAME"
+        has_errors = "parallax_error" in columns or "parallax_lower" in columns
+        idle = {
+            "parallax_zero_point": "parallax" not in columns and parallaxes,
+            "min_parallax_snr": not has_errors and (errors if "parallax" in columns else parallaxes),
+            "subsample_by": not self.subsample and "nothing is drawn. Add --subsample COUNT",
+            "subsample_seed": not self.subsample and "nothing is drawn. Add --subsample COUNT",
+        }
+        is_record = idle.keys() <= set(given)  # of an earlier read, with its defaults
+        for name, reason in idle.items():
+            is_asked = getattr(self, name) != getattr(CatalogOptions, name) if is_record else name in given
+            if reason and is_asked and getattr(self, name):
+                raise DustError(f"{flag(name)} would have no effect, as {reason}.")

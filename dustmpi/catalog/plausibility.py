@@ -6,7 +6,7 @@ from dustmpi.catalog import usual_names as usual
 from dustmpi.catalog.measures import Conversion, Extremes, is_nines
 from dustmpi.catalog.selection import modulus_to_distance
 from dustmpi.catalog.sources import MEASURED, SKY, Source, Sources, column_flag, log, standard_unit
-from dustmpi.catalog.unit_names import scale
+from dustmpi.catalog.unit_names import modulus_at_zero, scale
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
@@ -96,7 +96,7 @@ def _check_deviation(role: str, source: Source) -> None:
 def _check_unit(role: str, source: Source, raw: Array) -> None:
     """Stop if a column with no unit is implausible in the standard one; warn if the file's own unit is."""
     median = _typical(raw)
-    if role == "distance_modulus" and median < _USUAL_MODULI[0]:
+    if role == "distance_modulus" and median < _USUAL_MODULI[0] and modulus_at_zero(source.unit) is None:
         doubt = f"its median of {median:.3g} gives only {modulus_to_distance(median):.3g} pc"
         log.warning("'%s' is read as a distance modulus, but %s. Check what it is.", source.name, doubt)
     if source.unit_chosen or not (other := likelier_unit(role, source, raw)):

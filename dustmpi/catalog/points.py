@@ -76,8 +76,9 @@ def _advising_points_column() -> Iterator[None]:
 
 def sheet_positions(sheet: Sheet, column: dict[str, str] | None, title: str) -> Array:
     require_room(sheet.rows, columns=3)
-    sources = position_sources(sheet, CatalogOptions(column=column or {}).column)
-    report_sources(title, sources)
+    with sheet.with_caveats(title):
+        sources, notes = position_sources(sheet, CatalogOptions(column=column or {}).column)
+    report_sources(title, sources, notes)
     recipe = Recipe(conversions_of(sources))
     while True:
         store = Store()

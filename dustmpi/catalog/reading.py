@@ -24,12 +24,14 @@ from dustmpi.catalog.formats.in_memory import MemorySheet
 from dustmpi.catalog.measures import conversions_of
 from dustmpi.catalog.memory import require_memory, require_room, require_rows
 from dustmpi.catalog.options import CatalogOptions
+from dustmpi.catalog.repeats import find_repeats
 from dustmpi.catalog.roles import report_sources, star_sources
 from dustmpi.catalog.scanning import Recipe, Scanner, Store, Tally
 from dustmpi.catalog.selection import usable_stars
 from dustmpi.catalog.sheet import Sheet
 from dustmpi.errors import DustError
 from dustmpi.runtime.ranks import ALONE, Team
+from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
@@ -169,21 +171,25 @@ class _Reading:
         self._add(names, recipes, pieces, starts)
 
     def fields(self, files: list[str]) -> dict[str, Any]:
+        absent = "" if self.have_distance_errors == {True} else "distance_error"
+        stars = {name: self.store.take(name, empty) for name, empty in _NO_STARS.items() if name != absent}
+        repeats = find_repeats(stars["xyz"], self.team)
+        repeated_rows = self.team.concatenate(stars["row"][repeats])
+        if self.options.drop_repeats and len(repeated_rows):
+            stars = {name: np.delete(values, repeats, axis=0) for name, values in stars.items()}
+            self.kept -= len(repeated_rows)
+            self.dropped["repeats (--drop-repeats)"] = len(repeated_rows)
         with naming(_title(files)):
-            provenance = self.team.on_root(lambda: self._provenance(files))
-        names = [
-            name for name in _NO_STARS if name != "distance_error" or self.have_distance_errors == {True}
-        ]
-        return {name: self.store.take(name, _NO_STARS[name]) for name in names} | {"provenance": provenance}
+            return stars | {"provenance": self.team.on_root(lambda: self._provenance(files, repeated_rows))}
 
     def _choose(self, name: Name) -> Recipe:
         """Choose and report a table's columns, and refuse what can be refused before it is scanned."""
-        with naming(name):
-            sources, band = star_sources(self.tables[name], self.options)
+        with naming(name), self.tables[name].with_caveats(name):
+            sources, notes, band = star_sources(self.tables[name], self.options)
             mapping = {role: str(source) for role, source in sources.items()}
             if mapping not in self.mappings:
                 self.mappings.append(mapping)
-                report_sources(str(name or "Table"), sources)
+                report_sources(str(name or "Table"), sources, notes)
             if band and self.band and band != self.band:
                 raise DustError(
                     f"its extinction is in the band {band}, and that of the files before it in {self.band}. "
@@ -246,7 +252,7 @@ class _Reading:
             if self.options.min_parallax_snr and any(one.role == "parallax" for one in recipe.conversions):
                 log.warning("the parallaxes have no errors, so --min-parallax-snr cannot be applied.")
 
-    def _provenance(self, files: list[str]) -> dict[str, Any]:
+    def _provenance(self, files: list[str], repeated_rows: Array) -> dict[str, Any]:
         """Report the outcome, and give its record."""
         dropped = {reason: count for reason, count in self.dropped.items() if count}
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in dropped.items())
@@ -262,7 +268,7 @@ class _Reading:
         kept = f"Kept {self.kept:,} of {self.rows:,} rows{band}."
         log.info("%s", f"{kept} Dropped: {reasons}." if reasons else kept)
         roles = dict.fromkeys(role for mapping in self.mappings for role in mapping)
-        return {
+        record = {
             "files": files,
             "columns": {
                 role: " or ".join(
@@ -275,6 +281,14 @@ class _Reading:
             "dropped": dropped,
             "options": json.loads(json.dumps(asdict(self.options))),
         }
+        if len(repeated_rows) and not self.options.drop_repeats:
+            record["warning"] = (
+                f"{len(repeated_rows):,} star(s) of the catalogue repeat the position of an earlier one, "
+                f"first in row {repeated_rows[0] + 1:,}. Each counts as a new star, which misleads the fit "
+                "and shrinks the errors. Add --drop-repeats to keep the first of each."
+            )
+            log.warning("%s", record["warning"])
+        return record
 
 
 def _title(names: Sequence[str | Path]) -> Name:

@@ -10,10 +10,10 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from dustmpi.catalog.measures import Conversion, Extremes, measure, number_reader
+from dustmpi.catalog.measures import Conversion, Extremes, measure, number_reader, read_numbers
 from dustmpi.catalog.plausibility import check_values, report_impossible
 from dustmpi.catalog.selection import Selection, Values
-from dustmpi.catalog.sheet import BLOCK_ROWS, Sheet, masked_column
+from dustmpi.catalog.sheet import BLOCK_ROWS, Sheet
 from dustmpi.catalog.sources import DISTANCES, quantity_of
 from dustmpi.units import Array
 
@@ -166,12 +166,13 @@ def _blocks(
     sheet: Sheet, recipe: Recipe, pieces: Iterable[int], warnings: dict[str, str]
 ) -> Iterator[tuple[int, list[Array]]]:
     """The first row of each block, and its numbers for each conversion."""
-    names = sheet.with_masks(conversion.name for conversion in recipe.conversions)
+    sources = [conversion.source for conversion in recipe.conversions]
+    names = sheet.with_masks(name for source in sources for name in source.needs)
     readers = [number_reader(one.role, one.source, one.name, sheet.decimal) for one in recipe.conversions]
     for piece in pieces:
         start = sheet.edges[piece] if sheet.edges else 0
         for cells in sheet.blocks(names, piece):
-            columns = [reader.read(masked_column(cells, reader.name), start) for reader in readers]
+            columns = [read_numbers(*pair, cells, start) for pair in zip(readers, sources, strict=True)]
             for reader in readers:
                 if reader.warning:
                     warnings.setdefault(reader.name, reader.warning)

@@ -1,11 +1,18 @@
 """What every format is reduced to: the headings of a table, and ways to load some of its columns."""
 
+import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+
+from dustmpi.catalog.usual_names import count_usual
+from dustmpi.errors import DustError
+
+log = logging.getLogger(__name__)
 
 Cells = dict[str, Any]  # for each name, an array of numbers or of text, perhaps masked
 
@@ -24,7 +31,7 @@ class Heading:
     unit: str = ""
     ucd: str = ""  # the IVOA's Unified Content Descriptor, such as pos.eq.ra
     description: str = ""
-    foreign_frame: str = ""  # a frame other than Galactic or ICRS, such as fk4, if the file declares one
+    frame: str = ""  # such as "fk5 J1975", if ra and dec are not ICRS, or x, y and z not Galactic
     datatype: str = ""  # as ECSV declares it, such as string or float64
 
 
@@ -41,7 +48,7 @@ class Sheet:
     decimal = ""  # the decimal mark of numbers held as text, if the file shows it
     is_text = False  # whether `load` gives the cells as they were typed
     has_assumed_encoding = False  # some text was not UTF-8; known once it has been loaded
-    has_more_tables = False
+    caveats: Sequence[str] = ()  # why it may not be all that the user takes it for
 
     @property
     def names(self) -> list[str]:
@@ -63,6 +70,16 @@ class Sheet:
     def blocks(self, names: list[str], piece: int) -> Iterator[Cells]:
         """The rows of a piece, in order, a few at a time."""
         yield self.load(names)
+
+    @contextmanager
+    def with_caveats(self, title: object) -> Iterator[None]:
+        """Add the caveats to an error, which they may explain; or else warn of them."""
+        try:
+            yield
+        except DustError as error:
+            raise DustError(" Note that ".join([str(error), *self.caveats])) from error
+        for caveat in self.caveats:
+            log.warning("%s: %s", title, caveat)
 
     def with_masks(self, names: Iterable[str]) -> list[str]:
         """The names, and those of the masks that astropy may have saved beside their columns."""
@@ -95,6 +112,21 @@ class SeekableSheet(Sheet):
     def blocks(self, names: list[str], piece: int) -> Iterator[Cells]:
         assert self.edges is not None
         yield self.read(names, self.edges[piece], self.edges[piece + 1])
+
+
+def choose_table(names: dict[str, list[str]]) -> tuple[str, list[str]]:
+    """From the columns of each table, the title of the first that has a usual one; and the caveats."""
+    if not names:
+        raise DustError("it holds no table. Give a file with a row for each star.")
+    title = max(names, key=lambda title: count_usual(names[title]) > 0)
+    others = [other for other in names if other != title and len(names[other]) > 1]
+    return title, several_tables(title, others)
+
+
+def several_tables(title: str, others: list[str]) -> list[str]:
+    cure = "To read another, save it in a file of its own, as astropy's Table.read and TOPCAT can."
+    caveat = f"the file holds several tables; only {title} is read, and not {', '.join(others[:9])}. {cure}"
+    return [caveat] if others else []
 
 
 def joined(blocks: list[Cells]) -> Cells:

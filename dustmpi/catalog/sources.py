@@ -24,13 +24,20 @@ class Source:
     unit: str  # "" if neither the file nor the user gives one
     chosen: bool = False  # the user named the column
     unit_chosen: bool = False
+    unit_column: str = ""  # gives a unit for each row
+    frame: str = ""  # as in its `Heading`, if it is one that can be converted
 
     @property
     def name(self) -> str:
         return ",".join(self.names)
 
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return (*self.names, self.unit_column) if self.unit_column else self.names
+
     def __str__(self) -> str:
-        return f"{self.name}:{self.unit}" if self.unit else self.name
+        unit = f"({self.unit_column})" if self.unit_column else self.unit
+        return self.name + f":{unit}" * bool(unit) + f" from {self.frame}" * bool(self.frame)
 
 
 Sources = dict[str, Source]  # by role
@@ -46,7 +53,7 @@ def standard_unit(role: str) -> str:
 
 
 def column_names(groups: Iterable[Sources]) -> list[str]:
-    return [name for sources in groups for source in sources.values() for name in source.names]
+    return [name for sources in groups for source in sources.values() for name in source.needs]
 
 
 def column_flag(role: str, name: str) -> str:

@@ -82,7 +82,9 @@ class Catalog:
     def from_table(cls, table: Any, **options: Any) -> Self:
         """Like `read`, for a table in memory: an astropy table, a pandas frame, or a dict of columns."""
         chosen = CatalogOptions.create(**options)
-        return _thinned(cls(**reading.table_stars(table, chosen)), chosen, ALONE)
+        catalog = cls(**reading.table_stars(table, chosen))
+        chosen.require_effect(options, catalog.provenance["columns"])
+        return _thinned(catalog, chosen, ALONE)
 
     @classmethod
     def _read_share(cls, paths: Paths, team: Team, options: dict[str, Any]) -> Self:
@@ -96,6 +98,7 @@ class Catalog:
         else:
             fields = reading.read_stars(names, chosen, team)
             catalog = team.together(lambda: cls(**fields))
+        chosen.require_effect(options, catalog.provenance["columns"])
         catalog = _thinned(catalog, chosen, team)
         catalog.provenance["checksum"] = checksum()
         return catalog

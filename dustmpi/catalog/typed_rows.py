@@ -52,6 +52,8 @@ class TypedRows:
         for number, line in enumerate(self._head):
             if number == place:
                 yield from entries
+            if layout.has_row_names and number in (layout.header_line, layout.unit_line):
+                line = re.sub(r"^( *#+ *)? *", rf'\1""{layout.delimiter}', line)
             if number == layout.header_line:
                 yield joiner.heading(line, new.colnames)
             elif number == layout.unit_line:

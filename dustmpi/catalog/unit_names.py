@@ -22,8 +22,17 @@ def is_unit(text: str) -> bool:
     return text.strip("\"'[]()").lower() in _KNOWN
 
 
+def modulus_at_zero(unit: str) -> float | None:
+    """For the log₁₀ of a length, which CDS writes as [pc]: the distance modulus where that is 0."""
+    found = re.fullmatch(r"\[(\w+)\]|(?:dex|log|log10)\((\w+)\)", unit.replace(" ", ""))
+    length = found and _SCALES["pc"].get(found[1] or found[2])
+    return 5 * math.log10(length / 10) if length else None
+
+
 def scale(unit: str, standard: str) -> float | None:
     """One `unit` in `standard`, which is deg, mas, pc or mag. None if it is not of that kind."""
+    if modulus_at_zero(unit) is not None:
+        return 5 if standard == "mag" else None
     if (name := unit.strip("\"' ").lower()) in _SCALES[standard]:
         return _SCALES[standard][name]
     if archive := re.fullmatch(r"\w+\[(\w+)\]", unit):  # Angle[deg], in early Gaia files

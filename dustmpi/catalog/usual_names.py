@@ -1,6 +1,9 @@
 """What archives and authors call their columns, and what shows that a name is a coincidence."""
 
 import re
+from collections.abc import Iterable, Sequence
+
+from dustmpi.catalog.unit_names import split_unit
 
 
 def key(name: str) -> str:
@@ -46,20 +49,26 @@ NAMES = {
         *["dec", "deicrs", "decicrs", "dedeg", "decdeg", "dej2000", "decj2000", "de2000", "dec2000"],
         *["deltaj2000", "declination", "decl", "de"],
     ],
-    "distance": ["distance", "dist", "dist50", "distance50", "d", *IN_PARSECS],
+    "distance": ["distance", "dist", "dist50", "distance50", "d", "weighteddist", *IN_PARSECS],
     "parallax": ["parallax", "plx", "plxvalue", "modparallax"],
     "distance_modulus": ["distancemodulus", "distmod", "dmod", "distmodulus", "modulus", "mu0", "dm0", "mm0"],
     "extinction": ["extinction", "ext", *BANDS],
     **{axis: [axis] for axis in "xyz"},
 }
+KEYS = {key for keys in NAMES.values() for key in keys}
+LABEL = re.compile(r"(?i)(.*[\W_])?(id|name|koi|toi|label|designation|version|plate|field)")
+
+# Beside these columns of DESI and the Legacy Surveys, EBV is from the map of Schlegel, Finkbeiner & Davis.
+SFD_COLUMNS = re.compile(r"mwtransmission.*|brick(id|name|objid)|targetid|lsid")
 
 # A distance modulus only if the unit or the user says so: also a star's number, a dispersion or a motion.
 PERHAPS_MODULUS = ["dm", "mu", "mod"]
 
 # What may be a distance under a name that is not recognised, or too short to trust. A cross-match's
-# angDist and its like are angles.
+# angDist and its like are angles, and eneg_dist is an error.
 DISTANCE_HINT = re.compile(
-    r"[dr](phot|spec|sun|helio|geo|med|50)?|dm|mu|mod|mm|(?!.*(ang|sep|match|result|arc[ms])).*dist.*"
+    r"[dr](phot|spec|sun|helio|geo|med|50)?|dm|mu|mod|mm|"
+    r"(?!.*(ang|sep|match|result|arc[ms]|err|sig|unc)|e(neg|pos|lo|up|hi)?dist).*dist.*"
 )
 PARALLAX_HINT = re.compile(r"(parallax|plx)(zp)?(c|corr?|corrected)|corr(ected)?(parallax|plx)")
 
@@ -77,10 +86,14 @@ PREFIX = re.compile(
 )
 SUFFIX = re.compile(r"_(\d|x[a-z]?|y|lc)$")
 
-# Where a table has both, the first is taken. Any other pair of candidates is for the user to settle.
-PREFERRED_TO = {
+# Where a table has both, the first is taken, as their makers advise. The user settles any other pair.
+PREFERRED_TO: dict[str, Sequence[str]] = {
     "distance": NAMES["distance"][1:],
-    "distancegspphot": ["dist", "dist50", "d", *IN_PARSECS[1:]],
+    "distancegspphot": ["dist", "dist50", "d", "rest"],
+    # Bailer-Jones et al. (2021). The photogeometric distances have assumed a dust map.
+    **dict.fromkeys(["rmedgeo", "rgeo"], ("distancegspphot", "rmedphotogeo", "rpgeo", "rest")),
+    **dict.fromkeys(["rmedphotogeo", "rpgeo"], ("distancegspphot", "rest")),
+    "weighteddist": ["dist"],  # astroNN
     "dist": ["d"],
     "parallax": ["plx", "plxvalue", "modparallax"],
     "plx": ["plxvalue", "modparallax"],
@@ -127,7 +140,19 @@ CONTRARY_DESCRIPTIONS = {
     "distance_modulus": r"^[^,;(]*apparent",
     **dict.fromkeys("xyz", r"galactocentric|equatorial|pixel"),
 }
+ERROR_DESCRIPTION = re.compile(
+    r"(?i)\W*((mean|rms|standard|formal|1.sigma) )*(error|uncertainty|deviation)|\S+ (error|uncertainty)$"
+)
+# A name or a description of all the dust along the line of sight, and not of that in front of the star.
+TOTAL_COLUMN = re.compile(
+    r"(?i)^(?!.*(units|scale|prior|calibrat)).*((?<![a-z])sfd|schlegel|planck|infinity|total (\S+ )?column)"
+)
 REDDENING_DESCRIPTION = re.compile(r"(?i)[^a-z]*(reddening|colou?r excess|E\(\w+-\w+\))")
+
+
+def count_usual(names: Iterable[str]) -> int:
+    """How many are usual names of a role, perhaps with a prefix or a unit."""
+    return sum(key(PREFIX.sub("", split_unit(name)[0], count=1)) in KEYS for name in names)
 
 
 def errors(name: str) -> list[str]:

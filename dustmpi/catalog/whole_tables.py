@@ -24,13 +24,11 @@ log = logging.getLogger(__name__)
 # The marks of a label: words, leading zeros, a plus on a whole number, 1_000, and 1E3 or 2D5.
 _LABEL = re.compile(r"(?m)^((?![+-]?inf$)[^\d\n]+$|-?0\d|\+\d+$|\d+[EDd]\d+$)|_")
 _TOO_LONG_FOR_A_FLOAT = re.compile(r"(?m)^-?\d{16,}$")
-_LABEL_NAME = re.compile(r"(?i)(.*[\W_])?(id|name|koi|toi|label|designation|version|plate|field)")
-_MEASURED_KEYS = {key for keys in usual.NAMES.values() for key in keys}
 
 
 def read_table(path: str | Path) -> "Table":
     """Every column of a file, as an astropy table with the file's units, UCDs and descriptions."""
-    with naming(path), open_sheet(locate(path)) as sheet:
+    with naming(path), open_sheet(locate(path)) as sheet, sheet.with_caveats(path):
         return sheet_table(sheet)
 
 
@@ -54,7 +52,9 @@ def sheet_table(sheet: Sheet) -> "Table":
         column = table[heading.name]
         column.unit = heading.unit or None
         column.description = heading.description or None
-        column.meta.update({"ucd": heading.ucd} if heading.ucd else {})
+        column.meta.update(
+            {key: text for key, text in (("ucd", heading.ucd), ("frame", heading.frame)) if text}
+        )
     return table
 
 
@@ -85,9 +85,9 @@ def _typed(column: Any, heading: Heading, decimal: str) -> Any:
 
 def _are_labels(cells: Any, values: Any, heading: Heading) -> bool:
     """Whether a last zero tells, as it does between the planets 12.1 and 12.10."""
-    if heading.unit or usual.key(heading.name) in _MEASURED_KEYS:
+    if heading.unit or usual.key(heading.name) in usual.KEYS:
         return False
-    if _LABEL_NAME.fullmatch(heading.name):
+    if usual.LABEL.fullmatch(heading.name):
         return bool(np.char.endswith(cells, "0").any())
     decimals = np.char.find(cells, ".") >= 0
     spellings = len(set(cells[decimals].tolist()))

@@ -1,5 +1,6 @@
 """Opening a table. Its format is known by its content, and each format has a module here."""
 
+import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -7,13 +8,17 @@ from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
 
+from dustmpi.catalog.code_pages import decode
 from dustmpi.catalog.formats import astropy_text
+from dustmpi.catalog.formats.metadata import archive_caveats
 from dustmpi.catalog.formats.unpacking import PlainFile, unpacked
+from dustmpi.catalog.formats.unread import refuse_unread
 from dustmpi.catalog.sheet import Sheet
 from dustmpi.errors import DustError
 
 # How each binary format begins, and its module, which is imported only when it is needed.
-_BINARY = {b"SIMPLE  =": "fits", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
+_BINARY = {b"SIMPLE  =": "fits", b"\x89HDF": "hdf5", b"PAR1": "parquet", b"ARROW1": "arrow"}
+_MARGIN = 2**16  # bytes at either end of a text, where it says what it is
 
 
 def locate(name: str | Path) -> Path:
@@ -46,14 +51,21 @@ def binary_format(path: Path) -> str | None:
 
 @contextmanager
 def open_sheet(path: Path) -> Iterator[Sheet]:
-    """The first table in a file."""
+    """The table in a file."""
     with unpacked(path) as plain, ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore")  # readers complain of every departure from their standard
         if name := binary_format(plain.path):
             yield import_module(f"{__name__}.{name}").open_table(plain.path, stack)
         else:
-            yield _open_text(path, plain)
+            with plain.path.open("rb") as file:
+                start = file.read(_MARGIN).removeprefix(b"\xef\xbb\xbf")
+                file.seek(max(file.seek(0, os.SEEK_END) - _MARGIN, 0))
+                refuse_unread(start, path)
+                caveats = archive_caveats(decode(start + b"\n" + file.read()))
+            sheet = _open_text(path, plain, start)
+            sheet.caveats = [*sheet.caveats, *caveats]
+            yield sheet
 
 
 @contextmanager
@@ -81,9 +93,7 @@ def _cause_and_cure(error: Exception) -> str:
     return f"it cannot be read ({cause}). Check that it is whole, or save it anew."
 
 
-def _open_text(path: Path, plain: PlainFile) -> Sheet:
-    with plain.path.open("rb") as file:
-        start = file.read(2**16).removeprefix(b"\xef\xbb\xbf")
+def _open_text(path: Path, plain: PlainFile, start: bytes) -> Sheet:
     if start.lstrip().startswith(b"<") and re.search(rb"<(\w+:)?VOTABLE", start):
         from dustmpi.catalog.formats.votable import VoSheet
 

@@ -1,12 +1,23 @@
-"""What the two readers that use Arrow share."""
+"""Arrow's own files (Feather), and what the readers that use Arrow share."""
 
 import math
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from dustmpi.catalog.formats.in_memory import MemorySheet
+from dustmpi.catalog.sheet import Sheet
 from dustmpi.runtime.machine import address_limit
+
+
+def open_table(path: Path, stack: ExitStack) -> Sheet:
+    options = pa.ipc.IpcReadOptions(use_threads=prepare_arrow())
+    return MemorySheet(
+        pa.ipc.open_file(stack.enter_context(pa.OSFile(str(path))), options=options).read_all()
+    )
 
 
 def prepare_arrow() -> bool:

@@ -12,6 +12,7 @@ from dustmpi.catalog.code_pages import decode, is_utf8
 from dustmpi.catalog.formats.in_memory import MemorySheet
 from dustmpi.catalog.formats.unpacking import plain_name
 from dustmpi.catalog.memory import require_memory
+from dustmpi.catalog.numbers import declared_missing
 from dustmpi.catalog.sheet import Sheet
 from dustmpi.errors import DustError
 
@@ -44,10 +45,22 @@ def readme_of(path: Path) -> Path | None:
     return None
 
 
-def read(path: Path, **keywords: str) -> Sheet:
+def read(path: Path, **keywords: Any) -> Sheet:
     from astropy.io import ascii
 
+    class Masking(ascii.TableOutputter):
+        """astropy knows a null only as the header spells it, and not the dashes that CDS tables have too."""
+
+        def __call__(self, columns: list[Any], meta: Any) -> Any:
+            for column in (one for one in columns if issubclass(one.type, ascii.NumType)):
+                unparsed = re.match(r"\*?\s*(\S+\s*)?\?=(\S+)", getattr(column, "description", None) or "")
+                null = unparsed[2] if unparsed else getattr(column, "null", "")
+                column.mask = declared_missing(column.str_vals, null) | getattr(column, "mask", False)
+                column.str_vals = np.where(column.mask, "0", column.str_vals).tolist()
+            return super().__call__(columns, meta)
+
     require_memory(_MEMORY_PER_BYTE * path.stat().st_size)
+    keywords["outputter_cls"] = Masking
     if "readme" in keywords:  # the CDS reader finds a file in the ReadMe by its name
         table = ascii.read(str(path.absolute()), guess=False, **keywords)
     else:

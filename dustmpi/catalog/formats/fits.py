@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from dustmpi.catalog.formats.metadata import yaml_headings
-from dustmpi.catalog.sheet import Cells, Heading, SeekableSheet, Sheet
+from dustmpi.catalog.formats.metadata import declared_frame, yaml_headings
+from dustmpi.catalog.numbers import declared_missing
+from dustmpi.catalog.sheet import Cells, Heading, SeekableSheet, Sheet, choose_table, distinct
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
@@ -23,16 +24,28 @@ def open_table(path: Path, stack: ExitStack) -> Sheet:
     file = stack.enter_context(path.open("rb"))
     # Only the file is closed: closing astropy's list would first copy every column into memory.
     extensions = fits.open(file, character_as_bytes=True)
-    tables = [table for table in extensions if isinstance(table, fits.BinTableHDU | fits.TableHDU)]
-    if not tables:
-        raise DustError("it holds no table. Give a file with a row for each star.")
-    table = tables[0]
+    tables = {
+        f"HDU {number} {table.name}".strip(): table
+        for number, table in enumerate(extensions)
+        if isinstance(table, fits.BinTableHDU | fits.TableHDU)
+    }
+    title, caveats = choose_table({title: _named(table.header) for title, table in tables.items()})
+    table = tables[title]
     rows = table.header["NAXIS2"]
     if table.fileinfo()["datLoc"] + table.header["NAXIS1"] * rows > path.stat().st_size:
         raise DustError(f"it ends before its {rows:,} rows do. Copy or download it again.")
     sheet = _AsciiSheet(table) if isinstance(table, fits.TableHDU) else _BinarySheet(table, path)
-    sheet.has_more_tables = len(tables) > 1
+    sheet.caveats = caveats
     return sheet
+
+
+def _named(header: Any) -> list[str]:
+    """Give each column a name of its own, which astropy needs; and those names."""
+    keys = [f"TTYPE{number}" for number in range(1, header["TFIELDS"] + 1)]
+    for key, heading in zip(keys, distinct(Heading(str(header.get(key) or "")) for key in keys), strict=True):
+        if header.get(key) != heading.name:
+            header[key] = heading.name
+    return [header[key] for key in keys]
 
 
 class _AsciiSheet(Sheet):
@@ -45,12 +58,17 @@ class _AsciiSheet(Sheet):
         return {name: self._column(name) for name in names}
 
     def _column(self, name: str) -> Any:
-        values = self._table.data[name]
-        null = self._table.columns[name].null
-        if values.dtype.kind not in "iu" or null is None:
-            return values
-        stored = np.char.strip(np.asarray(self._table.data)[name])  # astropy has put 0 for the null
-        return np.ma.array(values, mask=stored == null.strip().encode())
+        """Parsed here, since astropy puts 0 in a blank cell and in a null one."""
+        column = self._table.columns[name]
+        stored = np.char.strip(np.asarray(self._table.data)[name])
+        null = str(self._table.header.get(f"TNULL{self.names.index(name) + 1}", "")).strip()
+        if column.format.format == "A":
+            return np.where(stored == null.encode(), b"", stored)
+        missing = declared_missing(np.char.decode(stored, "latin-1").tolist(), null)
+        stored = np.char.replace(np.where(missing, b"0", stored), b"D", b"E")
+        return np.ma.array(
+            _scaled(stored.astype(int if column.format.format == "I" else float), column), mask=missing
+        )
 
 
 class _BinarySheet(SeekableSheet):
@@ -92,23 +110,27 @@ class _BinarySheet(SeekableSheet):
             return stored == ord("T")
         if column.format.format in "XPQ":  # bits and arrays of varying length, which can play no role
             return np.zeros((len(stored), 0))
-        values = stored
-        if column.bscale not in (None, 1) or column.bzero not in (None, 0):
-            values = stored.astype(float) * (column.bscale or 1) + (column.bzero or 0)
-        return values if column.null is None else np.ma.array(values, mask=self._nulls(name, stored))
+        values, nulls = _scaled(stored, column), self._nulls(name, stored)
+        return values if nulls is False else np.ma.array(values, mask=nulls)
 
     def _nulls(self, name: str, stored: Array) -> Any:
         column = self._formats[name]
         if column.format.format == "L":
             return stored == 0
-        return column.null is not None and column.format.format in "BIJK" and stored == column.null
+        # The standard has it for integers alone, and astropy drops it for floats.
+        null = self._table.header.get(f"TNULL{self.names.index(name) + 1}")
+        return isinstance(null, int | float) and column.format.format in "BIJKED" and stored == null
+
+
+def _scaled(stored: Array, column: Any) -> Array:
+    if column.bscale in (None, 1) and column.bzero in (None, 0):
+        return stored
+    return stored.astype(float) * (column.bscale or 1) + (column.bzero or 0)
 
 
 def _headings(table: Any) -> list[Heading]:
     header = table.header
     known = _astropy_headings([str(line) for line in header.get("COMMENT", [])])
-    equinox = str(header.get("EQUINOX", "2000"))
-    old_equinox = f"of the equinox {equinox}" if re.match(r"[BJ]?1[89]\d\d", equinox) else ""
     headings = []
     for number, column in enumerate(table.columns, start=1):
         heading = known.get(column.name, Heading(column.name))
@@ -116,14 +138,13 @@ def _headings(table: Any) -> list[Heading]:
         remarks = [header.comments[key] for key in (f"TBCOL{number}", f"TFORM{number}") if key in header]
         remarked = re.search(r"UCD=(\S+)", " ".join(remarks))
         remark = re.sub(r"^label for (field|column)\s+\d+$", "", header.comments[f"TTYPE{number}"])
-        is_equatorial = re.fullmatch(r"(?i)(ra|dec?)(_?deg)?", column.name)
         headings.append(
             replace(
                 heading,
                 unit=column.unit or heading.unit,
                 ucd=header.get(f"TUCD{number}") or (remarked[1] if remarked else heading.ucd),
                 description=heading.description or str(header.get(f"TCOMM{number}") or remark),
-                foreign_frame=heading.foreign_frame or (old_equinox if is_equatorial else ""),
+                frame=heading.frame or declared_frame(header, column.name),
             )
         )
     return headings

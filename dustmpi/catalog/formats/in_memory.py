@@ -1,11 +1,12 @@
 """Tables in memory: astropy's, pandas', Arrow's, and whatever astropy can make a table of."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from dustmpi.catalog.arrays import is_frame, is_pandas
+from dustmpi.catalog.formats.metadata import declared_frame
 from dustmpi.catalog.sheet import Cells, Heading, Sheet, distinct
 from dustmpi.errors import DustError
 
@@ -31,6 +32,7 @@ def _as_table(table: Any) -> Any:
 
         table = {name: to_numpy(table[name]) for name in table.column_names}
     try:
+        table = dict(table) if isinstance(table, Mapping) else table
         return Table({"coord": table} if hasattr(table, "transform_to") else table, copy=False)
     except (TypeError, ValueError) as error:
         raise DustError(
@@ -45,13 +47,17 @@ def _frame_columns(frame: Any) -> Iterator[tuple[Heading, Any]]:
 
 
 def _table_columns(table: Any) -> Iterator[tuple[Heading, Any]]:
+    declared = dict(table.meta)
+    if isinstance(keywords := declared.get("keywords"), dict):  # IPAC's
+        declared |= {key: one.get("value") for key, one in keywords.items() if isinstance(one, dict)}
     for name, column in table.columns.items():
         if hasattr(column, "transform_to"):
             yield from _coordinate_columns(name, column)
         else:
             unit = str(getattr(column, "unit", None) or "")
-            ucd = str((column.info.meta or {}).get("ucd", ""))
-            yield Heading(name, unit, ucd, column.info.description or ""), column
+            ucd, frame = (str((column.info.meta or {}).get(key, "")) for key in ("ucd", "frame"))
+            frame = frame or declared_frame(declared, name)
+            yield Heading(name, unit, ucd, column.info.description or "", frame), column
 
 
 def _coordinate_columns(name: str, coordinates: Any) -> Iterator[tuple[Heading, Any]]:

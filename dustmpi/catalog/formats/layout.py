@@ -10,6 +10,7 @@ from dustmpi.catalog.formats.metadata import yaml_headings
 from dustmpi.catalog.numbers import decimal_mark, is_number
 from dustmpi.catalog.sheet import Heading, distinct
 from dustmpi.catalog.unit_names import is_unit
+from dustmpi.catalog.usual_names import LABEL, count_usual
 from dustmpi.errors import DustError
 
 _DELIMITERS = "\t;|, "  # a space stands for any white space
@@ -35,11 +36,19 @@ class TextLayout:
     header_line: int | None = None  # from 0
     unit_line: int | None = None
     is_ecsv: bool = False
+    target: tuple[int, int] = (0, 0)  # where in a line VizieR has its column _1
+
+    @property
+    def has_row_names(self) -> bool:
+        """Whether the header leaves out the first column, as R's does."""
+        return 0 < len(self.header) < len(self.headings)
 
     def split(self, lines: Iterable[str]) -> Iterator[list[str]]:
         """The cells of each row."""
         if self.is_ecsv:
             return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        if self.target[1]:
+            lines = (_as_one_cell(line, *self.target) for line in lines)
         return _split(lines, self.delimiter, len(self.headings))
 
 
@@ -63,6 +72,8 @@ def find_layout(lines: list[str]) -> TextLayout:
     """The layout of a file that starts with `lines`. With no header, the columns are col1, col2 and so on."""
     if lines[0].startswith("# %ECSV"):
         return _ecsv_layout(lines)
+    if (target := _target_span(lines))[1]:
+        lines = [_as_one_cell(line, *target) for line in lines]
     bare = None
     for delimiter in _DELIMITERS:
         rows = (_cells(line, delimiter) if delimiter in line else [] for line in lines)
@@ -81,22 +92,64 @@ def find_layout(lines: list[str]) -> TextLayout:
         decimal = decimal_mark(cell for index, row in numeric.items() if index >= start for cell in row)
         if delimiter == " ":
             above = [_cells(line, delimiter, width) for line in lines[:start]]
-        headers = [index for index in range(start) if _may_be_header(above[index], width, delimiter)]
+        filled = [row for row in numeric.values() if len(row) == width]
+        unnamed = {index for index in range(start) if _lacks_row_names(above[index], filled)}
+        headers = [i for i in range(start) if i in unnamed or _may_be_header(above[i], width, delimiter)]
         headers = [index for index in headers if not is_rule(lines[index])]
         if headers:
             # Names rather than units, then the fullest line, then the nearest.
             at = max(headers, key=lambda i: (len({c for c in above[i] if c and not is_unit(c)}), i))
             units = next((i for i in range(at + 1, min(at + 3, start)) if _is_unit_row(above[i])), None)
-            headings = _headings(above[at], above[units] if units else [], lines[:at])
-            return TextLayout(delimiter, headings, (units or at) + 1, above[at], decimal, at, units)
+            blank = [""] * (at in unnamed)
+            headings = _headings(blank + above[at], blank + above[units] if units else [], lines[:at])
+            first = (units or at) + 1
+            return TextLayout(delimiter, headings, first, above[at], decimal, at, units, target=target)
         if bare is None or width > len(bare.headings):
             bare = TextLayout(delimiter, _headings([""] * width, [], []), start, [], decimal)
-    if bare is None:
-        raise DustError(
-            "it has no rows of numbers. A text table needs a line of column names and then a line for each "
-            "star, with commas, semicolons, tabs, bars or spaces between the cells."
-        )
-    return bare
+    return bare or _empty_layout(lines)
+
+
+def _empty_layout(lines: list[str]) -> TextLayout:
+    """A header with no rows, as a tile of a survey may be."""
+    for at, line in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            rest = [_cells(later, delimiter) for later in lines[at + 1 : at + 9] if not is_remark(later)]
+            rest = [row for row in rest if any(row)]
+            if count_usual(names := _cells(line, delimiter)) >= 3 and all(map(_is_unit_row, rest)):
+                headings = _headings(names, rest[0] if rest else [], lines[:at])
+                return TextLayout(delimiter, headings, len(lines), names, "", at)
+    raise DustError(
+        "it has no rows of numbers. A text table needs a line of column names and then a line for each "
+        "star, with commas, semicolons, tabs, bars or spaces between the cells."
+    )
+
+
+def _target_span(lines: list[str]) -> tuple[int, int]:
+    """VizieR copies the user's targets into _1, delimiters and all. The rule below gives its width."""
+    for names, rule in zip(lines, lines[2:], strict=False):
+        if (before := re.match(r"((?:[^#\t;|]+[\t;|])*?)_1[\t;|]", names)) and is_rule(rule):
+            return [*re.finditer("-+", rule)][len(re.findall(r"[\t;|]", before[1]))].span()
+    return 0, 0
+
+
+def _as_one_cell(line: str, start: int, stop: int) -> str:
+    delimiter = line[stop : stop + 1]
+    if (
+        delimiter not in ("\t", ";", "|")
+        or is_remark(line)
+        or not is_number(line[start:stop].split(delimiter)[0])
+    ):
+        return line
+    return line[:start] + line[start:stop].replace(delimiter, " ") + line[stop:]
+
+
+def _lacks_row_names(names: list[str], rows: list[list[str]]) -> bool:
+    """Whether a header is one name short, over a first column of distinct names or whole numbers."""
+    if len(names) != len(rows[0]) - 1 or count_usual(names) < 2 or not any(row[-1] for row in rows):
+        return False
+    firsts = {row[0] for row in rows if row[0].isdigit() or not is_number(row[0])}
+    is_named = LABEL.fullmatch(names[0]) and all(re.fullmatch(r"-?\d+[.,]\d+", row[1]) for row in rows)
+    return len(firsts) == len(rows) and not is_named
 
 
 def _ecsv_layout(lines: list[str]) -> TextLayout:
@@ -144,8 +197,12 @@ def _headings(names: list[str], units: list[str], comments: list[str]) -> list[H
         for found in map(_VIZIER_COLUMN.match, comments)
         if found
     }
-    if not known:  # to VizieR, brackets mean a logarithm
-        units = [unit.strip("[]()") for unit in units]
+    # To CDS, brackets mean a logarithm. Others put them around every unit, or those of angles too.
+    if not known and (
+        {"[deg]", "[mag]"} & set(units) or not any(is_unit(one) for one in units if one.isalpha())
+    ):
+        units = [unit.strip("[]") for unit in units]
+    units = [unit[1:-1] if unit.startswith("(") else unit for unit in units]
     headings = []
     for index, name in enumerate(names):
         described = known.get(name, Heading(name))

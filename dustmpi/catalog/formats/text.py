@@ -18,7 +18,7 @@ from dustmpi.catalog.formats.arrow import prepare_arrow, to_numpy
 from dustmpi.catalog.formats.layout import find_layout, is_remark
 from dustmpi.catalog.formats.unpacking import PlainFile
 from dustmpi.catalog.numbers import MISSING
-from dustmpi.catalog.sheet import SAMPLE_ROWS, SAMPLE_RUNS, Cells, Sheet
+from dustmpi.catalog.sheet import SAMPLE_ROWS, SAMPLE_RUNS, Cells, Sheet, several_tables
 from dustmpi.errors import DustError
 
 log = logging.getLogger(__name__)
@@ -61,6 +61,11 @@ class TextSheet(Sheet):
         self.decimal = self.layout.decimal
         self.has_assumed_encoding = not is_utf8(data[start : self._start])
         self._has_reported = False
+        if self.layout.has_row_names:
+            self.caveats = ["the header is one name short, so the first column is taken to name the rows."]
+        if b"\n#Table" in data[:_HEAD]:  # VizieR's
+            titles = [decode(title).strip(" \t\r:") for title in re.findall(rb"\n#Table(.*)", data)]
+            self.caveats = several_tables(titles[0], titles[1:])
 
     def load(self, names: list[str]) -> Cells:
         """The cells as text."""
@@ -216,7 +221,6 @@ class _Lines:
                     yield line
                     continue
                 if line.startswith("#Table"):
-                    self.note("begin another table, and only the first is read")  # as VizieR's do
                     return
                 self.skipped.append(stored)
                 if _TOTAL.match(line):

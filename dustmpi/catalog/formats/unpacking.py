@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from dustmpi.catalog.code_pages import wide_encoding
+from dustmpi.catalog.formats.unread import refuse_unread
 from dustmpi.catalog.memory import CUT_DOWN
 from dustmpi.errors import DustError
 from dustmpi.runtime import limits
@@ -69,7 +70,7 @@ def _decompressed(path: Path, stack: ExitStack) -> Iterator[bytes]:
     size = path.stat().st_size
     done = 0
     try:
-        for block in iter(partial(stack.enter_context(_decompressor(stored)).read, _BLOCK), b""):
+        for block in iter(partial(stack.enter_context(_decompressor(stored, path)).read, _BLOCK), b""):
             done += len(block)
             if done > min(_JUDGED_AFTER, limits.INPUT_BYTES):
                 expansion = done / stored.tell()
@@ -84,19 +85,16 @@ def _decompressed(path: Path, stack: ExitStack) -> Iterator[bytes]:
         raise DustError(f"it is damaged or cut short ({error}). Copy or download it again.") from error
 
 
-def _decompressor(stored: Any) -> Any:
+def _decompressor(stored: Any, path: Path) -> Any:
     magic = stored.peek(6)
     for start, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
         if magic.startswith(start):
             return module.open(stored)
-    if magic.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DustError("it is a spreadsheet. Save it as CSV.")
     if not magic.startswith(b"PK\x03\x04"):
         return stored
     archive = zipfile.ZipFile(stored)
+    refuse_unread(magic[:30] + " ".join(archive.namelist()).encode(), path)
     names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-    if {"xl/workbook.xml", "content.xml"} & set(names):
-        raise DustError("it is a spreadsheet. Save it as CSV.")
     if len(names) != 1:
         raise DustError(f"the archive holds {len(names)} files. Unzip it and name those to read.")
     if archive.getinfo(names[0]).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):

@@ -1,12 +1,14 @@
 """VOTables, which astropy parses from end to end."""
 
+import mmap
 import re
 from xml.etree import ElementTree
 
 from astropy.io.votable import parse
 
+from dustmpi.catalog.formats.metadata import declared_frame
 from dustmpi.catalog.formats.unpacking import PlainFile
-from dustmpi.catalog.sheet import Cells, Heading, Sheet, distinct
+from dustmpi.catalog.sheet import Cells, Heading, Sheet, distinct, several_tables
 from dustmpi.errors import DustError
 
 
@@ -17,16 +19,17 @@ class VoSheet(Sheet):
         self._path = file.path
         self._parsed: Cells = {}  # kept, so that the sample and the stars cost one pass together
         self.headings = distinct(self._read_header())
+        with file.path.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as text:
+            titles = re.findall(rb"""<(?:\w+:)?TABLE\b(?:[^>]*name=["']([^"']*))?""", text)
+        if not self.headings:
+            raise DustError("it holds no table. Give a file with a row for each star.")
+        self.caveats = several_tables("the first", [title.decode() or "the next" for title in titles[1:]])
 
     def load(self, names: list[str]) -> Cells:
         if unparsed := [name for name in self.names if name in names and name not in self._parsed]:
             places = [self.names.index(name) for name in unparsed]
             with self._path.open("rb") as file:
-                tables = list(parse(file, columns=places, table_number=0, verify="ignore").iter_tables())
-            if not tables:
-                raise DustError("it holds no table. Give a file with a row for each star.")
-            self.has_more_tables = len(tables) > 1
-            array = tables[0].array
+                array = parse(file, columns=places, table_number=0, verify="ignore").get_first_table().array
             # Some versions of astropy keep a field for each column that they skip.
             held = self.names if len(array.dtype.names) == len(self.headings) else unparsed
             fields = dict(zip(held, array.dtype.names, strict=True))
@@ -36,17 +39,17 @@ class VoSheet(Sheet):
 
     def _read_header(self) -> list[Heading]:
         headings: list[Heading] = []
-        frames: dict[str | None, str] = {}
+        systems: dict[str, dict[str, str]] = {}
         with self._path.open("rb") as file:
             for event, element in ElementTree.iterparse(file, events=["start", "end"]):
                 tag = element.tag.rpartition("}")[2]
                 if event == "end":
                     if tag == "FIELD":
-                        headings.append(_heading(element, frames))
+                        headings.append(_heading(element, systems))
                     elif tag == "TABLE" and headings:
                         break
                 elif tag == "COOSYS":
-                    frames[element.get("ID", "")] = _foreign_frame(element)
+                    systems[element.get("ID", "")] = dict(element.attrib)
                 elif tag == "TABLE":
                     self.rows = int(element.get("nrows") or 0)
                 elif tag == "STREAM" and element.get("href"):
@@ -58,18 +61,11 @@ class VoSheet(Sheet):
         return headings
 
 
-def _heading(field: ElementTree.Element, frames: dict[str | None, str]) -> Heading:
-    unit = field.get("unit", "")
-    return Heading(
-        field.get("name") or field.get("ID", ""),
-        unit if unit.strip("-") else "",
-        field.get("ucd", ""),
-        " ".join(field.findtext("{*}DESCRIPTION", "").split()),
-        frames.get(field.get("ref"), ""),
-    )
-
-
-def _foreign_frame(system: ElementTree.Element) -> str:
-    name = system.get("system", "").removeprefix("eq_")
-    equinox = system.get("equinox", "B1950" if name == "FK4" else "J2000")
-    return f"{name} {equinox}" if name in ("FK4", "FK5") and not re.match("J?2000", equinox) else ""
+def _heading(field: ElementTree.Element, systems: dict[str, dict[str, str]]) -> Heading:
+    name, unit = field.get("name") or field.get("ID", ""), field.get("unit", "")
+    if (system := systems.get(field.get("ref") or "?")) or len(systems) != 1:
+        frame = declared_frame(system or {}, "ra")
+    else:  # a file's only system goes for its equatorial columns
+        frame = declared_frame(next(iter(systems.values())), name)
+    description = " ".join(field.findtext("{*}DESCRIPTION", "").split())
+    return Heading(name, unit if unit.strip("-") else "", field.get("ucd", ""), description, frame)

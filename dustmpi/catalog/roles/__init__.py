@@ -17,18 +17,18 @@ from dustmpi.catalog.roles.errors import check_rival_errors, possible_errors
 from dustmpi.catalog.roles.extinctions import band_of, choose_extinction, find_extinctions
 from dustmpi.catalog.roles.sample import Sample
 from dustmpi.catalog.sheet import Sheet
-from dustmpi.catalog.sources import MEASURED, Sources, column_names, log
+from dustmpi.catalog.sources import DISTANCES, MEASURED, SKY, Sources, column_names, log
 from dustmpi.errors import DustError
 
 
-def star_sources(sheet: Sheet, options: CatalogOptions) -> tuple[Sources, str | None]:
-    """The columns of the directions, the distances and the extinctions; and the band, if it is known."""
+def star_sources(sheet: Sheet, options: CatalogOptions) -> tuple[Sources, list[str], str | None]:
+    """The columns of the directions, distances and extinctions; notes on the others; and any band."""
     if set(options.column) & set("xyz"):
         raise DustError(
             "x, y and z are roles of points only; for the table of --points, say --points-column. "
             "Stars take l, b or ra, dec, and distance."
         )
-    candidates = Candidates(sheet.headings, options.column)
+    candidates = Candidates(sheet, options.column)
     if not (directions := find_directions(candidates)):
         raise no_direction(candidates)
     if not (distances := DistanceChoice(candidates)):
@@ -53,20 +53,19 @@ def star_sources(sheet: Sheet, options: CatalogOptions) -> tuple[Sources, str | 
     for role in MEASURED:
         if f"{role}_error" in sources or f"{role}_lower" in sources:
             check_rival_errors(candidates, role, sources, sample)
-    _report_unused(sheet, candidates, sources)
     band = band_of(candidates.labels[sources["extinction"].name], candidates, options)
-    return _with_limits_in_order(sources, sample), band
+    return _with_limits_in_order(sources, sample), _notes(candidates, sources), band
 
 
 def names_positions(sheet: Sheet) -> bool:
     """Whether the headings offer x, y and z, a direction or a distance."""
-    candidates = Candidates(sheet.headings, {})
+    candidates = Candidates(sheet, {})
     return len(find_axes(candidates)) == 3 or bool(find_directions(candidates) or DistanceChoice(candidates))
 
 
-def position_sources(sheet: Sheet, column: dict[str, str]) -> Sources:
-    """The columns of x, y and z, or else of a direction and a distance."""
-    candidates = Candidates(sheet.headings, column)
+def position_sources(sheet: Sheet, column: dict[str, str]) -> tuple[Sources, list[str]]:
+    """The columns of x, y and z, or else of a direction and a distance; and notes on the others."""
+    candidates = Candidates(sheet, column)
     directions = find_directions(candidates)
     distances = DistanceChoice(candidates)
     axes = find_axes(candidates)
@@ -92,12 +91,13 @@ def position_sources(sheet: Sheet, column: dict[str, str]) -> Sources:
         sources = sources | {distance.role: distance.source}
         if str(distance.source) == "distance" == distance.role:  # points may well lie near the Sun
             sources["distance"] = replace(distance.source, unit="pc")
-    _report_unused(sheet, candidates, sources)
-    return sources
+    return sources, _notes(candidates, sources)
 
 
-def report_sources(title: str, sources: Sources) -> None:
+def report_sources(title: str, sources: Sources, notes: list[str]) -> None:
     log.info("%s: %s", title, "  ".join(f"{role}={source}" for role, source in sources.items()))
+    for note in notes:
+        log.info("Not used: %s.", note)
 
 
 def _prefers_axes(candidates: Candidates, axes: Sources, *, has_direction: bool) -> bool:
@@ -108,13 +108,22 @@ def _prefers_axes(candidates: Candidates, axes: Sources, *, has_direction: bool)
     return is_plain or ("z" in axes and not has_direction)
 
 
-def _report_unused(sheet: Sheet, candidates: Candidates, sources: Sources) -> None:
-    if sheet.has_more_tables:
-        log.warning("the file holds several tables; only the first is read.")
-    used = column_names([sources])
-    for name, reason in candidates.passed_over.items():
-        if name not in used:
-            log.info("Not used: '%s', which %s.", name, reason)
+def _notes(candidates: Candidates, sources: Sources) -> list[str]:
+    """The columns that could have played a role, and why they do not."""
+    candidates.warn_of_given()
+    used, notes = column_names([sources]), []
+    for roles in ((*SKY[0], *SKY[1]), DISTANCES, ("extinction",)):
+        taken = [sources[role] for role in roles if role in sources]
+        labels = (
+            one for role in roles for one in candidates.named(role, all_forms=True) + candidates.by_ucd(role)
+        )
+        others = dict.fromkeys(one.name for one in labels if one.name not in (*used, *candidates.passed_over))
+        if others and taken and not taken[0].chosen:
+            names = " and ".join(repr(source.name) for source in taken)
+            notes.append(f"{', '.join(map(repr, others))}, passed over for {names}. --column chooses another")
+    return notes + [
+        f"'{name}', which {why}" for name, why in candidates.passed_over.items() if name not in used
+    ]
 
 
 def _with_limits_in_order(sources: Sources, sample: Sample) -> Sources:

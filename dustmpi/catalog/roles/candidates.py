@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from dustmpi.catalog import usual_names as usual
-from dustmpi.catalog.sheet import Heading
-from dustmpi.catalog.sources import ROLES, Source, Sources, column_flag, quantity_of
-from dustmpi.catalog.unit_names import is_other_kind, scale, split_unit
+from dustmpi.catalog.numbers import strings
+from dustmpi.catalog.sheet import Heading, Sheet
+from dustmpi.catalog.sources import ROLES, Source, Sources, column_flag, log, quantity_of
+from dustmpi.catalog.unit_names import is_other_kind, is_unit, modulus_at_zero, scale, split_unit
 from dustmpi.errors import DustError
 
 _LISTED = 60  # columns that a message names
@@ -23,6 +24,7 @@ class Label:
     stem: str
     core: str
     affixes: tuple[str, str]  # what stands before and after the core
+    unit_column: str = ""
 
     @classmethod
     def of(cls, heading: Heading) -> Self:
@@ -42,7 +44,8 @@ class Label:
 
     @property
     def source(self) -> Source:
-        return Source((self.name,), self.unit)
+        frame = self.heading.frame if self.heading.frame.startswith(("fk", "icrs")) else ""
+        return Source((self.name,), self.unit, unit_column=self.unit_column, frame=frame)
 
     def has_ucd(self, role: str, prefix: str = "") -> bool:
         return bool(re.fullmatch(prefix + usual.UCDS.get(role, "(?!)"), self.heading.ucd, re.IGNORECASE))
@@ -54,7 +57,7 @@ class Label:
     def holds_modulus(self) -> bool:
         """Whether a column that is named or chosen as a distance is really a distance modulus."""
         if self.unit:
-            return self.unit.lower() in ("mag", "mags")
+            return self.unit.lower() in ("mag", "mags") or modulus_at_zero(self.unit) is not None
         return (
             self.has_ucd("distance_modulus")
             or self.key in (*usual.NAMES["distance_modulus"], *usual.PERHAPS_MODULUS)
@@ -65,8 +68,11 @@ class Label:
 class Candidates:
     """The search of one table's headings. `given` holds the roles that the user gave with --column."""
 
-    def __init__(self, headings: list[Heading], column: dict[str, str]) -> None:
-        self.labels = {heading.name: Label.of(heading) for heading in headings}
+    def __init__(self, sheet: Sheet, column: dict[str, str]) -> None:
+        self.labels = {heading.name: Label.of(heading) for heading in sheet.headings}
+        for name in sheet.names:
+            if owner := re.fullmatch(r"(?i)(.*?)[\W_]*units?", name):
+                self._give_units(name, owner[1], set(strings(sheet.sample([name])[name])))
         self.passed_over: dict[str, str] = {}  # columns with a role's name, and why they cannot play it
         self._by_stem: dict[str, list[Label]] = {}
         self._by_core: dict[str, list[Label]] = {}
@@ -134,6 +140,23 @@ class Candidates:
         """Likewise, with any prefix or suffix."""
         return sorted(self._by_core.get(usual.key(core), []), key=lambda label: label.core != core)
 
+    def warn_of_given(self) -> None:
+        """Where a heading speaks against the role that the user gave its column."""
+        for role, source in self.given.items():
+            if role in usual.NAMES and (doubt := self._objection(self.labels[source.name], role, source)):
+                log.warning("'%s' is used, as you chose, but it %s.", source.name, doubt)
+
+    def _give_units(self, column: str, owner: str, cells: set[str]) -> None:
+        """Let a column such as dist_unit, or SIMBAD's mesdistance.unit, speak for those of its kind."""
+        units = [cell for cell in map(str.strip, cells) if is_unit(cell)]
+        for role in ("distance", "parallax", "extinction", "x", "y", "z"):
+            standard, keys = usual.UNITS[role], usual.NAMES[role]
+            for name, label in self.labels.items() if any(scale(unit, standard) for unit in units) else ():
+                if name == owner or (
+                    label.key in keys and (name.startswith(owner) or usual.key(owner) in keys)
+                ):
+                    self.labels[name] = replace(label, unit=standard, unit_column=column)
+
     def _may_play(self, label: Label, role: str) -> bool:
         if label.key in usual.NAMES["distance"] and label.holds_modulus():
             return role == "distance_modulus" and label.key != "d"
@@ -150,14 +173,17 @@ class Candidates:
 
     def _qualifies_another(self, label: Label) -> bool:
         """Whether it is an error or a limit: e_BV beside BV, or b_Rad beside Rad, which is not b in rad."""
+        if re.match("e[A-Z]", label.name) and label.name[1:] in self.labels:  # eJ-K beside J-K
+            return True
         mark, _, rest = usual.SUFFIX.sub("", label.name.removeprefix(label.affixes[0])).partition("_")
         if mark == "E":  # E_BV beside B-V may well be a reddening
             return rest in self.labels
         return mark in ("e", "b", "B", "l") and bool(rest and self.with_core(rest))
 
-    def _objection(self, label: Label, role: str) -> str:
-        """What in its heading shows that a column is something else."""
+    def _objection(self, label: Label, role: str, given: Source | None = None) -> str:
+        """What in its heading shows that a column is something else. A `given` one may have any unit."""
         heading = label.heading
+        label = replace(label, unit="") if given else label
         if is_other_kind(label.unit, usual.UNITS[role]):
             return f"is in '{label.unit}', which cannot be converted to {usual.UNITS[role]}"
         if label.key in ("l", "b") and label.unit.startswith(("arc", "mas")):
@@ -166,13 +192,26 @@ class Candidates:
             return f"is in '{label.unit}', as an offset is"
         if re.search(usual.CONTRARY_UCDS[role], heading.ucd, re.IGNORECASE):
             return f"has the UCD {heading.ucd}"
-        if re.search(usual.CONTRARY_DESCRIPTIONS.get(role, "(?!)"), heading.description, re.IGNORECASE):
+        if role == "extinction" and self._is_total(label):
+            return (
+                "is the total along the line of sight, as from SFD's map, and not what lies before the star"
+            )
+        if label.source.frame and role in ("ra", "dec", "x", "y", "z"):
+            return ""
+        is_contrary = re.search(
+            usual.CONTRARY_DESCRIPTIONS.get(role, "(?!)"), heading.description, re.IGNORECASE
+        )
+        if is_contrary or usual.ERROR_DESCRIPTION.match(heading.description):
             return f'is described as "{heading.description[:80]}"'
         if role in ("ra", "dec") and re.search(r"B1[89]\d\d|1950|1900", label.name):
             return "is of an old equinox, and must first be converted to ICRS"
-        if heading.foreign_frame and role in ("ra", "dec", "x", "y", "z"):
-            return f"is in the frame {heading.foreign_frame}, and must first be converted to Galactic"
+        if heading.frame and role in ("ra", "dec", "x", "y", "z"):
+            return f"is in the frame {heading.frame}, and must first be converted to Galactic"
         return ""
+
+    def _is_total(self, label: Label) -> bool:
+        is_surveys = label.key == "ebv" and any(map(usual.SFD_COLUMNS.fullmatch, self._by_core))
+        return is_surveys or bool(usual.TOTAL_COLUMN.match(f"{label.name} {label.heading.description}"))
 
     def _parse(self, role: str, text: str) -> Source:
         if role not in ROLES:
@@ -184,7 +223,8 @@ class Candidates:
                 if len(labels) == len(wanted):
                     unit = text[cut + 1 :]
                     names = tuple(label.name for label in labels)
-                    return Source(names, unit or labels[0].unit, chosen=True, unit_chosen=bool(unit))
+                    source = replace(labels[0].source, names=names, chosen=True)
+                    return replace(source, unit=unit, unit_chosen=True) if unit else source
         nearest = difflib.get_close_matches(text.partition(":")[0], self.labels, n=1)
         cure = f"Did you mean '{nearest[0]}'?" if nearest else self.listing
         raise DustError(f"{column_flag(role, text)} names no column. {cure}")
@@ -192,6 +232,8 @@ class Candidates:
     def _meant_by(self, name: str) -> Label | None:
         if name in self.labels:
             return self.labels[name]
+        if (place := re.fullmatch(r"col([1-9]\d*)", name)) and "col1" in self.labels:  # by its place
+            return next(iter(list(self.labels.values())[int(place[1]) - 1 :]), None)
         labels = self.with_stem(name)
         labels = [label for label in labels if label.stem == name] or labels
         return labels[0] if len(labels) == 1 else None

@@ -31,7 +31,7 @@ def check_axes(
     axes: Sources, direction: Direction | None, distance: DistanceColumn | None, sample: Sample
 ) -> None:
     """Stop if x, y and z contradict the direction or the distance beside them; warn if they look amiss."""
-    xyz = np.column_stack([sample.values(axis, source) for axis, source in axes.items()])
+    xyz = np.column_stack(list(sample.coordinates(axes).values()))
     radii = distance_of(xyz)
     radii[radii == 0] = np.nan
     witness = ""

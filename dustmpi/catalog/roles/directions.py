@@ -8,7 +8,7 @@ from dustmpi.catalog import usual_names as usual
 from dustmpi.catalog.roles.candidates import Candidates, Label
 from dustmpi.catalog.roles.sample import Sample
 from dustmpi.catalog.selection import cartesian
-from dustmpi.catalog.sources import SKY, Sources, column_flag, column_flags, log
+from dustmpi.catalog.sources import SKY, Sources, column_flag, column_flags, column_names, log
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
@@ -30,8 +30,7 @@ class Direction:
         return any(source.chosen for source in self.sources.values())
 
     def unit_vectors(self, sample: Sample) -> Array:
-        values = {role: sample.values(role, source) for role, source in self.sources.items()}
-        return cartesian(values, np.ones(1))
+        return cartesian(sample.coordinates(self.sources), np.ones(1))
 
     def rounding(self, sample: Sample) -> float:
         """The step, in deg, to which the latitudes are rounded, if it is a coarse one."""
@@ -49,7 +48,7 @@ def find_directions(candidates: Candidates) -> list[Direction]:
     if len(asked) > 1:
         raise DustError("--column gives both Galactic and equatorial roles. Keep l and b, or ra and dec.")
     found = [direction for frame in SKY for direction in _pairs(candidates, frame)]
-    found.sort(key=lambda direction: direction.is_doubtful)
+    found.sort(key=lambda one: (one.is_doubtful, "ra" in one.sources and bool(one.sources["ra"].frame)))
     if not asked:
         return found
     given = [candidates.labels[source.name] for role, source in candidates.given.items() if role in asked[0]]
@@ -75,6 +74,7 @@ def choose_direction(directions: list[Direction], candidates: Candidates, sample
     """The first direction, once the others have been compared with it."""
     if not directions[0].is_chosen:
         directions = [one for one in directions if _is_possible(one, sample)] or directions
+    directions = _of_single_stars(directions, candidates, sample)
     first, *others = directions
     if not first.is_chosen:
         for role, source in first.sources.items():
@@ -83,6 +83,23 @@ def choose_direction(directions: list[Direction], candidates: Candidates, sample
         if str(other) != str(first):
             _compare(first, other, candidates, sample)
     return first
+
+
+def _of_single_stars(directions: list[Direction], candidates: Candidates, sample: Sample) -> list[Direction]:
+    """Without those that rows share where another tells them apart, such as the centre of their cluster."""
+    vectors = [one.unit_vectors(sample) for one in directions]
+    kept = []
+    for one, own in zip(directions, vectors, strict=True):
+        rows = np.isfinite(own[:, 0])
+        rivals = (
+            other[rows] for other, rival in zip(vectors, directions, strict=True) if not rival.is_doubtful
+        )
+        most = max((len(np.unique(other[np.isfinite(other[:, 0])], axis=0)) for other in rivals), default=0)
+        if one.is_chosen or not 0 < 2 * len(np.unique(own[rows], axis=0)) <= most:
+            kept.append(one)
+        else:
+            candidates.passed_over |= dict.fromkeys(column_names([one.sources]), "is shared by many rows")
+    return kept or directions
 
 
 def _pairs(candidates: Candidates, frame: tuple[str, str]) -> list[Direction]:

@@ -151,7 +151,7 @@ class DistanceChoice:
         if not first.source.chosen:
             self._mention_better(first, others, sample, extinctions)
             self._mention_hints(first, sample)
-        return first
+        return _with_proven_unit(first, others, sample)
 
     def _sources(self, role: str) -> list[Source]:
         if role in self._candidates.given:
@@ -258,6 +258,20 @@ class DistanceChoice:
                     near[0].describe(sample),
                     near[0].flag,
                 )
+
+
+def _with_proven_unit(first: DistanceColumn, others: list[DistanceColumn], sample: Sample) -> DistanceColumn:
+    """Distances that look too small for pc are in pc, if plausible parallaxes say so star by star."""
+
+    def is_doubted(one: DistanceColumn) -> bool:
+        return bool(likelier_unit(one.role, one.source, sample.raw(one.role, one.source)))
+
+    parallaxes = [one for one in others if one.role == "parallax" and not is_doubted(one)]
+    is_proven = any(_is_near(first, one, sample, _ONLY_A_NAME[1]) for one in parallaxes)
+    if first.role != "distance" or not is_proven or not is_doubted(first):
+        return first
+    source = replace(first.source, unit=first.source.unit or "pc", unit_chosen=True)
+    return replace(first, sources=first.sources | {"distance": source})
 
 
 def _other_readings(estimate: DistanceColumn) -> list[DistanceColumn]:

@@ -31,8 +31,9 @@ def possible_errors(candidates: Candidates, role: str, value: Source) -> list[So
     label = candidates.labels[value.name]
 
     def with_unit(source: Source) -> Source:
-        inherits = source.unit in ("", label.unit) and not source.unit_chosen
-        return replace(source, unit=value.unit) if inherits else source
+        inherits = source.unit in ("", "dex", label.unit) and not source.unit_chosen
+        unit_column = source.unit_column or ("" if source.unit else value.unit_column)
+        return replace(source, unit=value.unit, unit_column=unit_column) if inherits else source
 
     found = [given] if given else _recognised(candidates, role, label)
     return [{part: with_unit(source) for part, source in errors.items()} for errors in found]

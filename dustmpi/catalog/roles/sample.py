@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dustmpi.catalog.measures import POSSIBLE, number_reader
+from dustmpi.catalog.measures import Conversion, in_usual_frame, number_reader, read_numbers
 from dustmpi.catalog.numbers import MISSING, strings
-from dustmpi.catalog.sheet import Cells, Sheet, masked_column
-from dustmpi.catalog.sources import Source, Sources, quantity_of, standard_unit
-from dustmpi.catalog.unit_names import scale
+from dustmpi.catalog.sheet import Cells, Sheet
+from dustmpi.catalog.sources import Source, Sources
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
@@ -29,16 +28,21 @@ class Sample:
         reader = number_reader(role, source, name, self._sheet.decimal)
         reader.lenient = True
         try:
-            return reader.read(masked_column(self._cells, name))
+            return read_numbers(reader, source, self._cells)
         except DustError:
             return np.full(len(self._cells[name]), np.nan)
 
     def values(self, role: str, source: Source, part: int = 0) -> Array:
         """The numbers in the role's standard unit; NaN also for those that the role cannot have."""
-        unit = standard_unit(role)
-        values = self.raw(role, source, part) * (scale(source.unit or unit, unit) or np.nan)
-        low, high = POSSIBLE[quantity_of(role)]
-        return np.where((low <= values) & (values <= high), values, np.nan)
+        raw = self.raw(role, source, part)
+        try:
+            return Conversion.of(role, source, source.names[part]).apply(raw)[0]
+        except DustError:
+            return raw * np.nan
+
+    def coordinates(self, sources: Sources) -> dict[str, Array]:
+        """The values of a direction or of x, y and z, in the usual frame."""
+        return in_usual_frame({role: self.values(role, source) for role, source in sources.items()}, sources)
 
     def error(self, role: str, sources: Sources) -> Array | None:
         """The error of a role, in its standard unit, if `sources` have one."""
