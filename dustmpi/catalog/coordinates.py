@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from astropy.coordinates import CartesianRepresentation, Galactic, SkyCoord, UnitSphericalRepresentation
 
-from dustmpi.units import Array, to_galactic
+from dustmpi.units import Array
 
 
 def galactic_xyz(coordinates: Any) -> tuple[Array, bool]:
@@ -38,10 +38,3 @@ def converted(values: dict[str, Array], frame: str) -> dict[str, Array]:
         return dict(zip("xyz", galactic_xyz(points)[0].T, strict=True))
     icrs = SkyCoord(values["ra"], values["dec"], unit="deg", **keywords).icrs
     return {"ra": icrs.ra.deg, "dec": icrs.dec.deg}
-
-
-def galactic_spherical(coordinates: Any) -> tuple[Array, Array, Array | None]:
-    """Like `galactic_xyz`, as l and b in deg, and the distances in pc if there are any."""
-    xyz, has_distances = galactic_xyz(coordinates)
-    l, b, distance = to_galactic(xyz)
-    return l, b, distance if has_distances else None

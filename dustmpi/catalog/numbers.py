@@ -29,15 +29,12 @@ def is_number(cell: str) -> bool:
     return any(form.fullmatch(cell) for form in (_PLAIN, _GROUPED, _SEXAGESIMAL))
 
 
-def declared_missing(cells: list[str], null: str) -> Array:
-    """Which cells of a column of numbers have no digit, or are its `null`: -1 also stands for -1.00."""
-    value = _number(null, None)
-    return np.array(
-        [
-            cell == null or not re.search(r"\d", cell) or _number(cell, None) == value is not None
-            for cell in cells
-        ],
-        bool,
+def declared_missing(cells: list[str], nulls: list[str]) -> Array:
+    """Which cells of a column of numbers have no digit, or are one of its `nulls`: -1 is -1.00 too."""
+    numbers = np.array([_number(cell, None) for cell in [*cells, *nulls]], float)
+    own, declared = np.split(numbers, [len(cells)])
+    return np.isin(own, declared) | np.array(
+        [not re.search(r"\d", cell) or cell in nulls for cell in cells], bool
     )
 
 

@@ -4,9 +4,8 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from dustmpi.catalog.arrow_rows import ArrowRows
 from dustmpi.catalog.formats import locate, naming, open_sheet
-from dustmpi.catalog.formats.parquet import ParquetSheet
+from dustmpi.catalog.formats.parquet import ArrowRows, ParquetSheet
 from dustmpi.catalog.formats.text import TextSheet
 from dustmpi.catalog.formulas import defuse_table
 from dustmpi.catalog.memory import require_room

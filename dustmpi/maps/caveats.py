@@ -20,6 +20,12 @@ def fit_warnings(attrs: Mapping[str, Any]) -> list[str]:
     return list(attrs.get("fit", {}).get("warnings", []))
 
 
+def input_warnings(attrs: Mapping[str, Any]) -> list[str]:
+    """Those that a solve gave before it had a map: of the catalogue, and of the fit."""
+    of_catalog = attrs.get("catalog", {}).get("warning")
+    return [of_catalog] * bool(of_catalog) + fit_warnings(attrs)
+
+
 class Caveats:
     """Each is a warning, or empty. They need the map's errors, at its checks or else at its points."""
 

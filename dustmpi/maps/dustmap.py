@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from dustmpi.errors import DustError
 from dustmpi.maps import percentiles
 from dustmpi.maps.accuracy import Accuracy, GridError, estimate_grid_error
-from dustmpi.maps.caveats import Caveats, fit_warnings
+from dustmpi.maps.caveats import Caveats, input_warnings
 from dustmpi.maps.grid import Grid
 from dustmpi.maps.hdf5 import damaged, open_hdf5
 from dustmpi.maps.layout import FORMAT_VERSION
@@ -130,7 +130,7 @@ class DustMap:
     @property
     def warnings(self) -> list[str]:
         """Why the map as a whole may mislead, and what to do. The first query logs them."""
-        found = *fit_warnings(self.attrs), self.caveats.barely_informed, self.caveats.unknown_zero_point
+        found = *input_warnings(self.attrs), self.caveats.barely_informed, self.caveats.unknown_zero_point
         return [warning for warning in found if warning]
 
     def log_warnings(self) -> None:

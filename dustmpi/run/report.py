@@ -7,7 +7,7 @@ from typing import Any
 
 from dustmpi.domain.targets import Checks, Sky, Voxels
 from dustmpi.maps import DustMap
-from dustmpi.maps.caveats import fit_warnings
+from dustmpi.maps.caveats import input_warnings
 from dustmpi.model.line_integrals import JITTER
 from dustmpi.planning.accuracy import too_coarse
 from dustmpi.planning.forecast import Forecast, Spent
@@ -133,7 +133,7 @@ def summarise(dust: DustMap) -> None:
     _summarise_overlaps(attributes)
     _summarise_total_error(attributes)
     for warning in dust.warnings:
-        if warning not in fit_warnings(attributes):  # those came with the fit
+        if warning not in input_warnings(dust.attrs):
             log.warning("%s", warning)
 
 

@@ -120,7 +120,7 @@ def test_doubt_stops_with_the_flag_that_settles_it(columns, expected):
         ({"Av [km/s]": 1, "e_Av": 0.1}, {}, "'km/s', which cannot be converted to mag"),
         ({"Av": 1, "e_Av": 0.1}, {"column": {"distance": "distanse"}}, "Did you mean 'distance'"),
         ({"Av": 1, "e_Av": 0.1}, {"column": {"dist": "distance"}}, "no role 'dist'"),
-        ({"Av": 1, "e_Av": 0.1}, {"column": {"distance": "distance:dex(pc)"}}, "cannot be converted to pc"),
+        ({"Av": 1, "e_Av": 0.1}, {"column": {"distance": "distance:km/s"}}, "cannot be converted to pc"),
         ({"Av": 1, "e_Av": 0.1}, {"column": {"extinction_lower": "e_Av"}}, "both extinction_lower and"),
         ({"Av": 1, "e_Av": 0.1}, {"column": {"l": "b", "b": "l"}}, "cannot be the b"),
         ({"Av": 1, "e_Av": 0.1}, {"colum": {}}, "Did you mean 'column'"),

@@ -34,6 +34,7 @@ JOBS = {
     "fewer rows than ranks": (["tiny.fits"], {}),
     "fewer dealt than ranks": (["tiny.csv"], {}),
     "all on the first rank": (["stars.fits"], {"distance_range": (0, 300)}),
+    "repeats": (["stars.fits", "tiny.fits", "stars.h5"], {"drop_repeats": True}),
     "blank errors": (["blank.fits", "stars.fits"], {}),
 }
 REFUSED = {

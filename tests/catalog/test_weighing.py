@@ -6,9 +6,9 @@ import shlex
 import numpy as np
 import pytest
 from astropy import units
-from astropy.coordinates import FK5, SkyCoord
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.table import Column, QTable, Table
+from astropy.table import Column, Table
 from known_stars import (
     AV,
     AV_ERROR,
@@ -266,30 +266,6 @@ def test_a_reddening_asks_for_its_own_ratio(reddening, ratio):
     with pytest.raises(DustError, match=f"is a reddening.*--extinction-scale {ratio}"):
         Catalog.from_table(table)
     assert_right(Catalog.from_table(table, extinction_scale=ratio))
-
-
-@pytest.mark.parametrize("suffix", ["ecsv", "fits", "h5", "parquet"])
-def test_a_saved_skycoord_is_read_only_in_a_frame_that_is_ours(suffix, tmp_path):
-    keywords = {"path": "stars", "serialize_meta": True} if suffix == "h5" else {}
-    ours = ["icrs", "fk5", "galactic"]
-    for number, frame in enumerate([*ours, "fk4", FK5(equinox="J1975")]):
-        path = tmp_path / f"stars{number}.{suffix}"
-        QTable({"c": SKY.transform_to(frame)} | DUST).write(str(path), **keywords)
-        if number < len(ours):
-            assert_right(Catalog.read(path))
-        else:
-            with pytest.raises(DustError, match=r"'c\.ra' is in the frame fk"):
-                Catalog.read(path)
-
-
-def test_an_old_equinox_in_the_header(tmp_path):
-    Table(EQUATORIAL | FAR | DUST, meta={"EQUINOX": 1950.0}).write(tmp_path / "stars.fits")
-    Table(EQUATORIAL | FAR | DUST).write(tmp_path / "stars.vot", format="votable")
-    text = (tmp_path / "stars.vot").read_text().replace('name="ra"', 'name="ra" ref="old"')
-    (tmp_path / "stars.vot").write_text(text.replace("<TABLE", '<COOSYS ID="old" system="eq_FK4"/><TABLE', 1))
-    for name in ("stars.fits", "stars.vot"):
-        with pytest.raises(DustError, match="1950"):
-            Catalog.read(tmp_path / name)
 
 
 @pytest.mark.parametrize("strings", [False, True])

@@ -3,7 +3,6 @@
 import os
 import re
 from contextlib import ExitStack
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +26,10 @@ def open_table(path: Path, stack: ExitStack) -> Sheet:
     stack.enter_context(file)
     items: list[Any] = []
     file.visititems(lambda _, item: items.append(item))
-    datasets = [item for item in items if isinstance(item, h5py.Dataset) and item.ndim]
+    texts = [item.name for item in items if isinstance(item, h5py.Group) and {"data", "indices"} <= set(item)]
+    datasets = [
+        one for one in items if isinstance(one, h5py.Dataset) and one.ndim and one.parent.name not in texts
+    ]
     tables: dict[str, Any] = {one.name: one for one in datasets if one.ndim == 1 and one.dtype.names}
     names = {title: list(table.dtype.names) for title, table in tables.items()}
     columns = _columns([one for one in datasets if not one.dtype.names and "__table_column" not in one.name])
@@ -42,45 +44,18 @@ def open_table(path: Path, stack: ExitStack) -> Sheet:
             f"pandas.read_hdf({path.name!r}).to_parquet('stars.parquet')."
         ]
     table = tables[title]
-    sheet = _DatasetsSheet(table, file) if isinstance(table, dict) else _CompoundSheet(table)
-    sheet.caveats = caveats
+    sheet = _DatasetsSheet(table) if isinstance(table, dict) else _CompoundSheet(table)
+    sheet.caveats = caveats + [f"vaex's columns of text are not read: {', '.join(texts)}."] * bool(texts)
     return sheet
 
 
-def _columns(datasets: list[h5py.Dataset]) -> dict[str, Any]:
-    """By place. vaex keeps a column in NAME/data, with NAME/mask, or with NAME/indices if it is text."""
-    columns = {}
-    for dataset in datasets:
-        place, _, part = dataset.name.rpartition("/")
-        if (
-            not place
-            or "data" not in dataset.parent
-            or part not in ("data", "mask", "indices", "null_bitmap")
-        ):
-            columns[dataset.name] = dataset
-        elif part == "data":
-            columns[place] = _Strings(dataset) if "indices" in dataset.parent else dataset
-        elif part == "mask":
-            columns[f"{place}.mask"] = dataset
-    return columns
-
-
-class _Strings:
-    """Text that is stored end to end, with the places where its cells begin."""
-
-    ndim = 1
-
-    def __init__(self, data: h5py.Dataset) -> None:
-        self.attrs = data.attrs
-        self._data, self._starts = data, data.parent["indices"]
-
-    def __len__(self) -> int:
-        return len(self._starts) - 1
-
-    def __getitem__(self, rows: slice) -> Any:
-        starts = self._starts[rows.start : rows.stop + 1]
-        text = self._data[starts[0] : starts[-1]].tobytes()
-        return np.array([text[first:last] for first, last in pairwise(starts - starts[0])], bytes)
+def _columns(datasets: list[h5py.Dataset]) -> dict[str, h5py.Dataset]:
+    """By place. vaex keeps a column in NAME/data, and its mask in NAME/mask."""
+    places = {re.sub(r"(?<=.)/data$", "", dataset.name): dataset for dataset in datasets}
+    return {
+        f"{place[:-5]}.mask" if place.endswith("/mask") and place[:-5] in places else place: dataset
+        for place, dataset in places.items()
+    }
 
 
 class _CompoundSheet(SeekableSheet):
@@ -91,18 +66,18 @@ class _CompoundSheet(SeekableSheet):
         self._table = table
 
     def read(self, names: list[str], start: int, stop: int) -> Cells:
-        records = _unpacked(self._table.fields(names), self._table, slice(start, stop))
+        records = _readable(self._table).fields(names)[start:stop]
         return {name: records[name] for name in names}
 
 
 class _DatasetsSheet(SeekableSheet):
-    def __init__(self, columns: dict[str, Any], file: h5py.File) -> None:
+    def __init__(self, columns: dict[str, h5py.Dataset]) -> None:
         shared = len(os.path.commonpath([place.rpartition("/")[0] or "/" for place in columns]))
         headings = []
         self._datasets = {}
         for place, dataset in columns.items():
             name = place[shared:].lstrip("/")
-            attributes = {**file.get(place, dataset).attrs, **dataset.attrs}
+            attributes = {**dataset.file.get(place, dataset).attrs, **dataset.attrs}
             unit = _text(attributes.get("unit", attributes.get("units", "")))
             ucd, description = (_text(attributes.get(key, "")) for key in ("ucd", "description"))
             headings.append(Heading(name, unit, ucd, description))
@@ -113,23 +88,20 @@ class _DatasetsSheet(SeekableSheet):
         cells = {}
         for name in names:
             dataset, null = self._datasets[name]
-            values = _unpacked(dataset, dataset, slice(start, stop))
+            values = _readable(dataset)[start:stop]
             cells[name] = values if null is None else np.ma.array(values, mask=np.isin(values, null))
         return cells
 
 
-def _unpacked(view: Any, dataset: h5py.Dataset, rows: slice) -> Any:
-    try:
-        return view[rows]
-    except OSError:
-        settings = dataset.id.get_create_plist()
-        for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
-            if not h5py.h5z.filter_avail(code):
-                raise DustError(
-                    f"it is compressed by the HDF5 filter {_PLUGINS.get(code, code)}, which is a plugin. "
-                    "Run pip install hdf5plugin, and set HDF5_PLUGIN_PATH to hdf5plugin.PLUGIN_PATH."
-                ) from None
-        raise
+def _readable(dataset: h5py.Dataset) -> h5py.Dataset:
+    settings = dataset.id.get_create_plist()
+    for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise DustError(
+                f"it is compressed by the HDF5 filter {_PLUGINS.get(code, code)}, which is a plugin. "
+                "Run pip install hdf5plugin, and set HDF5_PLUGIN_PATH to hdf5plugin.PLUGIN_PATH."
+            )
+    return dataset
 
 
 def _text(attribute: Any) -> str:

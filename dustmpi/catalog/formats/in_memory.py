@@ -9,6 +9,7 @@ from dustmpi.catalog.arrays import is_frame, is_pandas
 from dustmpi.catalog.formats.metadata import declared_frame
 from dustmpi.catalog.sheet import Cells, Heading, Sheet, distinct
 from dustmpi.errors import DustError
+from dustmpi.units import to_galactic
 
 
 class MemorySheet(Sheet):
@@ -62,12 +63,13 @@ def _table_columns(table: Any) -> Iterator[tuple[Heading, Any]]:
 
 def _coordinate_columns(name: str, coordinates: Any) -> Iterator[tuple[Heading, Any]]:
     """A SkyCoord of any frame as Galactic columns, named as astropy names them in a file."""
-    from dustmpi.catalog.coordinates import galactic_spherical
+    from dustmpi.catalog.coordinates import galactic_xyz
 
-    l, b, distance = galactic_spherical(coordinates)
+    xyz, has_distances = galactic_xyz(coordinates)
+    l, b, distance = to_galactic(xyz)
     yield Heading(f"{name}.l", "deg", "pos.galactic.lon"), l
     yield Heading(f"{name}.b", "deg", "pos.galactic.lat"), b
-    if distance is not None:
+    if has_distances:
         yield Heading(f"{name}.distance", "pc", "pos.distance"), distance
 
 

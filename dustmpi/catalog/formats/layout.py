@@ -36,7 +36,6 @@ class TextLayout:
     header_line: int | None = None  # from 0
     unit_line: int | None = None
     is_ecsv: bool = False
-    target: tuple[int, int] = (0, 0)  # where in a line VizieR has its column _1
 
     @property
     def has_row_names(self) -> bool:
@@ -47,8 +46,8 @@ class TextLayout:
         """The cells of each row."""
         if self.is_ecsv:
             return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
-        if self.target[1]:
-            lines = (_as_one_cell(line, *self.target) for line in lines)
+        if self.header[:1] == ["_1"] and self.delimiter in "\t;|":
+            lines = (_with_whole_target(line, self.delimiter.join(self.header)) for line in lines)
         return _split(lines, self.delimiter, len(self.headings))
 
 
@@ -72,8 +71,8 @@ def find_layout(lines: list[str]) -> TextLayout:
     """The layout of a file that starts with `lines`. With no header, the columns are col1, col2 and so on."""
     if lines[0].startswith("# %ECSV"):
         return _ecsv_layout(lines)
-    if (target := _target_span(lines))[1]:
-        lines = [_as_one_cell(line, *target) for line in lines]
+    if header := next((line for line in lines if line.startswith(("_1\t", "_1;", "_1|"))), ""):
+        lines = [line if is_remark(line) else _with_whole_target(line, header) for line in lines]
     bare = None
     for delimiter in _DELIMITERS:
         rows = (_cells(line, delimiter) if delimiter in line else [] for line in lines)
@@ -102,8 +101,7 @@ def find_layout(lines: list[str]) -> TextLayout:
             units = next((i for i in range(at + 1, min(at + 3, start)) if _is_unit_row(above[i])), None)
             blank = [""] * (at in unnamed)
             headings = _headings(blank + above[at], blank + above[units] if units else [], lines[:at])
-            first = (units or at) + 1
-            return TextLayout(delimiter, headings, first, above[at], decimal, at, units, target=target)
+            return TextLayout(delimiter, headings, (units or at) + 1, above[at], decimal, at, units)
         if bare is None or width > len(bare.headings):
             bare = TextLayout(delimiter, _headings([""] * width, [], []), start, [], decimal)
     return bare or _empty_layout(lines)
@@ -124,23 +122,9 @@ def _empty_layout(lines: list[str]) -> TextLayout:
     )
 
 
-def _target_span(lines: list[str]) -> tuple[int, int]:
-    """VizieR copies the user's targets into _1, delimiters and all. The rule below gives its width."""
-    for names, rule in zip(lines, lines[2:], strict=False):
-        if (before := re.match(r"((?:[^#\t;|]+[\t;|])*?)_1[\t;|]", names)) and is_rule(rule):
-            return [*re.finditer("-+", rule)][len(re.findall(r"[\t;|]", before[1]))].span()
-    return 0, 0
-
-
-def _as_one_cell(line: str, start: int, stop: int) -> str:
-    delimiter = line[stop : stop + 1]
-    if (
-        delimiter not in ("\t", ";", "|")
-        or is_remark(line)
-        or not is_number(line[start:stop].split(delimiter)[0])
-    ):
-        return line
-    return line[:start] + line[start:stop].replace(delimiter, " ") + line[stop:]
+def _with_whole_target(line: str, header: str) -> str:
+    """VizieR copies the user's targets into a first column _1, with any delimiter that they hold."""
+    return line.replace(header[2], " ", max(line.count(header[2]) - header.count(header[2]), 0))
 
 
 def _lacks_row_names(names: list[str], rows: list[list[str]]) -> bool:

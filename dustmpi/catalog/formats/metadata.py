@@ -60,7 +60,8 @@ def archive_caveats(text: str) -> list[str]:
     """What an archive wrote around the rows. Stops if that is an error."""
     remarks = [(tag + line, content) for tag, content, line, _ in _REMARK.findall(text)]
     if any(
-        re.search("QUERY_STATUS.*OVERFLOW|OVERFLOW.*QUERY_STATUS|truncated res", one) for one, _ in remarks
+        re.search("(?s)QUERY_STATUS.*OVERFLOW|OVERFLOW.*QUERY_STATUS|truncated res", one)
+        for one, _ in remarks
     ):
         return ["the archive cut this result short. For the other stars, raise the query's limit on rows."]
     for remark, content in remarks:

@@ -6,7 +6,8 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from pyarrow import OSFile, parquet
+import pyarrow as pa
+from pyarrow import parquet
 
 from dustmpi.catalog.code_pages import decode
 from dustmpi.catalog.formats.arrow import prepare_arrow, to_numpy
@@ -19,7 +20,7 @@ _SAMPLED_GROUPS = 2  # each costs a page of every column
 
 def open_table(path: Path, stack: ExitStack) -> Sheet:
     prepare_arrow()
-    file = stack.enter_context(OSFile(str(path)))
+    file = stack.enter_context(pa.OSFile(str(path)))
     return ParquetSheet(parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False))
 
 
@@ -33,16 +34,13 @@ class ParquetSheet(Sheet):
         self.rows = file.metadata.num_rows
         sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
         self.edges = [0, *accumulate(sizes or [0])]
-        self._file = file
+        self.file = file
 
     def load(self, names: list[str]) -> Cells:
-        return _cells(self._file.read(names, use_threads=prepare_arrow()), names)
-
-    def as_arrow(self) -> Any:
-        return self._file.read(use_threads=prepare_arrow())
+        return _cells(self.file.read(names, use_threads=prepare_arrow()), names)
 
     def sample(self, names: list[str]) -> Cells:
-        groups = self._file.num_row_groups
+        groups = self.file.num_row_groups
         chosen = sorted({groups * part // _SAMPLED_GROUPS for part in range(_SAMPLED_GROUPS)})
         starts = [next(self._batches(names, group, SAMPLE_ROWS // len(chosen)), None) for group in chosen]
         return joined([start for start in starts if start] or [self.load(names)])
@@ -52,8 +50,24 @@ class ParquetSheet(Sheet):
 
     def _batches(self, names: list[str], group: int, rows: int) -> Iterator[Cells]:
         if self.rows:
-            for batch in self._file.iter_batches(rows, [group], names, use_threads=prepare_arrow()):
+            for batch in self.file.iter_batches(rows, [group], names, use_threads=prepare_arrow()):
                 yield _cells(batch, names)
+
+
+class ArrowRows:
+    """A table to be written again with more columns. It keeps its nulls, dates, lists and pandas index."""
+
+    def __init__(self, sheet: ParquetSheet) -> None:
+        self._table = sheet.file.read(use_threads=prepare_arrow())
+
+    def write(self, path: Path, new: Any) -> None:
+        """Write the table, with the columns of the astropy table `new` on its right."""
+        table = self._table
+        for column in new.itercols():
+            values = pa.array(column.value)
+            details = {"unit": str(column.unit or ""), "description": column.description or ""}
+            table = table.append_column(pa.field(column.name, values.type, metadata=details), values)
+        parquet.write_table(table, path)
 
 
 def _cells(table: Any, names: list[str]) -> Cells:

@@ -120,7 +120,7 @@ def _notes(candidates: Candidates, sources: Sources) -> list[str]:
         others = dict.fromkeys(one.name for one in labels if one.name not in (*used, *candidates.passed_over))
         if others and taken and not taken[0].chosen:
             names = " and ".join(repr(source.name) for source in taken)
-            notes.append(f"{', '.join(map(repr, others))}, passed over for {names}. --column chooses another")
+            notes.append(f"{', '.join(map(repr, others))}, passed over for {names}")
     return notes + [
         f"'{name}', which {why}" for name, why in candidates.passed_over.items() if name not in used
     ]
