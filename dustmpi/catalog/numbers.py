@@ -29,13 +29,10 @@ def is_number(cell: str) -> bool:
     return any(form.fullmatch(cell) for form in (_PLAIN, _GROUPED, _SEXAGESIMAL))
 
 
-def declared_missing(cells: list[str], nulls: list[str]) -> Array:
+def declared_missing(name: str, cells: list[str], nulls: list[str]) -> Array:
     """Which cells of a column of numbers have no digit, or are one of its `nulls`: -1 is -1.00 too."""
-    numbers = np.array([_number(cell, None) for cell in [*cells, *nulls]], float)
-    own, declared = np.split(numbers, [len(cells)])
-    return np.isin(own, declared) | np.array(
-        [not re.search(r"\d", cell) or cell in nulls for cell in cells], bool
-    )
+    numbers = NumberReader(name).read(np.array(["" if cell in nulls else cell for cell in cells], object))
+    return np.isnan(numbers) | np.isin(numbers, np.array([_number(null, None) for null in nulls], float))
 
 
 def decimal_mark(cells: Iterable[str]) -> str:

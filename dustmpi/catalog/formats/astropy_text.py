@@ -18,7 +18,7 @@ from dustmpi.errors import DustError
 
 _BEGINNINGS = {
     "mrt": rb"(?s).*\nByte-by-byte Description of file",
-    "ipac": rb"(\\[^\n]*\n|[ \t\r]*\n)*(\|[^\n]*\n){1,4}( [^|\n]*\n|\s*\Z)",
+    "ipac": rb"(\\[^\n]*\n|[ \t\r]*\n)*((\|[^\n]*\n){1,4} [^|\n]*\n|\|.*\n(\|[^\d\n]*\n){1,3}\s*\Z)",
     "html": rb"(?is)\s*(?=<).*<table",
     "latex": rb"\s*\\begin\{(table|tabular)",
     "aastex": rb"\s*\\begin\{deluxetable",
@@ -54,9 +54,8 @@ def read(path: Path, **keywords: Any) -> Sheet:
         def __call__(self, columns: list[Any], meta: Any) -> Any:
             for column in (one for one in columns if issubclass(one.type, ascii.NumType)):
                 unparsed = re.findall(r"^\S{0,40}\s*\?=(\S+)", getattr(column, "description", None) or "")
-                column.mask = declared_missing(column.str_vals, [*column.fill_values, *unparsed]) | getattr(
-                    column, "mask", False
-                )
+                missing = declared_missing(column.name, column.str_vals, [*column.fill_values, *unparsed])
+                column.mask = missing | getattr(column, "mask", False)
                 column.str_vals = np.where(column.mask, "0", column.str_vals).tolist()
             return super().__call__(columns, meta)
 

@@ -64,7 +64,7 @@ class _AsciiSheet(Sheet):
         null = str(self._table.header.get(f"TNULL{self.names.index(name) + 1}", "")).strip()
         if column.format.format == "A":
             return np.where(stored == null.encode(), b"", stored)
-        missing = declared_missing(np.char.decode(stored, "latin-1").tolist(), [null])
+        missing = declared_missing(name, np.char.decode(stored, "latin-1").tolist(), [null])
         stored = np.char.replace(np.where(missing, b"0", stored), b"D", b"E")
         return np.ma.array(
             _scaled(stored.astype(int if column.format.format == "I" else float), column), mask=missing

@@ -115,7 +115,7 @@ def _notes(candidates: Candidates, sources: Sources) -> list[str]:
     for roles in ((*SKY[0], *SKY[1]), DISTANCES, ("extinction",)):
         taken = [sources[role] for role in roles if role in sources]
         labels = (
-            one for role in roles for one in candidates.named(role, all_forms=True) + candidates.by_ucd(role)
+            one for role in roles for one in candidates.named(role, all_forms=True) or candidates.by_ucd(role)
         )
         others = dict.fromkeys(one.name for one in labels if one.name not in (*used, *candidates.passed_over))
         if others and taken and not taken[0].chosen:
