@@ -191,7 +191,13 @@ def test_a_tar_archive(saved, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "keywords", [{"sep": " "}, {"index_label": False}, {"sep": "\t", "index_label": False, "quoting": 2}]
+    "keywords",
+    [
+        {"sep": " "},
+        {"index_label": False},
+        {"index_label": False, "lineterminator": ",\n"},
+        {"sep": "\t", "index_label": False, "quoting": 2},
+    ],
 )
 @pytest.mark.parametrize("index", [range(COUNT), [f"HD{n}" for n in range(COUNT)]], ids=["numbers", "names"])
 def test_a_header_that_leaves_out_the_rows_names(index, keywords, saved):

@@ -129,7 +129,9 @@ def _with_whole_target(line: str, header: str) -> str:
 
 def _lacks_row_names(names: list[str], rows: list[list[str]]) -> bool:
     """Whether a header is one name short, over a first column of distinct names or whole numbers."""
-    if len(names) != len(rows[0]) - 1 or count_usual(names) < 2 or not any(row[-1] for row in rows):
+    if len(names) != len(rows[0]) - 1 or count_usual(names) < 2:
+        return False
+    if not any(row[len(names) - (not names[-1])] for row in rows):  # the rows merely end in a delimiter
         return False
     firsts = {row[0] for row in rows if row[0].isdigit() or not is_number(row[0])}
     is_named = LABEL.fullmatch(names[0]) and all(re.fullmatch(r"-?\d+[.,]\d+", row[1]) for row in rows)
