@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 
@@ -144,5 +145,8 @@ class Checkpoints:
 
     def _write(self, name: str, state: State) -> None:
         self._path(name).parent.mkdir(parents=True, exist_ok=True)
-        with atomic(self._path(name), overwrite=True) as temporary:
-            np.savez(temporary, _names=list(state), **state)
+        # As np.savez does; but on a full disk that leaves its archive open, to fail again at exit.
+        with atomic(self._path(name), overwrite=True) as temporary, ZipFile(temporary, "w") as archive:
+            for key, values in {"_names": list(state), **state}.items():
+                with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                    np.save(member, values, allow_pickle=False)
