@@ -88,7 +88,11 @@ def _write(table: "Table", path: Path, form: Format) -> None:
     if form.name == "fits":
         _write_fits(table, path)
     elif form.name == "hdf5":
-        table.write(str(path), format="hdf5", path="stars", serialize_meta=True)
+        import h5py
+
+        with h5py.File(image := io.BytesIO(), "w") as file:  # HDF5 does not recover from a full disk
+            table.write(file, format="hdf5", path="stars", serialize_meta=True)
+        path.write_bytes(image.getbuffer())
     elif form.name in ("votable", "parquet"):
         table.write(str(path), format=form.name)
     else:

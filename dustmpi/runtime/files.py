@@ -46,6 +46,11 @@ def atomic(path: Path, *, overwrite: bool, scratch: Path | None = None) -> Itera
         temporary.replace(path)
     except OSError as error:
         raise _unwritable(path, error) from error
+    except Exception as error:
+        # A writer may stumble as it cleans up after a write that failed.
+        if isinstance(error, DustError) or not isinstance(error.__context__, OSError):
+            raise
+        raise _unwritable(path, error.__context__) from error
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -56,6 +61,8 @@ def _exists(path: Path) -> DustError:
 
 def _unwritable(path: Path, error: OSError) -> DustError:
     cause = os.strerror(error.errno).lower() if error.errno else str(error)
-    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    if is_cut_short := "requested and" in cause:  # all that NumPy says of it
+        cause = "no space left on the disk, or the file is too large for a limit"
+    full = is_cut_short or error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     cure = "Free some space, or write to another disk." if full else "Choose a folder that you can write to."
     return DustError(f"cannot write {path}: {cause}. {cure}")
