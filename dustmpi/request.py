@@ -52,6 +52,8 @@ class Request:
         contents = groups[2]
         if contents.points is not None:
             points = team.on_root(lambda: read_positions(contents.points, contents.points_column))
+        elif contents.points_column:
+            raise DustError("--points-column would have no effect without a file for --points. Name one.")
         return cls(catalog, points, *groups)
 
     def describe(self) -> dict[str, Any]:

@@ -60,10 +60,11 @@ class Caveats:
         std = np.quantile(_thinned(self._group["extinction_std"]), 0.25)
         if math.hypot(value, error) <= _TOLERATED_SHIFT * std:
             return ""
+        bound = ", or lower" * bool(value < -2 * error)  # the map cannot go below 0, so dust may hide more
         return (
             f"the extinction's errors, often under {std:.2g} mag, leave out the catalogue's zero point, "
-            f"which the stars put at about {value:+.3f} ± {error:.3f} mag. It can shift the map by as much. "
-            "Subtract it from the extinctions if you know it, or add stars near the Sun, which pin it."
+            f"which the stars put at about {value:+.3f} ± {error:.3f} mag{bound}. It can shift the map by as "
+            "much. Subtract it from the extinctions if you know it, or add stars near the Sun, which pin it."
         )
 
 

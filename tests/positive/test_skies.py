@@ -1,0 +1,83 @@
+"""Positive maps of skies that strain the fit, judged by their queries. benchmarks/sweep.py has many more."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from small_skies import SmallSky, extinction_z_rms
+
+from dustmpi import solve
+from dustmpi.maps import footprint
+from dustmpi.units import MAG_PER_ATTENUATION
+
+pytest.importorskip("petsc4py")
+
+
+def mapped(catalog, **options):
+    return solve(catalog, positive=True, threads=1, **options)
+
+
+def density_error(dust, truth):
+    true = truth.density(truth.test_positions)
+    return np.sqrt(np.nanmean((dust.query_xyz(truth.test_positions) - true) ** 2) / np.mean(true**2))
+
+
+@pytest.mark.parametrize(
+    "sky",
+    [
+        SmallSky("plane", "thick", clouds=3, error=0.005),
+        SmallSky("pole", "thin", outliers=0.25, one_sided=True),
+    ],
+    ids=["thick and precise", "a quarter are outliers"],
+)
+def test_the_errors_are_honest(sky):
+    mock = sky.mock()
+    assert extinction_z_rms(mapped(mock.catalog), mock.truth) < 2
+
+
+def test_a_zero_point_that_the_errors_leave_out_is_told():
+    mock = SmallSky("plane", "thin", clouds=0, error=0.01, zero_point=-0.05).mock()
+    dust = mapped(mock.catalog)
+    assert any(re.search(r"zero point, .* -0\.0\d+ ± \S+ mag, or lower", one) for one in dust.warnings)
+
+
+def test_thin_dust_whose_stars_have_a_negative_mean_is_uncertain_and_grey():
+    mocks = (SmallSky("pole", "thin", clouds=0, error=0.2, seed=seed).mock() for seed in range(50))
+    mock = next(mock for mock in mocks if mock.catalog.extinction.mean() < 0)
+    dust = mapped(mock.catalog)
+    assert extinction_z_rms(dust, mock.truth) < 2
+    assert any("barely inform" in warning for warning in dust.warnings)
+    assert footprint.grey_at(dust, mock.truth.test_positions).all()
+
+
+def test_a_cloud_survives_a_negative_mean():
+    mock = SmallSky("pole", "thin", clouds=0, error=0.05, zero_point=-0.05).mock()
+    stars = mock.catalog
+    direction = stars.xyz[0] / stars.distance[0]
+    behind = (stars.xyz @ direction > np.cos(np.radians(7)) * stars.distance) & (stars.distance > 300)
+    stars = replace(stars, extinction=stars.extinction + 0.5 * behind)
+    assert stars.extinction.mean() < 0 and behind.sum() > 10
+    assert mapped(stars).query_xyz(1000 * direction, integrated=True) == pytest.approx(0.48, abs=0.1)
+
+
+def test_a_fifth_of_outliers_is_fitted_and_makes_no_clouds():
+    clean, spoilt = (SmallSky(clouds=0, outliers=share).mock() for share in (0, 0.2))
+    dust = mapped(spoilt.catalog)
+    assert dust.attrs["outlier_fraction"] == pytest.approx(0.2, abs=0.06)
+    assert density_error(dust, clean.truth) < 0.1 + density_error(mapped(clean.catalog), clean.truth)
+
+
+def test_gaussian_noise_takes_outliers_for_scatter():
+    dust = mapped(SmallSky(clouds=0, outliers=0.2).mock().catalog, noise="gaussian")
+    assert dust.attrs["scatter"] == pytest.approx(np.sqrt(0.2), rel=0.3)
+
+
+def test_a_box_away_from_the_sun_answers_at_its_voxels_with_what_it_stores():
+    mock = SmallSky(clouds=3).mock()
+    dust = mapped(mock.catalog, bounds=(200, 400, 150, 350, -50, 50), voxel=20, integrated=True)
+    centres = np.stack(np.meshgrid(*(dust["grid"][axis][:] for axis in "xyz"), indexing="ij"), axis=-1)
+    stored = dust["grid"]["extinction"][:]
+    assert dust.query_xyz(centres, integrated=True) == pytest.approx(stored, rel=1e-4)
+    true = MAG_PER_ATTENUATION * mock.truth.attenuation(centres.reshape(-1, 3))
+    assert np.median(np.abs(stored.ravel() / true - 1)) < 0.1
