@@ -23,6 +23,7 @@ from dustmpi.solvers.positive.linearised import (
     columns_of,
     density_of,
 )
+from dustmpi.solvers.positive.neighbours import gaps_from_neighbours
 from dustmpi.solvers.positive.noise import NoiseTerms, local_noise
 from dustmpi.solvers.positive.state import State
 from dustmpi.units import MAG_PER_ATTENUATION, Array
@@ -89,7 +90,9 @@ class PositiveSolver:
         """Come near the posterior from afar, by tempering: exact data would throw the first steps far off.
 
         Outliers are weighted down as they stand out. Once the map has made a cloud of one, it looks sound.
+        But a star that agrees with its neighbours is behind a cloud that the map has yet to make.
         """
+        gaps = MAG_PER_ATTENUATION * np.abs(gaps_from_neighbours(self.model.prior.kernel, self.system.stars))
         mean = self.system.stars.mean
         predicted = self.system.integrate(density_of(self.state.log_density))[:, 0].astype(float)
         # The stars answer only to dust that they can see, so the steps start with as much as they allow.
@@ -100,7 +103,7 @@ class PositiveSolver:
             self.linearise(inflation)
             self.state.log_density = self.state.log_density + _DAMPING * _tamed(self.step(_APPROACH_EXCESS))
             refit_outliers()
-            self._judge_outliers()
+            self._judge_outliers(largest_residual=gaps)
             inflation /= _COOLING
 
     def advance(self, steps: int) -> None:
@@ -211,11 +214,11 @@ class PositiveSolver:
         change = math.sqrt(np.mean((state.variance - before) ** 2 / state.variance)) / 2
         return system.team.allgather(change)[0]
 
-    def _judge_outliers(self) -> None:
+    def _judge_outliers(self, largest_residual: Array | float = math.inf) -> None:
         state = self.state
-        probability = settled_probability(
-            state.outlier_probability, state.outlier_change, self.model.outliers.probability(*self.left_out())
-        )
+        residual, variance = self.left_out()
+        wanted = self.model.outliers.probability(np.minimum(np.abs(residual), largest_residual), variance)
+        probability = settled_probability(state.outlier_probability, state.outlier_change, wanted)
         state.outlier_change = probability - state.outlier_probability
         state.outlier_probability = probability
 
