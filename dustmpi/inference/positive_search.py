@@ -102,11 +102,10 @@ class PositiveSearch:
         """One round."""
         solver = self.solver
         solver.system.set_prior(self.model.prior.log_variances, self._trends)
-        if self.rounds == 0:
-            solver.approach(self._refit_outliers)
-        solver.advance(2)
+        gaps = math.inf if self.rounds else solver.approach(self._refit_outliers)
+        solver.advance(2, gaps)
         solver.update_variance(1, FINE_EXCESS, with_trends=True)
-        solver.advance(1)
+        solver.advance(1, gaps)
         node_weights = solver.state.node_weights
         change = self._newton_step(node_weights)
         if self.rounds > 1:  # the map lags behind the variances, which can set them swinging

@@ -41,6 +41,10 @@ class _Group(h5py.Group):
         item = super().__getitem__(name)
         return _Dataset(item.id, readonly=True) if isinstance(item, h5py.Dataset) else _Group(item.id)
 
+    def get(self, name: Any, default: Any = None, **how: Any) -> Any:
+        """Which `items` and `values` use too."""
+        return self[name] if name in self and not how else super().get(name, default, **how)
+
 
 class _File(h5py.File, _Group):
     pass

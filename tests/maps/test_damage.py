@@ -1,6 +1,5 @@
 """A damaged map is an error, and a write that fails leaves nothing."""
 
-import os
 import shutil
 
 import h5py
@@ -17,10 +16,10 @@ def everything_in(path):
 
 
 def test_a_zeroed_block_of_values_is_never_read_as_data(make_map, tmp_path):
-    path = shutil.copy(make_map().path, tmp_path)
+    path = shutil.copy(make_map().path, tmp_path / "map.h5")
     with h5py.File(path) as file:
         chunk = file["grid/mean"].id.get_chunk_info(0)
-    with open(path, "r+b") as file:
+    with path.open("r+b") as file:
         file.seek(chunk.byte_offset)
         file.write(bytes(chunk.size))
     with pytest.raises(DustError, match="damaged: a block of /grid/mean"):
@@ -51,9 +50,9 @@ def test_any_lost_sector_is_an_error_or_changes_nothing(make_map, tmp_path):
     ids=lambda command: command.rpartition("/")[2],
 )
 def test_a_limit_on_the_size_of_files(command, make_map, tmp_path):
-    write_stars(tmp_path / "stars.csv", stars=600)
-    os.mkdir(tmp_path / "out")
+    write_stars(tmp_path / "stars.csv", stars=400)
+    (tmp_path / "out").mkdir()
     words = command.replace("MAP", str(make_map().path)).split()
-    done = run("bash", "-c", 'ulimit -f 50; exec "$@"', "-", DUSTMPI, *words, cwd=tmp_path, status=2)
+    done = run("bash", "-c", 'ulimit -f 20; exec "$@"', "-", DUSTMPI, *words, cwd=tmp_path, status=2)
     assert "cannot write" in done.stderr and "Free some space" in done.stderr
     assert not (tmp_path / words[-1]).exists() and not list(tmp_path.rglob(".unfinished*"))

@@ -59,12 +59,12 @@ def test_the_gradient_is_that_of_a_dense_evidence():
         products, gradient = search.evidence_gradient(system.node_weights(solver.state.weights))
     differences = [(evidence(step) - evidence(-step)) / 2e-4 for step in 1e-4 * np.eye(4)]
     assert gradient == pytest.approx(differences, rel=1e-3)
-    assert products.T == pytest.approx(np.array(parts) @ inverse @ measured, rel=1e-3, abs=1e-7)
+    assert pytest.approx(np.array(parts) @ inverse @ measured, rel=1e-3, abs=1e-7) == products.T
 
 
 @pytest.mark.parametrize("variances", [(0.15, 0.8), (0.6, 0.25)])
 def test_a_known_prior_is_recovered(variances):
-    """The sky is drawn on the model's lattices. Of a continuous one, the finest scale takes what they miss."""
+    """Drawn on the model's lattices. In a continuous sky, the finest scale takes up what those miss."""
     scales, median, height, scatter = (50, 150), 1.5e-3, 100, 0.02
     shape, sun = (53, 53, 31), np.array([26.0, 26, 15])
     xyz = 10 * (np.indices(shape).reshape(3, -1).T - sun)

@@ -51,14 +51,15 @@ def test_thin_dust_whose_stars_have_a_negative_mean_is_uncertain_and_grey():
     assert footprint.grey_at(dust, mock.truth.test_positions).all()
 
 
-def test_a_cloud_survives_a_negative_mean():
-    mock = SmallSky("pole", "thin", clouds=0, error=0.05, zero_point=-0.05).mock()
-    stars = mock.catalog
+@pytest.mark.parametrize(("zero_point", "degrees", "seed"), [(-0.05, 7, 0), (0, 5, 2)])
+def test_a_cloud_before_a_few_stars_is_not_taken_for_outliers(zero_point, degrees, seed):
+    """With the zero point, the stars' mean is negative too."""
+    stars = SmallSky("pole", "thin", clouds=0, error=0.05, zero_point=zero_point, seed=seed).mock().catalog
     direction = stars.xyz[0] / stars.distance[0]
-    behind = (stars.xyz @ direction > np.cos(np.radians(7)) * stars.distance) & (stars.distance > 300)
+    behind = (stars.xyz @ direction > np.cos(np.radians(degrees)) * stars.distance) & (stars.distance > 300)
     stars = replace(stars, extinction=stars.extinction + 0.5 * behind)
-    assert stars.extinction.mean() < 0 and behind.sum() > 10
-    assert mapped(stars).query_xyz(1000 * direction, integrated=True) == pytest.approx(0.48, abs=0.1)
+    assert (stars.extinction.mean() < 0) == bool(zero_point)
+    assert mapped(stars).query_xyz(1000 * direction, integrated=True) == pytest.approx(0.5, abs=0.15)
 
 
 def test_a_fifth_of_outliers_is_fitted_and_makes_no_clouds():

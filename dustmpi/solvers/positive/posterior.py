@@ -115,8 +115,9 @@ class PositivePosterior:
             if start.has_just(system):
                 return
         if start is None or not start.has_all(system):
-            solver.approach()
-        solver.advance(2)
+            solver.advance(3, solver.approach())
+        else:
+            solver.advance(2)
         solver.update_variance(1, SAMPLE_EXCESS)
 
     def _estimate_variance(self) -> None:

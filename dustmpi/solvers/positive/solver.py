@@ -86,11 +86,12 @@ class PositiveSolver:
             self.state.log_density, effective / MAG_PER_ATTENUATION**2, briefly=inflation > 1
         )
 
-    def approach(self, refit_outliers: Callable[[], None] = lambda: None) -> None:
+    def approach(self, refit_outliers: Callable[[], None] = lambda: None) -> Array:
         """Come near the posterior from afar, by tempering: exact data would throw the first steps far off.
 
         Outliers are weighted down as they stand out. Once the map has made a cloud of one, it looks sound.
-        But a star that agrees with its neighbours is behind a cloud that the map has yet to make.
+        But a star that agrees with its neighbours is behind a cloud that the map has yet to make. Returns
+        each star's gap from its neighbours, in mag, for the next steps.
         """
         gaps = MAG_PER_ATTENUATION * np.abs(gaps_from_neighbours(self.model.prior.kernel, self.system.stars))
         mean = self.system.stars.mean
@@ -103,16 +104,17 @@ class PositiveSolver:
             self.linearise(inflation)
             self.state.log_density = self.state.log_density + _DAMPING * _tamed(self.step(_APPROACH_EXCESS))
             refit_outliers()
-            self._judge_outliers(largest_residual=gaps)
+            self._judge_outliers(gaps)
             inflation /= _COOLING
+        return gaps
 
-    def advance(self, steps: int) -> None:
-        """Take some steps, and after each decide again which stars are outliers."""
+    def advance(self, steps: int, gaps: Array | float = math.inf) -> None:
+        """Take some steps, and after each decide again which stars are outliers: at most by their `gaps`."""
         path = _Extrapolation()
         for _ in range(steps):
             self.linearise()
             self.state.log_density = path.next(self.state.log_density, _tamed(self.step(_STEP_EXCESS)))
-            self._judge_outliers()
+            self._judge_outliers(gaps)
 
     def converge(self, tolerance: float) -> float:
         """Step until s is within `tolerance` σ rms, with v and the outliers held. Return the error left."""
@@ -214,10 +216,10 @@ class PositiveSolver:
         change = math.sqrt(np.mean((state.variance - before) ** 2 / state.variance)) / 2
         return system.team.allgather(change)[0]
 
-    def _judge_outliers(self, largest_residual: Array | float = math.inf) -> None:
+    def _judge_outliers(self, gaps: Array | float) -> None:
         state = self.state
         residual, variance = self.left_out()
-        wanted = self.model.outliers.probability(np.minimum(np.abs(residual), largest_residual), variance)
+        wanted = self.model.outliers.probability(np.minimum(np.abs(residual), gaps), variance)
         probability = settled_probability(state.outlier_probability, state.outlier_change, wanted)
         state.outlier_change = probability - state.outlier_probability
         state.outlier_probability = probability
