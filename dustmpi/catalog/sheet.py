@@ -115,10 +115,10 @@ class SeekableSheet(Sheet):
 
 
 def choose_table(names: dict[str, list[str]]) -> tuple[str, list[str]]:
-    """From the columns of each table, the title of the first that has a usual one; and the caveats."""
+    """From the columns of each table, the title of the first that has usual ones; and the caveats."""
     if not names:
         raise DustError("it holds no table. Give a file with a row for each star.")
-    title = max(names, key=lambda title: count_usual(names[title]) > 0)
+    title = max(names, key=lambda title: min(count_usual(names[title]), 2))
     others = [other for other in names if other != title and len(names[other]) > 1]
     return title, several_tables(title, others)
 

@@ -141,7 +141,8 @@ CONTRARY_DESCRIPTIONS = {
     **dict.fromkeys("xyz", r"galactocentric|equatorial|pixel"),
 }
 ERROR_DESCRIPTION = re.compile(
-    r"(?i)\W*((mean|rms|standard|formal|1.sigma) )*(error|uncertainty|deviation)|\S+ (error|uncertainty)$"
+    r"(?i)\W*((mean|rms|standard|formal|1.sigma) )*(error|uncertainty|deviation)(?!.weighted)"
+    r"|\S+ (error|uncertainty)$"
 )
 # A name or a description of all the dust along the line of sight, and not of that in front of the star.
 TOTAL_COLUMN = re.compile(

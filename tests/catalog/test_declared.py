@@ -201,8 +201,9 @@ def test_a_total_column_gives_way_or_is_taken_with_a_warning(caplog):
     assert "'EBV' is used, as you chose, but it is the total along the line of sight" in warning
 
 
-def test_a_reddening_on_the_scale_of_a_total_map_is_a_stars():
-    reddening = Column(AV, description="Reddening to the star, in SFD units")
+@pytest.mark.parametrize("description", ["Reddening to the star, in SFD units", "Error-weighted reddening"])
+def test_a_description_may_mention_a_total_map_or_an_error(description):
+    reddening = Column(AV, description=description)
     assert_right(
         Catalog.from_table(GALACTIC | FAR | {"EBV": reddening, "e_EBV": AV_ERROR}, extinction_scale=1)
     )

@@ -126,7 +126,7 @@ def test_hdf5_groups_and_side_arrays(tmp_path, caplog):
     with h5py.File(tmp_path / "stars.h5", "w") as file:
         file.create_group("north").update(COLUMNS)
         file.create_group("south").update({name: values[:5] for name, values in COLUMNS.items()})
-        file["wavelength"] = np.arange(500.0)
+        file["wavelength"], file["bins/distance"] = np.arange(500.0), np.arange(600.0)
     assert_right(Catalog.read(tmp_path / "stars.h5"))
     assert "only /north (40 rows) is read, and not /south (5 rows)." in caplog.text
 

@@ -53,7 +53,7 @@ def declared_frame(declared: Mapping[str, Any], column: str) -> str:
         return f"fk4 B{year or 1950:g}"
     if ("fk5" in frame and year and abs(year - 2000) > 0.01) or (not frame and 0 < year < 2000):
         return f"fk5 J{year:g}"
-    return "icrs" * is_axis if "fk5" in frame or frame == "icrs" else frame  # they agree to 0.1″
+    return "icrs" * is_axis if re.search("fk5|icrs", frame) else frame  # they agree to 0.1″
 
 
 def archive_caveats(text: str) -> list[str]:
