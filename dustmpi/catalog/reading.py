@@ -173,7 +173,7 @@ class _Reading:
     def fields(self, files: list[str]) -> dict[str, Any]:
         absent = "" if self.have_distance_errors == {True} else "distance_error"
         stars = {name: self.store.take(name, empty) for name, empty in _NO_STARS.items() if name != absent}
-        repeats = find_repeats(stars["xyz"], self.team)
+        repeats = find_repeats(stars["xyz"], self.team, self.scanner.threads)
         repeated_rows = self.team.concatenate(stars["row"][repeats])
         if self.options.drop_repeats and len(repeated_rows):
             stars = {name: np.delete(values, repeats, axis=0) for name, values in stars.items()}

@@ -1,5 +1,7 @@
 """Finding the stars that a catalogue lists more than once, however they are shared among ranks."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from dustmpi.catalog.sheet import BLOCK_ROWS
@@ -10,14 +12,16 @@ _IGNORED_BITS = 4  # of a float32, which leaves a millionth: 0.2″, and more th
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
 
-def find_repeats(xyz: Array, team: Team) -> Array:
+def find_repeats(xyz: Array, team: Team, threads: int = 1) -> Array:
     """The places in this rank's share of the stars whose position an earlier star has. Collective."""
     keys = _keys(xyz)
-    keys.sort()
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(np.ndarray.sort, np.array_split(keys, threads)))
+    keys.sort(kind="stable")  # which merges sorted runs
     # Each rank looks for equals in its own range of keys.
     edges = np.searchsorted(keys, np.arange(team.size, dtype=np.uint64) * np.uint64((2**64 - 1) // team.size))
     keys = team.exchange(keys, edges, np.append(edges[1:], len(keys)))
-    keys.sort(kind="stable")  # which merges the sorted runs
+    keys.sort(kind="stable")
     repeated = team.concatenate(np.unique(keys[1:][keys[1:] == keys[:-1]]))
     if not len(repeated):
         return np.empty(0, int)
