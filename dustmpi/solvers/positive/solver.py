@@ -48,7 +48,10 @@ _FIRST_UNCERTAINTY = 0.5  # of a star's prediction over its noise, until samples
 
 
 class PositiveSolver:
-    """Collective. The `model` may be replaced between steps, as a fit does."""
+    """Collective. The `model` may be replaced between steps, as a fit does.
+
+    Overflows are not warned of, since the next solve fails on them and names the cause.
+    """
 
     def __init__(self, model: PositiveModel, system: LinearisedSystem) -> None:
         self.model = model
@@ -86,6 +89,7 @@ class PositiveSolver:
             self.state.log_density, effective / MAG_PER_ATTENUATION**2, briefly=inflation > 1
         )
 
+    @np.errstate(over="ignore", divide="ignore")
     def approach(self, refit_outliers: Callable[[], None] = lambda: None) -> Array:
         """Come near the posterior from afar, by tempering: exact data would throw the first steps far off.
 
@@ -108,6 +112,7 @@ class PositiveSolver:
             inflation /= _COOLING
         return gaps
 
+    @np.errstate(over="ignore", divide="ignore")
     def advance(self, steps: int, gaps: Array | float = math.inf) -> None:
         """Take some steps, and after each decide again which stars are outliers: at most by their `gaps`."""
         path = _Extrapolation()
@@ -116,6 +121,7 @@ class PositiveSolver:
             self.state.log_density = path.next(self.state.log_density, _tamed(self.step(_STEP_EXCESS)))
             self._judge_outliers(gaps)
 
+    @np.errstate(over="ignore", divide="ignore")
     def converge(self, tolerance: float) -> float:
         """Step until s is within `tolerance` σ rms, with v and the outliers held. Return the error left."""
         self._leverage_power = 2  # as for weak data. With v held, peaks would otherwise sharpen and wander
@@ -182,6 +188,7 @@ class PositiveSolver:
         weights = system.solve(system.response(draws) + noise, start, excess)
         return weights, draws, system.covariance(system.node_weights(weights))
 
+    @np.errstate(over="ignore", divide="ignore")
     def update_variance(self, blocks: int, excess: float, *, with_trends: bool = False) -> float:
         """Estimate v from samples. Return the rms change of s that it asks for, in σ."""
         state, system = self.state, self.system
