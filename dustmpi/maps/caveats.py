@@ -64,7 +64,7 @@ class Caveats:
         return (
             f"the extinction's errors, often under {std:.2g} mag, leave out the catalogue's zero point, "
             f"which the stars put at about {value:+.3f} ± {error:.3f} mag{bound}. It can shift the map by as "
-            "much. Subtract it from the extinctions if you know it, or add stars near the Sun, which pin it."
+            "much. Nearby dust looks the same, so subtract only a published value, or add stars near the Sun."
         )
 
 
