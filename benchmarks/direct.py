@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from dustmpi import Prior
-from dustmpi.cells.sightline import cell_counts
-from dustmpi.cells.tiles import Tiles
+from dustmpi.gaussian.cells.sightline import cell_counts
+from dustmpi.gaussian.cells.tiles import Tiles
 from dustmpi.mocks import make_mock
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from processes import SKIES, disk_stars, disk_truth, rms, run_cases
 
 from dustmpi import Catalog, Prior, solve
-from dustmpi.cells.grid import GridCost
+from dustmpi.gaussian.cells.grid import GridCost
+from dustmpi.gaussian.iterative.block_rows import BlockRows
+from dustmpi.linalg.cg import ConjugateGradients
 from dustmpi.mocks import make_mock
-from dustmpi.solvers.iterative.block_rows import BlockRows
-from dustmpi.solvers.iterative.cg import ConjugateGradients
 
 PRIOR, SPACING = Prior(150, 4e-6), 10
 FIELDS = ("mean", "std"), ("extinction", "extinction_std")

@@ -18,8 +18,8 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 import dustmpi
-from dustmpi.cells.grid import GridCells
-from dustmpi.cells.stencil import interpolation, nodes_at
+from dustmpi.gaussian.cells.grid import GridCells
+from dustmpi.lattice.stencil import interpolation, nodes_at
 from dustmpi.mocks import Mock, make_mock
 from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.scores import score_map, score_outliers

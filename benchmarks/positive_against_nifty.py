@@ -16,7 +16,7 @@ from scipy.ndimage import map_coordinates
 from scipy.sparse import csr_array
 
 from dustmpi import Catalog
-from dustmpi.cells.grid import GridCells
+from dustmpi.gaussian.cells.grid import GridCells
 from dustmpi.mocks.scores import score_map
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import using_threads

@@ -9,12 +9,12 @@ import numpy as np
 
 from dustmpi import DustError, Prior
 from dustmpi.domain.targets import Targets, Voxels
+from dustmpi.gaussian.checks import plan_checks
+from dustmpi.gaussian.planner import Planner
 from dustmpi.model.observations import Observations
 from dustmpi.planning.advice import hypothetical_machine
-from dustmpi.planning.checks import plan_checks
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
-from dustmpi.planning.plan import Planner
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.planning.survey import MOST_SURVEYED, Survey, standing_for
 from dustmpi.runtime import pace, rates

@@ -13,11 +13,11 @@ from dustmpi.version import __version__
 
 if TYPE_CHECKING:
     from dustmpi.catalog import Catalog
-    from dustmpi.inference.fitting import fit
-    from dustmpi.inference.validation import validate
+    from dustmpi.fitting import fit
     from dustmpi.maps import DustMap
     from dustmpi.model.prior import Prior
     from dustmpi.pipeline import solve
+    from dustmpi.validation import validate
 
 __all__ = ["Catalog", "DustError", "DustMap", "Prior", "__version__", "fit", "solve", "validate"]
 
@@ -28,9 +28,9 @@ _HOMES = {
     "Catalog": "dustmpi.catalog",
     "DustMap": "dustmpi.maps",
     "Prior": "dustmpi.model.prior",
-    "fit": "dustmpi.inference.fitting",
+    "fit": "dustmpi.fitting",
     "solve": "dustmpi.pipeline",
-    "validate": "dustmpi.inference.validation",
+    "validate": "dustmpi.validation",
 }
 
 

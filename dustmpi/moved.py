@@ -8,6 +8,9 @@ from types import ModuleType
 from typing import Any
 
 NEW_PATHS = {
+    "dustmpi.inference.bayes": "dustmpi.bayes",
+    "dustmpi.inference.fitting": "dustmpi.fitting",
+    "dustmpi.inference.validation": "dustmpi.validation",
     "dustmpi.inference.mock": "dustmpi.mocks",
     "dustmpi.inference.mock.skies": "dustmpi.mocks.skies",
     "dustmpi.inference.mock.truth": "dustmpi.mocks.truth",

@@ -12,8 +12,8 @@ examples:
 
 import argparse
 
+from dustmpi.doctor import examine
 from dustmpi.errors import DustError
-from dustmpi.run.doctor import examine
 from dustmpi.runtime.ranks import Team
 
 

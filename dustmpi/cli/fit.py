@@ -17,11 +17,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from dustmpi.bayes import BayesOptions, bayes_factors
 from dustmpi.catalog import Catalog
 from dustmpi.cli.arguments import add_output, given
 from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
-from dustmpi.inference.bayes import BayesOptions, bayes_factors
-from dustmpi.inference.fitting import FitOptions, LatticeOptions, fit_model, log_warnings
+from dustmpi.fitting import FitOptions, LatticeOptions, fit_model, log_warnings
 from dustmpi.model.options import ModelOptions
 from dustmpi.planning.options import Method
 from dustmpi.run.report import summarise_time

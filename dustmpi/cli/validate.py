@@ -20,14 +20,14 @@ from dustmpi.catalog import write_table
 from dustmpi.catalog.writing import format_of
 from dustmpi.cli.arguments import add_output
 from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
-from dustmpi.inference.fitting import FitOptions
-from dustmpi.inference.validation import Validation, ValidationOptions, validate
+from dustmpi.fitting import FitOptions
 from dustmpi.model.options import ModelOptions
 from dustmpi.planning.options import Method
 from dustmpi.run.report import summarise_time
 from dustmpi.runtime import progress
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.ranks import Team
+from dustmpi.validation import Validation, ValidationOptions, validate
 
 log = logging.getLogger(__name__)
 

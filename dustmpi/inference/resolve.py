@@ -12,17 +12,17 @@ from scipy.spatial import cKDTree
 from dustmpi.catalog import Catalog
 from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.errors import DustError
-from dustmpi.inference.blocks import likeness
-from dustmpi.inference.fitting import FitOptions, fit_model, log_warnings
+from dustmpi.fitting import FitOptions, fit_model, log_warnings
+from dustmpi.gaussian.blocks import likeness
 from dustmpi.inference.residuals import left_out
 from dustmpi.maps.caveats import fit_warnings
 from dustmpi.model.options import AnyModel, ModelOptions
 from dustmpi.options import option
 from dustmpi.planning.options import Method
+from dustmpi.positive.state import Start
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers.positive.state import Start
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)

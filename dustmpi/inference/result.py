@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dustmpi.inference.search import NAMES
+from dustmpi.gaussian.search import NAMES
 from dustmpi.model.options import AnyModel, ModelOptions
 from dustmpi.runtime.files import atomic
 

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from dustmpi.bayes import bayes_factors
 from dustmpi.catalog import Catalog
-from dustmpi.cells.sightline import quick_variance
-from dustmpi.inference.bayes import bayes_factors
-from dustmpi.inference.fitting import fit
-from dustmpi.inference.validation import Validation, validate
+from dustmpi.fitting import fit
+from dustmpi.gaussian.cells.sightline import quick_variance
 from dustmpi.paper.findings import CELL_SIZE, Findings
 from dustmpi.pipeline import solve
 from dustmpi.plotting.validation import bayes_figure, residual_figure
 from dustmpi.plotting.views import plot
 from dustmpi.units import to_galactic
+from dustmpi.validation import Validation, validate
 
 _POINTS = 2000
 _MODEL: dict[str, Any] = {"scale_length": 2000, "variance": 3e-7, "cell_size": CELL_SIZE}

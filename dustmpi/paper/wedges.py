@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from dustmpi.cells.sightline import quick_variance
+from dustmpi.gaussian.cells.sightline import quick_variance
 from dustmpi.mocks import Mock, Truth, make_mock
 from dustmpi.mocks.scores import reconstruction_probability
 from dustmpi.model.prior import Prior

@@ -6,14 +6,14 @@ from typing import Self
 import numpy as np
 
 from dustmpi.catalog.stars import AnyCatalog
-from dustmpi.cells.grid import GridKind
-from dustmpi.cells.sightline import quick_variance
 from dustmpi.domain.targets import Checks, Targets
+from dustmpi.gaussian.cells.grid import GridKind
+from dustmpi.gaussian.cells.sightline import quick_variance
+from dustmpi.gaussian.checks import CheckPlan, plan_checks
+from dustmpi.gaussian.planner import Plan, Planner
 from dustmpi.model.observations import Model, Observations, Stars, numbered
-from dustmpi.planning.checks import CheckPlan, plan_checks
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions, choose_targets
-from dustmpi.planning.plan import Plan, Planner
 from dustmpi.planning.survey import Survey, covering_all, standing_for
 from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from dustmpi.cells.kinds import CELL_KINDS
-from dustmpi.cells.protocol import CellKind, DiscreteKind
 from dustmpi.errors import DustError
+from dustmpi.gaussian.cells.kinds import CELL_KINDS
+from dustmpi.gaussian.cells.protocol import CellKind, DiscreteKind
+from dustmpi.gaussian.solver import SolverKind
+from dustmpi.gaussian.solver_kinds import SOLVER_KINDS
 from dustmpi.options import Options, option
 from dustmpi.runtime import limits
-from dustmpi.solvers.kinds import SOLVER_KINDS
-from dustmpi.solvers.protocol import SolverKind
 
 
 @dataclass(frozen=True, kw_only=True)

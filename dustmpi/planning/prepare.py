@@ -9,9 +9,9 @@ from dustmpi.model.options import AnyModel
 from dustmpi.planning.job import Job
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
-from dustmpi.planning.positive import PositiveJob
+from dustmpi.positive.planning import PositiveJob
+from dustmpi.positive.state import Start
 from dustmpi.runtime.ranks import Team
-from dustmpi.solvers.positive.state import Start
 from dustmpi.units import Array
 
 _JOBS: dict[type, Any] = {Model: Job, PositiveModel: PositiveJob}  # a new kind of model is registered here

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dustmpi.errors import DustError
-from dustmpi.planning.plan import Plan
+from dustmpi.gaussian.planner import Plan
+from dustmpi.planning.cost import Estimate, Layout
 from dustmpi.runtime import pace, petsc, progress, rates
 from dustmpi.runtime.machine import Machine, Resources
-from dustmpi.solvers.cost import Estimate, Layout
 
 _LEANEST = "iterative", "grid"  # the solver and the cells that need least memory
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 from scipy.spatial import KDTree
 
-from dustmpi.cells.continuous import ContinuousKind
+from dustmpi.gaussian.cells.continuous import ContinuousKind
 from dustmpi.maps import healpix
 from dustmpi.maps.sky import Bracket
 from dustmpi.model.kernel import Kernel

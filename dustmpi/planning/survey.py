@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from dustmpi.domain.targets import Sky, Targets
+from dustmpi.gaussian.reference import stars_near
 from dustmpi.maps import healpix
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import AnyObservations, Observations
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers.reference import stars_near
 from dustmpi.units import Array, distance_of
 
 MOST_SURVEYED = 500_000  # stars

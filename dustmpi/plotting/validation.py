@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from dustmpi.inference.bayes import BayesFactors
-from dustmpi.inference.validation import Validation
+from dustmpi.bayes import BayesFactors
 from dustmpi.plotting.style import LINE, MOST_DOTS, PAGE_WIDTH, UNINFORMED, add_colorbar, figure_style
+from dustmpi.validation import Validation
 
 
 @figure_style()

@@ -18,16 +18,16 @@ import numpy as np
 from dustmpi.domain.core import Core
 from dustmpi.domain.regions import Region, Selection, narrowed, pieces, shape_of
 from dustmpi.domain.targets import Checks, Target
+from dustmpi.gaussian.planner import Subdomain
+from dustmpi.gaussian.posterior import Fields
 from dustmpi.maps.hdf5 import new_hdf5
+from dustmpi.planning.cost import PIECE_SECONDS
 from dustmpi.planning.job import Job
-from dustmpi.planning.plan import Subdomain
 from dustmpi.planning.schedule import Assignment
 from dustmpi.run.subdomain import OutlierVerdicts, Solved, solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import Team
-from dustmpi.solvers.cost import PIECE_SECONDS
-from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
 
 _PIECE_VALUES = 2**22  # numbers predicted at a time, which bounds the memory

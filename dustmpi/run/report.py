@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from dustmpi.domain.targets import Checks, Sky, Voxels
+from dustmpi.gaussian.accuracy import too_coarse
 from dustmpi.maps import DustMap
 from dustmpi.maps.caveats import input_warnings
 from dustmpi.model.line_integrals import JITTER
-from dustmpi.planning.accuracy import too_coarse
 from dustmpi.planning.forecast import Forecast, Spent
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Schedule

@@ -18,6 +18,7 @@ from dustmpi.domain.core import Core, Cut
 from dustmpi.domain.regions import Region, index_into, narrowed, overlap, pieces, selected, shape_of
 from dustmpi.domain.targets import Checks, Target, Targets
 from dustmpi.errors import DustError
+from dustmpi.gaussian.posterior import Fields
 from dustmpi.maps.hdf5 import is_intact, new_hdf5
 from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.maps.writer import MapWriter
@@ -28,7 +29,6 @@ from dustmpi.run.workspace import Workspace
 from dustmpi.runtime import progress
 from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers.posterior import Fields
 from dustmpi.units import Array
 
 _BLOCK_VALUES = 2**22  # numbers in memory at a time

@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dustmpi.gaussian.iterative import spectrum
+from dustmpi.gaussian.posterior import Fields, Posterior
+from dustmpi.gaussian.robust import without_outliers
+from dustmpi.gaussian.solver import Problem, Solver
+from dustmpi.linalg.sorting import sort_stars
 from dustmpi.model.observations import AnyObservations, Observations
 from dustmpi.planning.job import Job
-from dustmpi.planning.positive import PositiveJob
 from dustmpi.planning.schedule import Assignment
+from dustmpi.positive.gauss_newton import PositiveSolver
+from dustmpi.positive.linearised import LinearisedSystem
+from dustmpi.positive.planning import PositiveJob
+from dustmpi.positive.posterior import PositivePosterior
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers.iterative import spectrum
-from dustmpi.solvers.positive.linearised import LinearisedSystem
-from dustmpi.solvers.positive.posterior import PositivePosterior
-from dustmpi.solvers.positive.solver import PositiveSolver
-from dustmpi.solvers.posterior import Fields, Posterior
-from dustmpi.solvers.protocol import Problem, Solver
-from dustmpi.solvers.robust import without_outliers
-from dustmpi.solvers.sorting import sort_stars
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dustmpi.gaussian.reference import Reference, stars_near
 from dustmpi.planning.job import Job
 from dustmpi.runtime import progress
 from dustmpi.runtime.ranks import Team
-from dustmpi.solvers.reference import Reference, stars_near
 from dustmpi.units import MAG_PER_ATTENUATION
 
 _UNITS = np.array([[1.0], [MAG_PER_ATTENUATION]])  # of the density and the extinction, as the map has them

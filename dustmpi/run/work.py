@@ -12,6 +12,7 @@ import numpy as np
 from dustmpi.domain.blend import Blend
 from dustmpi.domain.targets import Points
 from dustmpi.errors import Stopped
+from dustmpi.gaussian.posterior import Fields
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Group, Schedule
 from dustmpi.run.parts import write_part
@@ -21,7 +22,6 @@ from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers.posterior import Fields
 
 log = logging.getLogger(__name__)
 

@@ -25,7 +25,7 @@ _SHARED_SOURCES = (
     "model/correlation.py",
     "model/line_integrals.py",
     "model/line_tables.py",
-    "solvers/merging.py",
+    "gaussian/merging.py",
 )
 
 _threads = 1

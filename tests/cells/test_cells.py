@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dustmpi import Prior
-from dustmpi.cells.convolution import Convolution, lattice_sums
-from dustmpi.cells.grid import GridCells
-from dustmpi.cells.sightline import SightlineCells
+from dustmpi.gaussian.cells.convolution import Convolution, lattice_sums
+from dustmpi.gaussian.cells.grid import GridCells
+from dustmpi.gaussian.cells.sightline import SightlineCells
 
 KERNEL = plain.PRIOR.kernel
 

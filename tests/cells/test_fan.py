@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dustmpi.cells.fan import Fan
-from dustmpi.cells.grid import GridCells, GridKind
+from dustmpi.gaussian.cells.grid import GridCells, GridKind
+from dustmpi.lattice.fan import Fan
 from dustmpi.model.draws import Draw
 from dustmpi.runtime.compiled import using_threads
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dustmpi import Prior
-from dustmpi.cells.grid import SMEAR_REACH, GridKind
+from dustmpi.gaussian.cells.grid import SMEAR_REACH, GridKind
 
 
 @pytest.mark.parametrize("share", [0, 0.002, 0.05, 0.4])

@@ -10,11 +10,11 @@ import pytest
 from running import dustmpi
 from scipy.stats import multivariate_normal
 
-from dustmpi import Catalog, DustError, DustMap, Prior, fit, solve
+from dustmpi import Catalog, DustError, DustMap, Prior, fit, fitting, solve
+from dustmpi.bayes import bayes_factors
 from dustmpi.cli.main import main
-from dustmpi.inference import blocks, fitting
-from dustmpi.inference.bayes import bayes_factors
-from dustmpi.inference.evidence import evidence
+from dustmpi.gaussian import blocks
+from dustmpi.gaussian.evidence import evidence
 from dustmpi.mocks import make_mock
 from dustmpi.model.line_integrals import JITTER, attenuation_covariance
 from dustmpi.model.observations import Model

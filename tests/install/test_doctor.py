@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from running import PRIOR, dustmpi, write_stars
 
+from dustmpi import doctor
 from dustmpi.cli.main import main
-from dustmpi.planning.checks import CheckPlan
-from dustmpi.run import doctor
+from dustmpi.gaussian.checks import CheckPlan
 from dustmpi.runtime import pace, petsc
 
 

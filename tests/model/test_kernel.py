@@ -7,8 +7,8 @@ from scipy.integrate import quad
 from scipy.sparse import csr_array
 
 from dustmpi import Catalog, DustError, Prior
-from dustmpi.cells.sightline import SightlineCells, quick_variance
-from dustmpi.cells.tiles import Tiles
+from dustmpi.gaussian.cells.sightline import SightlineCells, quick_variance
+from dustmpi.gaussian.cells.tiles import Tiles
 from dustmpi.model import line_integrals
 from dustmpi.model.draws import Draw, unit_noise
 from dustmpi.runtime.compiled import using_threads

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
 from dustmpi import DustError, Prior
-from dustmpi.cells.convolution import Convolution
-from dustmpi.cells.kinds import CELL_KINDS
 from dustmpi.domain.targets import Points, Targets
+from dustmpi.gaussian.cells.convolution import Convolution
+from dustmpi.gaussian.cells.kinds import CELL_KINDS
+from dustmpi.gaussian.planner import Planner
 from dustmpi.model.observations import Observations
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
-from dustmpi.planning.plan import Planner
 from dustmpi.planning.schedule import balance, make_schedule
 from dustmpi.planning.survey import Survey
 from dustmpi.runtime.machine import Machine, Resources

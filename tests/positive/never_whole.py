@@ -3,13 +3,13 @@
 The samples that every rank may hold are made smaller, so that this catalogue is large beside them.
 """
 
+from dustmpi import fitting
 from dustmpi.cli.main import main
-from dustmpi.inference import fitting
+from dustmpi.gaussian import reference, robust
+from dustmpi.gaussian.iterative import solver
 from dustmpi.planning import survey
+from dustmpi.positive import integrals
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers import reference, robust
-from dustmpi.solvers.iterative import solver
-from dustmpi.solvers.positive import integrals
 
 survey.MOST_SURVEYED = reference._MOST_STARS = fitting._MOST_STARS = integrals._SAMPLE = solver._PROBED = 500
 robust._PREDICTED_AT_ONCE = 500

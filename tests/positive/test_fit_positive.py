@@ -9,20 +9,20 @@ from scipy.stats import multivariate_normal
 from small_skies import SmallSky
 
 from dustmpi import Catalog, DustMap, fit
-from dustmpi.cells.stencil import nodes_at
 from dustmpi.cli.main import main
-from dustmpi.inference import positive_fit
-from dustmpi.inference.positive_search import PositiveSearch
+from dustmpi.lattice.stencil import nodes_at
+from dustmpi.linalg.sorting import sort_stars
 from dustmpi.mocks.cube import Cube
 from dustmpi.model.lognormal import LognormalPrior, PositiveModel
 from dustmpi.model.options import ModelOptions
 from dustmpi.model.outliers import NO_OUTLIERS
+from dustmpi.positive import fitting as positive_fit
+from dustmpi.positive.covariance import MultiscaleCovariance, lattice_scales
+from dustmpi.positive.evidence import PositiveSearch
+from dustmpi.positive.gauss_newton import PositiveSolver
+from dustmpi.positive.linearised import BLOCK, LinearisedSystem
 from dustmpi.runtime.ranks import ALONE
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers.positive.covariance import MultiscaleCovariance, lattice_scales
-from dustmpi.solvers.positive.linearised import BLOCK, LinearisedSystem
-from dustmpi.solvers.positive.solver import PositiveSolver
-from dustmpi.solvers.sorting import sort_stars
 from dustmpi.units import MAG_PER_ATTENUATION
 
 pytest.importorskip("petsc4py")

@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from dustmpi.cells.stencil import Stencil, indices_of, interpolation, keys_of
+from dustmpi.lattice.stencil import Stencil, indices_of, interpolation, keys_of
+from dustmpi.linalg.vecchia import NEIGHBOURS, earlier_neighbours, whitening_rows
 from dustmpi.mocks import make_mock
 from dustmpi.model.lognormal import LognormalPrior
-from dustmpi.planning.lattice import LatticeChoice, touched_nodes
-from dustmpi.solvers.positive.covariance import MultiscaleCovariance, lattice_scales, prior_variance
-from dustmpi.solvers.positive.whitening import NEIGHBOURS, earlier_neighbours, whitening_rows
+from dustmpi.positive.covariance import MultiscaleCovariance, lattice_scales, prior_variance
+from dustmpi.positive.spacing import LatticeChoice, touched_nodes
 
 PRIOR = LognormalPrior((3, 8, 27), (0.5, 1.0, 2.0), median_density=1e-3, scale_height=100)
 SCALES = lattice_scales(PRIOR, spacing=1.0)

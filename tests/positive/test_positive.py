@@ -8,17 +8,19 @@ import pytest
 from running import ROOT, dustmpi, launcher, run
 
 from dustmpi import Catalog, DustError, DustMap, Prior, fit, solve, validate
-from dustmpi.cells import fan
 from dustmpi.cli.main import main
+from dustmpi.gaussian.iterative.solver import IterativeSolver
+from dustmpi.lattice import fan
 from dustmpi.mocks import Mock, Truth, make_mock
 from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.scores import score_map, score_outliers
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
-from dustmpi.planning import lattice
+from dustmpi.positive import cost as kind
+from dustmpi.positive import gauss_newton as solver
+from dustmpi.positive import integrals, posterior, prediction
+from dustmpi.positive import spacing as lattice
 from dustmpi.runtime import petsc
-from dustmpi.solvers.iterative.solver import IterativeSolver
-from dustmpi.solvers.positive import integrals, kind, posterior, prediction, solver
 from dustmpi.units import MAG_PER_ATTENUATION
 
 pytest.importorskip("petsc4py")

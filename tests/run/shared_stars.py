@@ -11,6 +11,9 @@ import numpy as np
 from dustmpi import Catalog
 from dustmpi.domain.core import Core
 from dustmpi.domain.targets import Sky, Targets, extent
+from dustmpi.gaussian import reference
+from dustmpi.gaussian.merging import similarity_space
+from dustmpi.linalg import sorting
 from dustmpi.maps import healpix
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
@@ -19,8 +22,6 @@ from dustmpi.run import record
 from dustmpi.runtime.checkpoints import OWN_ROWS, Checkpoints
 from dustmpi.runtime.ranks import ALONE, launched
 from dustmpi.runtime.shared import Shared
-from dustmpi.solvers import reference, sorting
-from dustmpi.solvers.merging import similarity_space
 
 sorting._LARGEST_PARCEL = 100
 survey.MOST_SURVEYED = 300

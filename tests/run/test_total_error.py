@@ -9,8 +9,8 @@ import pytest
 from running import shared_file
 
 from dustmpi import Catalog, Prior, solve
+from dustmpi.gaussian import planner as plan
 from dustmpi.mocks import make_mock
-from dustmpi.planning import plan
 from dustmpi.units import to_cartesian
 
 EXACT = {"solver": "direct", "cells": "continuous", "subdomains": 1}

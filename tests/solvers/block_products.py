@@ -6,13 +6,13 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from dustmpi.cells.fan import Fan
+from dustmpi.gaussian.iterative.operator import Integrals
+from dustmpi.gaussian.merging import similarity_order
+from dustmpi.lattice.fan import Fan
+from dustmpi.linalg.matrices import DistributedCsr
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import launched
-from dustmpi.solvers.iterative.matrices import DistributedCsr
-from dustmpi.solvers.iterative.operator import Integrals
-from dustmpi.solvers.merging import similarity_order
 
 team, random = launched(), np.random.default_rng(0)
 whole = csr_array(random.normal(size=(50, 70)) * (random.random((50, 70)) < 0.05))

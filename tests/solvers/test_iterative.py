@@ -7,10 +7,10 @@ import plain
 import pytest
 
 from dustmpi import DustError, Prior, solve
+from dustmpi.gaussian.iterative.kind import IterativeKind
+from dustmpi.gaussian.iterative.operator import System
 from dustmpi.mocks import make_mock
-from dustmpi.solvers.cost import Layout
-from dustmpi.solvers.iterative.kind import IterativeKind
-from dustmpi.solvers.iterative.operator import System
+from dustmpi.planning.cost import Layout
 
 PRIOR = Prior(150, 4e-6, mean=5e-4)
 CATALOG = plain.stars(plain.disk(700, radius=130))

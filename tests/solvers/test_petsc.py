@@ -7,10 +7,10 @@ import numpy as np
 import plain
 from running import ROOT, dustmpi, launcher, run
 
-from dustmpi.cells.grid import GridKind
+from dustmpi.gaussian.cells.grid import GridKind
+from dustmpi.gaussian.iterative.operator import Integrals, System, cell_covariance
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import ALONE
-from dustmpi.solvers.iterative.operator import Integrals, System, cell_covariance
 
 
 def test_petsc_options_show_named_objects_and_stages(jobs, output):

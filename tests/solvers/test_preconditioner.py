@@ -8,19 +8,19 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from dustmpi.cells.grid import GridCells
+from dustmpi.gaussian.cells.grid import GridCells
+from dustmpi.gaussian.iterative.neighbours import Groups
+from dustmpi.gaussian.iterative.offsets import offsets_and_axes
+from dustmpi.gaussian.iterative.preconditioner import Preconditioner
+from dustmpi.gaussian.iterative.pseudo_stars import PseudoStars, sector_edges
+from dustmpi.gaussian.iterative.vecchia import Effort, Factors
+from dustmpi.gaussian.merging import similarity_order, similarity_space
+from dustmpi.linalg.bisection import bisection_order
 from dustmpi.model.line_integrals import attenuation_covariance
 from dustmpi.model.observations import Observations
 from dustmpi.runtime.lanes import LANES
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import ALONE
-from dustmpi.solvers.bisection import bisection_order
-from dustmpi.solvers.iterative.neighbours import Groups
-from dustmpi.solvers.iterative.offsets import offsets_and_axes
-from dustmpi.solvers.iterative.preconditioner import Preconditioner
-from dustmpi.solvers.iterative.pseudo_stars import PseudoStars, sector_edges
-from dustmpi.solvers.iterative.vecchia import Effort, Factors
-from dustmpi.solvers.merging import similarity_order, similarity_space
 
 KERNEL = plain.PRIOR.kernel
 

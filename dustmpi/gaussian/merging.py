@@ -1,0 +1,117 @@
+"""Stars merged into pseudo-stars, which say nearly the same about the dust in far fewer numbers.
+
+A pseudo-star lies at the precision-weighted mean direction and distance of its members, and has the noise of
+their weighted mean. The local standard deviations choose theirs from a binary tree.
+"""
+
+import numpy as np
+
+from dustmpi.linalg.bisection import bisection_order
+from dustmpi.model.kernel import Kernel
+from dustmpi.runtime.compiled import compiled, inlined
+from dustmpi.runtime.ranks import ALONE, Team
+from dustmpi.units import Array, distance_of
+
+# Across the line of sight, extinction changes faster than along it, as all the dust in front changes too.
+# At distance r, the squares of the two rates are in the ratio 1 + ACROSS × r / λ.
+ACROSS = 3.0
+
+# The columns of a tree's nodes: weighted means over the members, their total weight, and their range.
+X, Y, Z, DISTANCE, SQUARED_DISTANCE, WEIGHT, START, STOP = range(8)
+
+
+def similarity_space(kernel: Kernel, xyz: Array) -> Array:
+    """(N, 4) coordinates in which stars are close if their extinctions are alike under the prior."""
+    return _similarity_space(np.ascontiguousarray(xyz, float), kernel.scale_length, np.empty((len(xyz), 4)))
+
+
+def similarity_order(kernel: Kernel, xyz: Array, team: Team = ALONE) -> Array:
+    """The order that `StarTree` expects. Collective, if a `team` is to share the work."""
+    space = np.empty((len(xyz), 4), np.float32)
+    return bisection_order(
+        _similarity_space(np.ascontiguousarray(xyz, float), kernel.scale_length, space), team
+    )
+
+
+@compiled
+def _similarity_space(xyz: Array, scale_length: float, out: Array) -> Array:
+    for n in range(len(xyz)):
+        distance = max(np.sqrt(xyz[n, 0] ** 2 + xyz[n, 1] ** 2 + xyz[n, 2] ** 2), 1e-100)
+        for axis in range(3):
+            out[n, axis] = xyz[n, axis] / distance
+        # ∫ dr / (r √(1 + excess)), so that a step in distance compares with one in direction as said above.
+        excess = ACROSS * distance / scale_length
+        out[n, 3] = np.log(excess / (np.sqrt(1 + excess) + 1) ** 2)
+    return out
+
+
+class StarTree:
+    """Node 1 holds all the stars, and node k's halves are the nodes 2k and 2k + 1."""
+
+    def __init__(self, kernel: Kernel, xyz: Array, noise: Array) -> None:
+        self.kernel = kernel
+        self.nodes = _grow(np.ascontiguousarray(xyz), 1 / noise, 2 << (len(xyz) - 1).bit_length())
+        self.bounds = _bound(self.nodes)  # (nodes, 2, 3): the lower and upper corners around the members
+
+    def pseudo_stars(self, chosen: Array) -> tuple[Array, Array]:
+        """The positions and the noise variances of some nodes."""
+        nodes = self.nodes[chosen]
+        return positions_of(nodes), 1 / nodes[:, WEIGHT]
+
+
+def positions_of(nodes: Array) -> Array:
+    direction = nodes[:, :3] + [1e-100, 0, 0]  # stars in opposite directions have no mean direction
+    return direction * (nodes[:, DISTANCE] / distance_of(direction))[:, None]
+
+
+@inlined
+def extent(nodes: Array, k: int) -> tuple[float, float]:
+    """The variance of a node's members along and across the line of sight, in pc²."""
+    squared = nodes[k, DISTANCE] ** 2
+    alignment = nodes[k, X] ** 2 + nodes[k, Y] ** 2 + nodes[k, Z] ** 2
+    return max(nodes[k, SQUARED_DISTANCE] - squared, 0.0), squared * max(1 - alignment, 0.0)
+
+
+@inlined
+def contrast(nodes: Array, k: int, scale_length: float) -> float:
+    """Times θ, roughly the squared signal-to-noise ratio of the differences among a node's members."""
+    along, across = extent(nodes, k)
+    return nodes[k, WEIGHT] * (along + across * (1 + ACROSS * nodes[k, DISTANCE] / scale_length))
+
+
+@compiled
+def _grow(xyz: Array, weight: Array, size: int) -> Array:
+    nodes = np.zeros((size, 8))
+    nodes[1, STOP] = len(xyz)
+    for k in range(1, size // 2):
+        start, stop = nodes[k, START], nodes[k, STOP]
+        if stop - start > 1:
+            nodes[2 * k, START], nodes[2 * k + 1, STOP] = start, stop
+            nodes[2 * k, STOP] = nodes[2 * k + 1, START] = start + (stop - start) // 2
+    for k in range(size - 1, 0, -1):
+        star = int(nodes[k, START])
+        if nodes[k, STOP] == star + 1:
+            squared = xyz[star, 0] ** 2 + xyz[star, 1] ** 2 + xyz[star, 2] ** 2
+            nodes[k, DISTANCE], nodes[k, SQUARED_DISTANCE] = np.sqrt(squared), squared
+            nodes[k, WEIGHT] = weight[star]
+            for axis in range(3):
+                nodes[k, axis] = xyz[star, axis] / nodes[k, DISTANCE]
+        elif nodes[k, STOP] > star:
+            nodes[k, WEIGHT] = nodes[2 * k, WEIGHT] + nodes[2 * k + 1, WEIGHT]
+            share = nodes[2 * k, WEIGHT] / nodes[k, WEIGHT]
+            for mean in range(WEIGHT):
+                nodes[k, mean] = share * nodes[2 * k, mean] + (1 - share) * nodes[2 * k + 1, mean]
+    return nodes
+
+
+@compiled
+def _bound(nodes: Array) -> Array:
+    bounds = np.zeros((len(nodes), 2, 3), np.float32)
+    for k in range(len(nodes) - 1, 0, -1):
+        for axis in range(3):
+            if nodes[k, STOP] == nodes[k, START] + 1:
+                bounds[k, 0, axis] = bounds[k, 1, axis] = nodes[k, axis] * nodes[k, DISTANCE]
+            elif nodes[k, STOP] > nodes[k, START]:
+                bounds[k, 0, axis] = min(bounds[2 * k, 0, axis], bounds[2 * k + 1, 0, axis])
+                bounds[k, 1, axis] = max(bounds[2 * k, 1, axis], bounds[2 * k + 1, 1, axis])
+    return bounds

@@ -1,0 +1,1 @@
+"""The linear algebra that both models use."""

@@ -1,0 +1,166 @@
+"""The preconditioner of the positive model: Vecchia's sparse L, with LᵀL ≈ K⁻¹.
+
+Here K has a weight on every node, so no table gives its entries. They are estimated from prior draws instead,
+each passed through the weights and G. Every star is predicted from its nearest earlier ones.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import cKDTree
+
+from dustmpi.gaussian.cells.protocol import compact_csr
+from dustmpi.gaussian.merging import similarity_space
+from dustmpi.linalg.matrices import DistributedCsr, Halo
+from dustmpi.model.kernel import Kernel
+from dustmpi.model.observations import Observations
+from dustmpi.runtime.compiled import compiled, in_threads, inlined, thread_count
+from dustmpi.runtime.lanes import LANES, exactly, load, store, total_of, zeros
+from dustmpi.runtime.petsc import PetscScope
+from dustmpi.runtime.shared import Shared
+from dustmpi.units import Array
+
+NEIGHBOURS = 31  # with the star itself, a multiple of LANES
+_WHOLE = exactly(LANES)
+_SLACK = 0.3  # a neighbour may be this much further than the true nearest, which speeds the search
+# Products in single precision are this much off, at most. Added to the diagonal, it keeps them a covariance.
+_ROUNDING = 2e-6
+_STARS_AT_ONCE = 2**16  # in a search
+
+
+class Whitener:
+    """Finds the neighbours of this rank's stars once, and then makes L for any signals. Collective."""
+
+    def __init__(self, scope: PetscScope, kernel: Kernel, stars: Shared[Observations]) -> None:
+        """While it searches, each rank has the positions of all the `stars`."""
+        sets = earlier_neighbours(stars.team.concatenate(similarity_space(kernel, stars.own.xyz)), stars.rows)
+        is_needed = np.zeros(len(stars), bool)
+        is_needed[sets[sets >= 0]] = True
+        self._needed = np.flatnonzero(is_needed)
+        self._sets = np.where(sets < 0, -1, np.cumsum(is_needed, dtype=np.int32)[sets] - 1)
+        self._halo = Halo(scope, len(sets), self._needed)
+
+    def factor(
+        self, scope: PetscScope, blocks: Iterable[Array], columns: int, noise: Array
+    ) -> DistributedCsr:
+        """L, where K ≈ S Sᵀ + diag(noise). S has so many `columns`, which come in `blocks`."""
+        signals, first = np.empty((len(self._needed), columns), np.float32), 0
+        for block in blocks:
+            signals[:, first : first + block.shape[1]] = self._halo.fetch(block)
+            first += block.shape[1]
+        rows = whitening_rows(self._sets, signals, self._halo.fetch(noise[:, None])[:, 0])
+        matrix = DistributedCsr(scope, "L", [rows], (len(noise),) * 2, rows.nnz, self._needed)
+        matrix.keep_single_copies()
+        return matrix
+
+
+def earlier_neighbours(space: Array, rows: slice) -> Array:
+    """For some of the stars at (N, 4) coordinates: its neighbours, then the star, with −1 in unused places.
+
+    The order is coarse to fine: every 2ᵏ-th star comes before the rest of every 2ᵏ⁻¹-th.
+    """
+    numbers = np.arange(len(space))
+    stride = numbers & -numbers
+    stride[0] = len(space)
+    order = np.argsort(-stride, kind="stable")
+    sets = np.full((rows.stop - rows.start, NEIGHBOURS + 1), -1, np.int32)
+    sets[:, -1] = numbers[rows]
+
+    start = 1
+    while start < len(space):
+        # At least half of the stars up to `stop` come before any star from `start` on.
+        stop = min(len(space), max(2 * start, 2 * NEIGHBOURS))
+        search = cKDTree(space[order[:stop]], balanced_tree=False)
+        turns = np.arange(start, stop)
+        turns = turns[(order[turns] >= rows.start) & (order[turns] < rows.stop)]
+        for some in np.array_split(turns, 1 + len(turns) // _STARS_AT_ONCE):
+            count = min(stop, 2 * NEIGHBOURS)
+            near = search.query(space[order[some]], count, eps=_SLACK, workers=thread_count())[1]
+            earlier = near < some[:, None]
+            place = np.cumsum(earlier, axis=1)
+            star, found = np.nonzero(earlier & (place <= NEIGHBOURS))
+            sets[order[some[star]] - rows.start, NEIGHBOURS - place[star, found]] = order[near[star, found]]
+        start = stop
+    return sets
+
+
+def whitening_rows(sets: Array, signals: Array, noise: Array) -> csr_array:
+    """The rows of L for these sets of stars, where K ≈ signals signalsᵀ + diag(noise)."""
+    values = np.zeros(sets.shape)
+    in_threads(lambda a, b: _whiten(sets[a:b], signals, noise, values[a:b]), len(sets), 2048)
+    used = sets >= 0
+    return compact_csr(values[used], sets[used], np.append(0, np.cumsum(used.sum(axis=1))), len(noise))
+
+
+@compiled
+def _whiten(sets: Array, signals: Array, noise: Array, values: Array) -> None:
+    """The last row of the inverse Cholesky factor of K within each set."""
+    size, draws = sets.shape[1], signals.shape[1]
+    last = size - 1
+    local = np.zeros((size, draws), np.float32)
+    products = np.empty((size, size), np.float32)
+    upper = np.zeros((size, size))
+    for star in range(len(sets)):
+        first = 0
+        while sets[star, first] < 0:
+            first += 1
+        # Neighbours enter by their differences from the star, which single precision can hold.
+        for draw in range(0, draws, LANES):
+            store(local, last * draws + draw, _WHOLE, load(signals, sets[star, last] * draws + draw, _WHOLE))
+        for i in range(first, last):
+            for draw in range(0, draws, LANES):
+                other = load(signals, sets[star, i] * draws + draw, _WHOLE)
+                store(local, i * draws + draw, _WHOLE, other - load(local, last * draws + draw, _WHOLE))
+        _multiply_rows(local, products)
+        for i in range(first, size):
+            products[i, i] *= 1 + _ROUNDING
+        own = np.float64(products[last, last])
+        for i in range(first, last):
+            upper[i, last] = with_star = own + products[i, last]
+            for j in range(np.uint64(i), np.uint64(last)):
+                upper[i, j] = with_star + products[j, last] + products[i, j]
+        upper[last, last] = own
+        for i in range(first, size):
+            upper[i, i] = _factor_row(upper, first, i, noise[sets[star, i]])
+        values[star, last] = upper[last, last]
+        for i in range(last - 1, first - 1, -1):
+            total = 0.0
+            for j in range(np.uint64(i + 1), np.uint64(size)):
+                total -= upper[i, j] * values[star, j]
+            values[star, i] = total * upper[i, i]
+
+
+@inlined
+def _multiply_rows(rows: Array, products: Array) -> None:
+    """The upper triangle of rows rowsᵀ, in squares of 2 × 2. At this size BLAS can be three times slower."""
+    size, width = rows.shape
+    for i in range(0, size, 2):
+        for j in range(i, size, 2):
+            a = b = c = d = zeros(rows, _WHOLE)
+            for k in range(0, width, LANES):
+                top, bottom = load(rows, i * width + k, _WHOLE), load(rows, (i + 1) * width + k, _WHOLE)
+                left = load(rows, j * width + k, _WHOLE)
+                a += top * left
+                c += bottom * left
+                right = load(rows, (j + 1) * width + k, _WHOLE)
+                b += top * right
+                d += bottom * right
+            products[i, j], products[i, j + 1] = total_of(a), total_of(b)
+            products[i + 1, j], products[i + 1, j + 1] = total_of(c), total_of(d)
+
+
+@inlined
+def _factor_row(upper: Array, first: int, i: int, noise: float) -> float:
+    """Turn a row into that of the Cholesky factor, given those above. Return the inverse of its diagonal."""
+    size = len(upper)
+    for j in range(i - i % LANES, size, LANES):
+        total = load(upper, i * size + j, _WHOLE)
+        for k in range(np.uint64(first), np.uint64(i)):
+            total -= upper[k, i] * load(upper, np.int64(k) * size + j, _WHOLE)
+        store(upper, i * size + j, _WHOLE, total)
+    inverse = 1 / math.sqrt(max(upper[i, i], 0.0) + noise)
+    for j in range(0, size):
+        upper[i, j] *= inverse * (j > i)
+    return inverse

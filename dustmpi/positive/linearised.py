@@ -1,0 +1,265 @@
+"""The linear problem that each step solves: K = G d C d Gᵀ + V, with a weight d = exp(s) on each node."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Self
+
+import numpy as np
+
+from dustmpi.errors import DustError
+from dustmpi.gaussian.iterative.operator import System, share_sectors
+from dustmpi.lattice.stencil import nodes_at
+from dustmpi.linalg.cg import ConjugateGradients
+from dustmpi.linalg.vecchia import Whitener
+from dustmpi.model.lognormal import LognormalPrior, UncertainStars
+from dustmpi.positive.covariance import MultiscaleCovariance, lattice_scales, white_noise
+from dustmpi.positive.integrals import averaged_integrals
+from dustmpi.runtime import petsc, progress
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.petsc import PetscScope
+from dustmpi.runtime.shared import Shared
+from dustmpi.units import Array
+
+BLOCK = 16  # columns that are solved together: one vector register of single precision
+ERROR_BLOCKS = 2  # of samples, from which the errors come: each std is then good to 12 % before smoothing
+OWN_SEED = 2**40 + 1  # of the draws behind the errors and the preconditioner, which --seed must not change
+LEAST_LOG_DENSITY = -32.0  # far from the plane. Less would make products underflow, which is very slow
+PRECONDITIONER_BLOCKS = 16  # of draws. With 6, a solve takes nearly twice the iterations
+
+# The preconditioner is built again once ln d has moved by this much rms, or so many noises by a factor of e.
+_STALE_WEIGHTS = 0.25
+_STALE_NOISES = 20
+_STALE_SHARE = 1e-3  # of the noises, if that is more
+_STALE_VARIANCES = 0.5  # and its draws are made again once the ln of a variance has moved by this
+
+
+def require_petsc() -> None:
+    if not petsc.installed():
+        raise DustError(f"--positive needs PETSc, and petsc4py is not installed. {petsc.INSTALL}")
+
+
+def density_of(log_density: Array) -> Array:
+    """exp(s) as a block, which has one column if s is a vector."""
+    density = np.exp(np.maximum(log_density, LEAST_LOG_DENSITY)).astype(np.float32, copy=False)
+    return density if density.ndim == 2 else density[:, None]
+
+
+class LinearisedSystem(ExitStack):
+    """G, C and K for some stars. Collective.
+
+    An array over the stars has this rank's rows, those of `stars.own`. One over the nodes is whole, and the
+    same on every rank, though the ranks share the work of each product.
+    """
+
+    def __init__(
+        self, prior: LognormalPrior, stars: Shared[UncertainStars], spacing: float, max_iterations: int
+    ) -> None:
+        """The `stars` are from `sort_stars`."""
+        super().__init__()
+        self.team = stars.team
+        self.spacing = spacing
+        self.iterations = 0  # so far, in all the solves
+        self._max_iterations = max_iterations
+        edges = share_sectors(stars, prior.kernel.scale_length, by_length=True)
+        self.stars = stars = Shared.joining(stars.select(slice(edges[0], edges[-1])), self.team)
+        self._scope = scope = self.enter_context(PetscScope(self.team))
+        with progress.stage("build G and C"):
+            self._integrals = averaged_integrals(scope, stars, spacing)
+            self.xyz, self.own = self._integrals.xyz, self._integrals.own
+            self.nodes = nodes_at(self.xyz, spacing)
+            self.scales = lattice_scales(prior, spacing)
+            self._covariance = MultiscaleCovariance(self.scales, self.nodes, self.nodes[self.own])
+        with progress.stage("precondition"):
+            self._whitener = Whitener(scope, prior.kernel, stars)
+        self._draws: list[Array] = []  # blocks, on this rank's nodes
+        self._drawn_with = prior.log_variances
+        self._preconditioner_scope = self.enter_context(ExitStack())
+        self._built_for: tuple[Array, Array] | None = None  # the preconditioner's d and V
+
+    def __enter__(self) -> Self:
+        return self
+
+    def set_prior(self, variances: tuple[float, ...], trends: Array | None = None) -> None:
+        """Give each scale its variance. `trends`, (J, T), are patterns whose amplitudes are also unknown."""
+        self._variances = variances
+        self._trends = None if trends is None else trends.astype(np.float32)
+        # Most of the draws serve the preconditioner alone, for which nearly the same variances will do.
+        similar = (
+            bool(self._draws)
+            and np.abs(np.log(np.divide(variances, self._drawn_with))).max() < _STALE_VARIANCES
+        )
+        with progress.stage("draw from the prior"):
+            for block in range(ERROR_BLOCKS if similar else PRECONDITIONER_BLOCKS):
+                self._draws[block : block + 1] = [self._own_draws(OWN_SEED, block)]
+        if not similar:
+            self._drawn_with = variances
+            self._built_for = None
+
+    def linearise(self, log_density: Array, noise: Array, *, briefly: bool = False) -> None:
+        """Set d and V. If they are to hold `briefly`, a rougher preconditioner is worth more."""
+        self.density = density_of(log_density)
+        self.noise = noise
+        if self._built_for is None or self.team.any(self._is_stale(*self._built_for)):
+            with progress.stage("precondition"):
+                self._build_preconditioner(self._draws[: len(self._draws) // 2] if briefly else self._draws)
+
+    def forget_preconditioner(self) -> None:
+        """What follows then does not depend on what came before, as a checkpoint needs."""
+        self._built_for = None
+
+    def integrate(self, block: Array) -> Array:
+        """G block."""
+        return self._integrals.integrate(block[self.own].astype(np.float32, copy=False))
+
+    def variance_over_distances(self, density: Array) -> Array:
+        """Of each star's attenuation through a column of densities."""
+        return self._integrals.variance_over_distances(density)
+
+    def response(self, block: Array) -> Array:
+        """G d block: how the attenuations answer small changes of ln ρ."""
+        return self.integrate(self.density * block)
+
+    def spread(self, weights: Array) -> Array:
+        """Gᵀ weights."""
+        return self.team.concatenate(self._integrals.spread(weights.astype(np.float32)))
+
+    def node_weights(self, weights: Array) -> Array:
+        """w = d Gᵀ weights."""
+        return self.density * self.spread(weights)
+
+    def covariance(self, block: Array, only_scale: int | None = None) -> Array:
+        """C block, or the part of it that one scale makes."""
+        if only_scale is None:
+            return self.team.concatenate(self._own_covariance(block))
+        variances = np.eye(len(self._variances))[only_scale] * self._variances
+        return self.team.concatenate(self._covariance.times(block, list(variances)))
+
+    def draws(self, seed: int, block: int) -> Array:
+        """One numbered block of fields from the prior, without its mean."""
+        kept = seed == OWN_SEED and block < ERROR_BLOCKS
+        return self.team.concatenate(self._draws[block] if kept else self._own_draws(seed, block))
+
+    def solve(self, block: Array, start: Array | None, excess: float) -> Array:
+        """K⁻¹ block, until rᵀV⁻¹r per value is below `excess`.
+
+        That bounds how far χ² plus the prior's penalty is above its least. The preconditioned norm does not:
+        an iterate that is small in it can be a very bad step.
+        """
+        guess = start if start is not None and self.team.any(bool(start.any())) else None
+        return self._iterate(block, guess, _ExcessMonitor(self.stars, self.noise, excess))
+
+    def inverse_products(self, block: Array, error: float) -> Array:
+        """blockᵀ K⁻¹ block, for a few columns, with about this relative `error`."""
+        count = block.shape[1]
+        padded = np.pad(block, ((0, 0), (0, -count % BLOCK)))  # a whole block is the quickest
+        sizes = np.sqrt(self.stars.total(self._whitening.times(padded) ** 2).clip(1e-60))
+        tolerance = math.sqrt(error * count / (len(self.stars) * padded.shape[1]))
+        solved = self._iterate(padded / sizes, None, _ResidualMonitor(tolerance)) * sizes
+        products = self.team.sum(block.T @ solved[:, :count])
+        return (products + products.T) / 2
+
+    def _iterate(self, block: Array, guess: Array | None, monitor: "_ResidualMonitor") -> Array:
+        # Kept on self, it would make a cycle, and all these arrays would outlive their subdomain.
+        system = System(self._scope, self._integrals, self._weighted_covariance, self.noise)
+
+        def times(columns: Array) -> Array:
+            return system.times(columns.astype(np.float32))
+
+        def precondition(residual: Array) -> Array:
+            monitor.look_at(residual)
+            return self._whitening.transposed_times(self._whitening.times(residual.astype(np.float32)))
+
+        with PetscScope(self.team) as scope, progress.stage("solve"):
+            solver = ConjugateGradients(scope, block.shape, times, precondition)
+            outcome = solver.solve(block, guess, monitor, self._max_iterations, Checkpoints(self.team), "")
+        self.iterations += outcome.iterations
+        if not outcome.converged and outcome.iterations < self._max_iterations:
+            raise DustError(
+                "the positive model broke down, as its numbers left the range of single precision: the "
+                f"density reached {self.density.max():.2g} per pc, with variances of ln ρ that sum to "
+                f"{sum(self._variances):.2g}. Lower --log-variances, or leave the model to be fitted; and "
+                "check that extinctions are in mag."
+            )
+        if not outcome.converged:
+            raise DustError(
+                f"a step of the positive model failed, after {outcome.iterations} iterations. Raise "
+                "--max-iterations, or add an error floor such as --scatter 0.02 if some errors are tiny."
+            )
+        return outcome.solution
+
+    def _own_covariance(self, block: Array) -> Array:
+        product = self._covariance.times(block, self._variances)
+        if self._trends is not None:
+            product += self._trends[self.own] @ (self._trends.T @ block)
+        return product
+
+    def _weighted_covariance(self, own_block: Array) -> Array:
+        """d C d, on this rank's nodes."""
+        weights = self.density[self.own]
+        own_block *= weights
+        product = self._own_covariance(self.team.concatenate(own_block))
+        product *= weights
+        return product
+
+    def _own_draws(self, seed: int, block: int) -> Array:
+        draws = self._covariance.draws(self._variances, seed, columns_of(block))
+        if self._trends is not None:
+            amplitudes = white_noise(np.arange(self._trends.shape[1]), seed, "trends", columns_of(block))
+            draws += self._trends[self.own] @ amplitudes
+        return draws
+
+    def _is_stale(self, density: Array, noise: Array) -> bool:
+        moved = math.sqrt(np.mean(np.log(self.density / density) ** 2))
+        changed = self.stars.total(np.abs(np.log(self.noise / noise)) > 1)
+        allowed = np.clip(_STALE_NOISES, _STALE_SHARE * len(self.stars), len(self.stars) // 2)
+        return bool(moved > _STALE_WEIGHTS or changed > allowed)
+
+    def _build_preconditioner(self, all_draws: list[Array]) -> None:
+        weights = self.density[self.own] / np.float32(math.sqrt(BLOCK * len(all_draws)))
+        signals = (self._integrals.integrate(weights * draws) for draws in all_draws)
+        self._preconditioner_scope.close()
+        scope = self._preconditioner_scope.enter_context(PetscScope(self.team))
+        self._whitening = self._whitener.factor(scope, signals, BLOCK * len(all_draws), self.noise)
+        self._built_for = self.density, self.noise
+
+
+def columns_of(block: int) -> range:
+    return range(BLOCK * block, BLOCK * (block + 1))
+
+
+class _ResidualMonitor:
+    """Stops conjugate gradients on their own, preconditioned norm."""
+
+    share_done = 0.0
+
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
+        self.error = math.inf
+
+    @property
+    def satisfied(self) -> bool:
+        return self.error <= self._tolerance
+
+    def look_at(self, residual: Array) -> None:
+        """Called with what the preconditioner is given."""
+
+    def converged(self, residual: float, weights: Callable[[], Array]) -> bool:
+        self.error = residual
+        return self.satisfied
+
+
+class _ExcessMonitor(_ResidualMonitor):
+    """Stops them on the mean of r²/V. Collective."""
+
+    def __init__(self, stars: Shared[UncertainStars], noise: Array, tolerance: float) -> None:
+        super().__init__(tolerance)
+        self._stars = stars
+        self._noise = noise
+
+    def look_at(self, residual: Array) -> None:
+        squares = np.einsum("ns,ns->n", residual, residual)
+        self.error = self._stars.mean(squares / self._noise) / residual.shape[1]
+
+    def converged(self, residual: float, weights: Callable[[], Array]) -> bool:
+        return self.satisfied

@@ -1,1 +1,0 @@
-"""Ways to apply K⁻¹, all behind the `Solver` protocol, and the posterior that they give."""

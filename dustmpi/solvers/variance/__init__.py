@@ -1,1 +1,0 @@
-"""Posterior variances where K cannot be factored."""
