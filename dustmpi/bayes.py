@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi.catalog import Catalog
+from dustmpi.calling import called_with
+from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.errors import DustError
-from dustmpi.fitting import FitOptions
 from dustmpi.gaussian import blocks
 from dustmpi.gaussian.evidence import evidence
-from dustmpi.inference.calling import called_with
-from dustmpi.model.options import ModelOptions
+from dustmpi.gaussian.model import model_of
+from dustmpi.models import FitOptions, ModelOptions
 from dustmpi.options import Options, option
+from dustmpi.planning.survey import MOST_SURVEYED
 from dustmpi.runtime import progress
 from dustmpi.units import Array
 
@@ -57,27 +58,28 @@ class BayesFactors:
         return "\n".join(lines)
 
 
-def bayes_factors(catalog: Catalog, *, comm: Any = None, **options: Any) -> BayesFactors:
+def bayes_factors(catalog: AnyCatalog, *, comm: Any = None, **options: Any) -> BayesFactors:
     """Compare pairs of λ and θ under the paper's model, with whatever else the `options` add to it.
 
     They are the flags of `dustmpi fit`. Given an mpi4py `comm`, every rank of it must make the same call.
     """
-    with called_with(catalog, options, (ModelOptions, FitOptions, BayesOptions), comm) as (checkpoints, _):
-        given, grid, team = ModelOptions.pick(options), BayesOptions.pick(options), checkpoints.team
+    with called_with(catalog, options, (ModelOptions, FitOptions, BayesOptions), comm) as (stars, modelling):
+        given, grid, team = modelling.given, BayesOptions.pick(options), stars.team
         if given.robust or given.positive:
             raise DustError(
                 "Bayes factors are those of the Gaussian model with Gaussian noise. "
                 "To judge --positive or --noise robust, use 'dustmpi validate'."
             )
-        chosen = team.on_root(lambda: blocks.choose(catalog.xyz, FitOptions.pick(options).fit_blocks))
+        sample = stars.sample(MOST_SURVEYED)
+        chosen = team.on_root(lambda: blocks.choose(sample.xyz, modelling.fitting.fit_blocks))
         pairs = [(length, variance) for length in grid.scale_lengths for variance in grid.variances]
         found = dict.fromkeys([*pairs, *filter(None, [grid.reference])], 0.0)
         with progress.stage("Bayes factors", len(found)):
             for length, variance in found:
-                model = replace(given, scale_length=length, variance=variance).gaussian_model()
-                found[length, variance] = evidence(catalog, chosen, team, model)[0, 0] / math.log(10)
+                model = model_of(replace(given, scale_length=length, variance=variance))
+                found[length, variance] = evidence(sample, chosen, team, model)[0, 0] / math.log(10)
                 progress.advance(1)
-                checkpoints.offer()
+                modelling.checkpoints.offer()
     reference = grid.reference or max(pairs, key=found.__getitem__)
     if not math.isfinite(found[reference]):
         raise DustError("K is not positive definite at the reference λ and θ. Lower θ, or add a --scatter.")

@@ -11,27 +11,28 @@ from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import llvmlite.binding
 import numpy as np
 from threadpoolctl import threadpool_info
 
+from dustmpi import gaussian
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
 from dustmpi.gaussian import measuring
-from dustmpi.gaussian.posterior import Fields
-from dustmpi.model.observations import Model
+from dustmpi.gaussian.model import GaussianModel
+from dustmpi.gaussian.options import GaussianMethod
 from dustmpi.model.prior import Prior
-from dustmpi.planning.job import Job
-from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.schedule import make_schedule
+from dustmpi.run.subdomain import Fields, Solve
 from dustmpi.run.work import solve_points
 from dustmpi.runtime import pace, petsc, progress
 from dustmpi.runtime.compiled import cache_folder, using_threads
 from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.runtime.ranks import Team, load_mpi
+from dustmpi.runtime.shared import Shared
 from dustmpi.units import MAG_PER_ATTENUATION, distance_of
 from dustmpi.version import __version__
 
@@ -192,23 +193,27 @@ def _tiny_solves(team: Team, machine: Machine) -> Iterator[Finding]:
     density, random = 1e-3, np.random.default_rng(0)
     xyz, points = random.uniform(-100, 100, (300, 3)), random.uniform(-40, 40, (20, 3))
     catalog = Catalog(xyz, MAG_PER_ATTENUATION * density * distance_of(xyz), np.full(len(xyz), 0.005))
-    model, contents = Model(Prior(200, density**2)), OutputOptions(integrated=True, samples=4)
+    model, contents = GaussianModel(Prior(200, density**2)), OutputOptions(integrated=True, samples=4)
 
-    def solved(method: Method, factorization: str = "auto", *, by_fan: bool = False) -> Fields:
-        job = Job.prepare(catalog, model, points, method, contents, team)
+    def solved(method: GaussianMethod, factorization: str = "auto", *, by_fan: bool = False) -> Fields:
+        job = gaussian.plan(model, model.measurements(Shared.of(catalog, team)), points, method, contents)
         if by_fan:  # which the planner would not choose for so few stars
             (whole,) = job.plan.subdomains
             fanned = replace(whole, cost=replace(whole.cost, by_fan=True))
             job = replace(job, plan=replace(job.plan, subdomains=(fanned,)))
         schedule = make_schedule(job.plan, [0], len(xyz), machine, Resources(factorization=factorization))
-        return solve_points(job, schedule, team)
+        mine, names = points[team.local_slice(len(points))], ("mean", "std")
+        found = solve_points(cast(Solve, gaussian.solve), job, schedule, mine, names)
+        return dict(zip(names, map(team.concatenate, found), strict=True))
 
     def judged(topic: str, fields: Fields, expected: Any, source: str, allowed: float) -> Finding:
         gap = float(np.max(np.abs(fields["mean"] - expected) / fields["std"]))
         return Finding(topic, f"{gap:.1g} σ from {source} (allowed: {allowed:g})", gap <= allowed)
 
     for cells in ("sightline", "grid"):
-        method = Method(cells=cells, cell_size=20, solver="direct", covariance="matrix-free", subdomains=1)
+        method = GaussianMethod(
+            cells=cells, cell_size=20, solver="direct", covariance="matrix-free", subdomains=1
+        )
         direct = solved(method)
         yield judged(f"direct, {cells}", direct, density, "the truth", 1)
         if petsc.installed():

@@ -1,61 +1,27 @@
-"""Fit the model to a catalogue by maximising the evidence."""
+"""From the options to a model: as they state it, or by a fit."""
 
 import json
 import logging
-import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from functools import partial
-from typing import Any, cast
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
-import numpy as np
-
+from dustmpi.calling import called_with
 from dustmpi.catalog import Catalog
-from dustmpi.catalog.stars import AnyCatalog
-from dustmpi.errors import DustError
-from dustmpi.gaussian import blocks
-from dustmpi.gaussian.evidence import evidence
-from dustmpi.gaussian.robust_fit import weigh_outliers
-from dustmpi.gaussian.search import NAMES, SCALE_LENGTH, VARIANCE, Optimum, Space, maximise
-from dustmpi.inference.calling import called_with
-from dustmpi.inference.result import SYMBOLS, UNITS, Fit, PositiveFit, rounded
-from dustmpi.model.observations import Model
-from dustmpi.model.options import ModelOptions
+from dustmpi.inference.result import FitResult
+from dustmpi.maps.caveats import fit_warnings
+from dustmpi.model.model import Model
 from dustmpi.model.outliers import MOST_OUTLIERS
-from dustmpi.options import Options, flag, option
-from dustmpi.planning.options import Method
-from dustmpi.positive.fitting import fit_positive
-from dustmpi.positive.spacing import LatticeChoice
-from dustmpi.positive.state import Start
-from dustmpi.run.record import describe_request, fingerprint
+from dustmpi.models import FitOptions, MethodOptions, Modelling, ModelOptions
+from dustmpi.options import Options, option
+from dustmpi.planning.job import Start
+from dustmpi.planning.survey import MOST_SURVEYED
+from dustmpi.run.record import describe_request
 from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.machine import Machine
-from dustmpi.runtime.ranks import ALONE
+from dustmpi.runtime.checkpoints import fingerprint
 from dustmpi.runtime.shared import Shared
-from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
-
-_FEWEST_STARS = 10
-_MOST_STARS = 500_000  # of a larger catalogue, the fit sees a sample
-_SCOUTING_BLOCKS = 12
-_STARTS = 1 / 64, 1 / 16, 1 / 4, 1, 4  # of λ, in median distances: the evidence can have several maxima
-_STEPS = 40
-_ROBUST_ROUNDS = 2  # gross outliers inflate the first scatter, which hides lesser ones
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitOptions(Options):
-    """How the model is fitted."""
-
-    fit_alpha: bool = option(False, "also fit α, between 0.2 and 1.9")
-    fit_blocks: int = option(
-        96,
-        f"beyond {blocks.MOST_EXACT:,} stars, fit on at most this many blocks of about 128 stars",
-        metavar="N",
-        at_least=2 * _SCOUTING_BLOCKS,
-    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,73 +37,85 @@ class LatticeOptions(Options):
     )
 
 
+@dataclass(frozen=True)
+class Fit(FitResult):
+    """A fitted model. `solve(catalog, **fit.options)` makes the map with it."""
+
+    @property
+    def model(self) -> Model[Any]:
+        return ModelOptions(**self.options).model()
+
+    @property
+    def prior(self) -> Any:
+        """A `Prior`, or the `LognormalPrior` of a positive model."""
+        return self.model.prior
+
+    def __str__(self) -> str:
+        return self.model.with_errors(self._remark)
+
+
+@dataclass(frozen=True)
+class ResolvedModel:
+    model: Model[Any]
+    catalog: Shared[Catalog]
+    record: dict[str, Any] = field(default_factory=dict)  # root attributes for the map
+    start: Start = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> list[str]:
+        return fit_warnings(self.record)
+
+
 def fit(catalog: Catalog, *, comm: Any = None, **options: Any) -> Fit:
     """Fit whichever of the model's parameters the `options`, the flags of `dustmpi fit`, leave open.
 
     Given an mpi4py `comm`, every rank of it must make the same call.
     """
     with called_with(catalog, options, (ModelOptions, FitOptions, LatticeOptions), comm) as (
-        checkpoints,
-        machine,
+        stars,
+        modelling,
     ):
-        given, method = ModelOptions.pick(options), Method.pick(options)
-        result, _ = fit_model(catalog, given, FitOptions.pick(options), checkpoints, method, machine)
+        result, _ = fit_model(stars, modelling)
     log_warnings(result.warnings)
     return result
+
+
+def resolve_model(catalog: Shared[Catalog], modelling: Modelling) -> ResolvedModel:
+    """The model that the options state, or else a fitted one. Collective."""
+    settled = modelling.given.package.settled(modelling.given)
+    if settled and not modelling.fitting.fit_alpha:
+        model = settled.with_distance_errors_if(catalog.own.distance_error is not None).model()
+        return ResolvedModel(model, catalog, _record_of_saved_fit(settled, modelling.method))
+    result, start = fit_model(catalog, replace(modelling, given=settled or modelling.given))
+    return ResolvedModel(result.model, catalog, {"fit": asdict(result)}, start)
+
+
+def fit_model(stars: Shared[Catalog], modelling: Modelling) -> tuple[Fit, Start]:
+    """Fit, or resume a fit, and report all but its warnings. Collective."""
+    catalog, options, method = stars.sample(MOST_SURVEYED), modelling.fitting, modelling.method
+    given = modelling.given.with_distance_errors_if(catalog.distance_error is not None)
+    request = describe_request(catalog, None, given, options, LatticeOptions(cell_size=method.cell_size))
+    checkpoints = modelling.checkpoints.named(f"fit-{fingerprint(request)}-")
+    start: Start
+    if saved := checkpoints.load("done"):
+        log.info("Resuming: the fit is done.")
+        result, start = Fit(**json.loads(str(saved.pop("fit")))), saved
+    else:
+        some = f"a sample of {len(catalog):,} of " * (len(catalog) < len(stars))
+        log.info("Fitting the model to %s%s.", some, progress.counted(len(stars), "star"))
+        with progress.stage("fit"):
+            found, start = given.package.fit(
+                catalog, len(stars), given, options, method, modelling.machine, checkpoints
+            )
+        result = _with_all_warnings(Fit(**vars(found)), given)
+        checkpoints.save("done", {"fit": json.dumps(asdict(result)), **start})
+    log.info("Fit:    %s\n        (%s)", result, result.provenance)
+    return result, start
 
 
 def log_warnings(warnings: Sequence[str]) -> None:
     for warning in warnings:
         log.warning("%s", warning)
-
-
-def fit_model(
-    stars: AnyCatalog,
-    given: ModelOptions,
-    options: FitOptions,
-    checkpoints: Checkpoints,
-    method: Method,
-    machine: Machine,
-) -> tuple[Fit, Start | None]:
-    """Fit, or resume a fit, and report all but its warnings. Collective over the team of `checkpoints`.
-
-    The fit of a positive model has also come most of the way to the map, and gives that as a start.
-    """
-    if options.fit_alpha and (given.alpha is not None or given.positive):
-        raise DustError(
-            f"{'--positive' if given.positive else '--alpha'} fixes α, and --fit-alpha fits it. Keep one."
-        )
-    stars = Shared.of(stars, ALONE)
-    catalog = stars.sample(_MOST_STARS)
-    if len(catalog) < _FEWEST_STARS and not given.log_variances:
-        needed = "--scales and --log-variances" if given.positive else "--scale-length and --variance"
-        raise DustError(
-            f"a fit needs at least {_FEWEST_STARS} stars, and the catalogue has {len(catalog)}. "
-            f"Give 'dustmpi solve' both {needed}."
-        )
-    given = given.with_distance_errors_if(catalog.distance_error is not None)
-    lattice = LatticeOptions(cell_size=method.cell_size if given.positive else None)
-    name = f"fit-{fingerprint(describe_request(catalog, None, given, options, lattice))}"
-    start = None
-    if saved := checkpoints.load(name):
-        log.info("Resuming: the fit is done.")
-        result = (PositiveFit if given.positive else Fit)(**json.loads(str(saved.pop("fit"))))
-        start = Start(**cast(dict[str, Any], saved)) if saved else None
-    else:
-        some = f"a sample of {len(catalog):,} of " * (len(catalog) < len(stars))
-        log.info("Fitting the model to %s%s.", some, progress.counted(len(stars), "star"))
-        with progress.stage("fit"):
-            if given.positive:
-                lattices = LatticeChoice(catalog.xyz, len(stars))
-                result, start = fit_positive(
-                    catalog, lattices, given, method, checkpoints, f"{name}-steps", machine.memory
-                )
-            else:
-                result = _fit_gaussian(catalog, given, options, checkpoints, f"{name}-steps")
-        result = _with_all_warnings(result, given)
-        checkpoints.save(name, {"fit": json.dumps(asdict(result)), **(asdict(start) if start else {})})
-    log.info("Fit:    %s\n        (%s)", result, result.provenance)
-    return result, start
 
 
 def _with_all_warnings(result: Fit, given: ModelOptions) -> Fit:
@@ -152,85 +130,12 @@ def _with_all_warnings(result: Fit, given: ModelOptions) -> Fit:
     return replace(result, options=options, warnings=warnings)
 
 
-def _fit_gaussian(
-    catalog: Catalog, given: ModelOptions, options: FitOptions, checkpoints: Checkpoints, name: str
-) -> Fit:
-    """With robust noise, the fit is repeated with the outliers that it has found weighted down."""
-    result = _search(catalog, given, options, _Journal(catalog, checkpoints, name))
-    for number in range(_ROBUST_ROUNDS * given.robust):
-        model = ModelOptions(**result.options).gaussian_model()
-        outliers, weighted = weigh_outliers(catalog, model, given, checkpoints.team)
-        stated = replace(
-            given, outlier_fraction=rounded(outliers.fraction), outlier_width=rounded(outliers.width)
-        )
-        journal = _Journal(weighted, checkpoints, f"{name}-{number}")
-        result = _search(weighted, stated, options, journal, start=model)
-    return result
-
-
-class _Journal:
-    """Evaluates the evidence, and keeps each result. A resumed search retraces its steps from them."""
-
-    def __init__(self, catalog: Catalog, checkpoints: Checkpoints, name: str) -> None:
-        self.catalog, self.checkpoints, self.name = catalog, checkpoints, name
-        self.entries = checkpoints.load(name) or {}
-        if self.entries:
-            log.info("Resuming: %s of the fit are saved.", progress.counted(len(self.entries), "step"))
-
-    def evidence(self, chosen: Sequence[blocks.Block], model: Model, nudged: Sequence[Model]) -> Array:
-        key = fingerprint(len(chosen), repr(model), len(nudged))
-        if key not in self.entries:
-            self.entries[key] = evidence(self.catalog, chosen, self.checkpoints.team, model, nudged)
-            self.checkpoints.offer(self.name, lambda: self.entries)
-        return self.entries[key]
-
-
-def _search(
-    catalog: Catalog, given: ModelOptions, options: FitOptions, journal: _Journal, start: Model | None = None
-) -> Fit:
-    """Scout on a few blocks, from several λ or a `start`'s, then climb the best hill on all of them."""
-    team = journal.checkpoints.team
-    scouting = partial(journal.evidence, team.on_root(lambda: blocks.local(catalog.xyz, _SCOUTING_BLOCKS)))
-    chosen = team.on_root(lambda: blocks.choose(catalog.xyz, options.fit_blocks))
-    space, starts = Space.around(catalog, given, fit_alpha=options.fit_alpha), []
-    known = given.scale_length or (start and start.prior.scale_length)
-    for length in [known] if known else np.median(catalog.distance) * np.array(_STARTS):
-        rung = Space.around(catalog, replace(given, scale_length=length), fit_alpha=False)
-        starts.append(maximise(scouting, rung, rung.start, steps=4, enough=1.0))
-    optimum = max(starts, key=lambda found: found.log_evidence)
-    optimum = maximise(scouting, space, optimum.point, steps=6, enough=0.1)
-    optimum = maximise(partial(journal.evidence, chosen), space, optimum.point, steps=_STEPS, enough=0.02)
-    if not math.isfinite(optimum.log_evidence):
-        raise DustError(
-            "the fit found no model whose K is positive definite: the errors are tiny beside the prior's "
-            "variance. Check their units and any fixed value, or leave --scatter open."
-        )
-    values = {
-        name: rounded(value) if getattr(given, name) is None else getattr(given, name)
-        for name, value in space.values(optimum.point).items()
-    }
-    values["distance_errors"] = given.distance_errors
-    if given.robust:
-        values |= {name: getattr(given, name) for name in ("noise", "outlier_fraction", "outlier_width")}
-    method = blocks.describe(chosen, len(catalog))
-    result = Fit(values, space.errors(optimum), optimum.log_evidence, method, _warnings(space, optimum))
-    return team.allgather(result)[0]
-
-
-def _warnings(space: Space, optimum: Optimum) -> list[str]:
-    values, errors = space.values(optimum.point), space.errors(optimum)
-    warnings = []
-    if not optimum.reached:
+def _record_of_saved_fit(given: ModelOptions, method: MethodOptions) -> dict[str, Any]:
+    """Its warnings, if the options are those of a saved fit that has any."""
+    warnings = list(given.fit_warnings or ())
+    if given.fitted_cell_size and method.cell_size not in (None, given.fitted_cell_size):
         warnings.append(
-            f"the fit had not converged after {_STEPS} steps. Check the model with 'dustmpi validate', or "
-            "fix one of its parameters, such as --scale-length."
+            f"the variances were fitted on a lattice of {given.fitted_cell_size:g} pc, and may not suit "
+            f"one of {method.cell_size:g} pc. Leave out --cell-size, or fit again with it."
         )
-    for axis in space.free:
-        name, cure = NAMES[axis], f"Consider fixing it with {flag(NAMES[axis])}."
-        if name not in errors and values[name] != 0:  # 0 is a fine answer for μ and the scatter
-            end = "lower" if optimum.point[axis] < space.upper[axis] else "upper"
-            value = f"{values[name]:.3g}{UNITS[name]}"
-            warnings.append(f"{SYMBOLS[name]} ended at its {end} bound, {value}. {cure}")
-        elif axis in (SCALE_LENGTH, VARIANCE) and errors[name] > 0.7 * values[name]:
-            warnings.append(f"the data leave {SYMBOLS[name]} uncertain by over a factor of 2. {cure}")
-    return warnings
+    return {"fit": {"warnings": warnings}} if warnings else {}

@@ -1,22 +1,24 @@
-"""The flow: catalogue → model → plan → a part for each subdomain → stitched map."""
+"""The flow: catalogue → fit → plan → solve each subdomain → stitch → map."""
 
 import shutil
 import tempfile
 import time
 import weakref
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
-from dustmpi.inference.resolve import ResolvedModel, resolve_model
+from dustmpi.fitting import ResolvedModel, log_warnings, resolve_model
 from dustmpi.maps import DustMap
 from dustmpi.model.prior import Prior
+from dustmpi.models import Modelling
 from dustmpi.planning.forecast import Spent
 from dustmpi.planning.job import Job
-from dustmpi.planning.prepare import prepare_job
 from dustmpi.planning.schedule import make_schedule
+from dustmpi.rejection import reject_outliers
 from dustmpi.request import Request
 from dustmpi.run import report
 from dustmpi.run.resuming import ResumableRun, stitch_array
@@ -26,6 +28,7 @@ from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.compiled import using_threads
 from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 
 
 def run(
@@ -35,8 +38,7 @@ def run(
     began = began or time.monotonic()
     machine = Machine.survey(team, request.resources)
     with using_threads(machine.threads), _open(request, output, team, overwrite) as resumable:
-        resolved = _resolve_model(request, machine, resumable.fit_checkpoints())
-        job = _plan_job(request, resolved, team)
+        resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints())
         resumable.begin(job)
         if resumable.is_finished():
             return
@@ -44,7 +46,7 @@ def run(
         schedule = make_schedule(job.plan, unsolved, len(job.stars), machine, request.resources)
         report.announce(job, schedule, machine, Spent.since(began, team))
         resumable.write_skeleton(job, resolved.catalog, resolved.record)
-        solve_parts(job, schedule, resumable)
+        solve_parts(request.model.package.solve, job, schedule, resumable)
         resumable.stitch(resolved.catalog)
     report.summarise_time(progress.take_timings(), time.monotonic() - began)
 
@@ -54,10 +56,9 @@ def plan(request: Request, output: Path | None, team: Team, *, overwrite: bool =
     machine = Machine.survey(team, request.resources)
     with using_threads(machine.threads):
         if output is None:
-            return _plan_job(request, _resolve_model(request, machine, Checkpoints(team)), team)
+            return _fit_and_plan(request, machine, Checkpoints(team))[1]
         with _open(request, output, team, overwrite) as resumable:
-            resolved = _resolve_model(request, machine, resumable.fit_checkpoints())
-            job = _plan_job(request, resolved, team)
+            resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints())
             resumable.begin(job)
             resumable.write_skeleton(job, resolved.catalog, resolved.record, for_array=True)
             return job
@@ -68,23 +69,18 @@ def stitch(output: str | Path, *, overwrite: bool = False) -> None:
     stitch_array(Path(output), overwrite=overwrite)
 
 
-def _resolve_model(request: Request, machine: Machine, checkpoints: Checkpoints) -> ResolvedModel:
-    return resolve_model(
-        request.catalog, request.model, request.inference, request.method, machine, checkpoints
-    )
-
-
-def _plan_job(request: Request, resolved: ResolvedModel, team: Team) -> Job:
+def _fit_and_plan(request: Request, machine: Machine, checkpoints: Checkpoints) -> tuple[ResolvedModel, Job]:
+    modelling = Modelling(request.model, request.inference, request.method, machine, checkpoints)
+    resolved = resolve_model(Shared.of(request.catalog, checkpoints.team), modelling)
+    if request.inference.reject_outliers is not None:
+        resolved = reject_outliers(resolved, request.inference.reject_outliers, modelling)
+    log_warnings(resolved.warnings)
     with progress.stage("plan"):
-        return prepare_job(
-            resolved.catalog,
-            resolved.model,
-            request.points,
-            request.method,
-            request.contents,
-            team,
-            resolved.start,
+        stars = resolved.model.measurements(resolved.catalog)
+        job = request.model.package.plan(
+            resolved.model, stars, request.points, request.method, request.contents
         )
+    return resolved, replace(job, start=resolved.start)
 
 
 def _open(

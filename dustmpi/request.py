@@ -9,13 +9,12 @@ import numpy as np
 from dustmpi.catalog import read_positions
 from dustmpi.catalog.stars import AnyCatalog, require_stars
 from dustmpi.errors import DustError
-from dustmpi.inference.resolve import InferenceOptions
 from dustmpi.maps.positions import from_xyz
-from dustmpi.model.options import ModelOptions, with_prior
 from dustmpi.model.prior import Prior
+from dustmpi.models import MethodOptions, ModelOptions, with_prior
 from dustmpi.options import Options, refuse_unknown
-from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
+from dustmpi.rejection import InferenceOptions
 from dustmpi.run.record import describe_request
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.ranks import Team
@@ -25,7 +24,7 @@ OPTIONS: dict[str, type[Options]] = {
     "model": ModelOptions,
     "fitting": InferenceOptions,
     "contents of the map": OutputOptions,
-    "method": Method,
+    "method": MethodOptions,
     "resources": Resources,
 }
 
@@ -37,7 +36,7 @@ class Request:
     model: ModelOptions
     inference: InferenceOptions
     contents: OutputOptions
-    method: Method
+    method: MethodOptions
     resources: Resources
 
     @classmethod

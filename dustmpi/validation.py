@@ -1,32 +1,18 @@
 """Check a model on stars left out: is each as far from its prediction as the error bars say?"""
 
-import logging
-import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
-from dustmpi.catalog import Catalog
-from dustmpi.fitting import FitOptions, log_warnings
-from dustmpi.inference.baseline import distance_alone
-from dustmpi.inference.calling import called_with
-from dustmpi.inference.residuals import DEFAULT_FOLDS, Residuals, left_out
-from dustmpi.inference.resolve import given_or_fitted
-from dustmpi.model.options import AnyModel, ModelOptions, with_prior
+from dustmpi.calling import called_with
+from dustmpi.catalog.stars import AnyCatalog
+from dustmpi.fitting import log_warnings, resolve_model
+from dustmpi.held_out import DEFAULT_FOLDS, held_out
+from dustmpi.inference.calibration import Validation, warn_of_faults
 from dustmpi.model.prior import Prior
+from dustmpi.models import FitOptions, MethodOptions, Modelling, ModelOptions
 from dustmpi.options import Options, option
-from dustmpi.planning.options import Method
-from dustmpi.units import Array
-
-if TYPE_CHECKING:
-    from astropy.table import Table
-
-log = logging.getLogger(__name__)
-
-_TOLERATED = 0.15  # a spread of z further than this from 1, and than chance would take it, gets a warning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,143 +27,32 @@ class ValidationOptions(Options):
     outlier_threshold: float = option(4.0, "mark stars beyond this |z| as outliers", metavar="Z", above=0)
 
 
-@dataclass(frozen=True)
-class Validation(Residuals):
-    """The residuals of a catalogue's stars, with the figures that judge them."""
-
-    catalog: Catalog
-    model: AnyModel
-    outlier_threshold: float
-    rival: "Validation | None" = None  # beside a positive model: the Gaussian one, on the same folds
-
-    @property
-    def predicted(self) -> Array:
-        return self.catalog.extinction - self.residual
-
-    @property
-    def outlier(self) -> Array:
-        return np.abs(self.z) > self.outlier_threshold
-
-    @cached_property
-    def baseline(self) -> Residuals:
-        """Those of a model of distance alone."""
-        return distance_alone(self.catalog, robust=self.outliers.fraction > 0)
-
-    @property
-    def rms_gain(self) -> float:
-        """The share of the baseline's rms residual that the map removes."""
-        return 1 - self.rms / self.baseline.rms if self.baseline.rms else 0.0
-
-    def coverage(self, level: float) -> float:
-        """The share of the stars within the central interval of this probability."""
-        return float(np.mean(np.abs(self.normal_scores) <= ndtri((1 + level) / 2)))
-
-    def to_table(self) -> "Table":
-        """The catalogue, with each star's row in the input, its prediction, and whether it is an outlier."""
-        table = self.catalog.to_table()
-        table.add_column(self.catalog.row, name="row", index=0)
-        for name, values in (
-            ("predicted", self.predicted),
-            ("residual", self.residual),
-            ("residual_std", self.std),
-        ):
-            table[name] = values
-            table[name].unit = "mag"
-        table["z"], table["outlier"] = self.z, self.outlier
-        return table
-
-    def __str__(self) -> str:
-        outliers, chance = (
-            self.outlier.sum(),
-            2 * self.outliers.tail(self.outlier_threshold * self.std, self.std**2).sum(),
-        )
-        gain, gain_error = self.gain_over(self.baseline)
-        baseline_density = self.baseline.log_predictive_density
-        thirds = ", ".join(f"{spread:.2f}" for spread in self.spread_by_thirds())
-        rows = [
-            ("stars", f"{len(self.catalog):,}, {self.method}"),
-            ("rms residual", f"{self.rms:.4f} mag"),
-            (
-                "  by distance alone",
-                f"{self.baseline.rms:.4f} mag  (the map gains {100 * self.rms_gain:.1f} %)",
-            ),
-            ("mean of z", f"{self.normal_scores.mean():+.3f}  (ideal: 0)"),
-            ("spread of z", f"{self.normal_scores.std():.3f}  (ideal: 1)"),
-            ("  by thirds of variance", f"{thirds}  (from the least predicted variance to the greatest)"),
-            ("within the 68 % interval", f"{100 * self.coverage(0.68):.1f} %"),
-            ("within the 95 % interval", f"{100 * self.coverage(0.95):.1f} %"),
-            ("mean ln predictive density", f"{self.log_predictive_density:.3f}  (per mag; higher is better)"),
-            ("  by distance alone", f"{baseline_density:.3f}  (the map gains {gain:.3f} ± {gain_error:.3f})"),
-            (f"outliers beyond {self.outlier_threshold:g} σ", f"{outliers:,}  (by chance: {chance:.1f})"),
-        ]
-        report = "\n".join(f"{name:<28}{value}" for name, value in rows)
-        return report if self.rival is None else f"{report}\n\n{_comparison(self, self.rival)}"
-
-
-def _comparison(positive: Validation, gaussian: Validation) -> str:
-    """A table of the two models, and which to use."""
-    lines = [f"{'on the same folds':<20}{'rms (mag)':>12}{'spread of z':>14}{'ln density':>13}"]
-    for result in positive, gaussian:
-        figures = (
-            f"{result.rms:>12.4f}{result.normal_scores.std():>14.3f}{result.log_predictive_density:>13.3f}"
-        )
-        lines.append(f"{f'{result.model.name} model':<20}{figures}")
-    gain, error = positive.gain_over(gaussian)
-    margin = f"{abs(gain):.3f} ± {error:.3f} in ln density"
-    if gain > 2 * error:
-        verdict = f"Use --positive: it predicts these stars better, by {margin}."
-    elif gain < -2 * error:
-        verdict = f"Use the Gaussian model: it predicts these stars better, by {margin}."
-    else:
-        verdict = f"Use either: they differ by only {margin}. --positive keeps the dust above zero."
-    return "\n".join([*lines, verdict])
-
-
-def validate(catalog: Catalog, prior: Prior | None = None, *, comm: Any = None, **options: Any) -> Validation:
+def validate(
+    catalog: AnyCatalog, prior: Prior | None = None, *, comm: Any = None, **options: Any
+) -> Validation:
     """Predict every star from the others, under the model that `solve` would use with these arguments.
 
     The `options` are the flags of `dustmpi validate`. Given an mpi4py `comm`, all its ranks must call.
-    With `positive=True`, the Gaussian model is also fitted, and tried on the same folds.
+    With `positive=True`, the Gaussian model is also fitted, and tried on the same folds. Every rank gets the
+    whole result; but of a catalogue that the ranks share, only rank 0 does.
     """
-    groups = ModelOptions, FitOptions, Method, ValidationOptions
-    with called_with(catalog, options, groups, comm) as (checkpoints, machine):
-        given, fitting = ModelOptions.pick(with_prior(options, prior)), FitOptions.pick(options)
-        method, wanted = Method.pick(options), ValidationOptions.pick(options)
-        folds = wanted.folds or (DEFAULT_FOLDS if given.positive else None)
+    groups = ModelOptions, FitOptions, MethodOptions, ValidationOptions
+    with called_with(catalog, options, groups, comm, prior) as (stars, modelling):
+        wanted, rival = ValidationOptions.pick(options), modelling.given.rival
+        folds = wanted.folds or (DEFAULT_FOLDS if rival else None)
+        reported = np.arange(len(stars) if stars.team.is_root or stars is not catalog else 0)
 
-        def validated(given: ModelOptions, method: Method) -> Validation:
-            resolved = given_or_fitted(catalog, given, fitting, method, machine, checkpoints)
+        def validated(modelling: Modelling) -> Validation:
+            resolved = resolve_model(stars, modelling)
             log_warnings(resolved.warnings)
-            model = resolved.model
-            found = left_out(catalog, model, method, machine, checkpoints, folds)
-            rest = catalog, model, wanted.outlier_threshold
-            return Validation(found.method, found.residual, found.std, *rest, outliers=found.outliers)
+            found = held_out(stars, resolved.model, modelling, folds)
+            residual, std = (stars.values_at(reported, values) for values in (found.residual, found.std))
+            rest = stars.select(slice(0, len(reported))), resolved.model, wanted.outlier_threshold
+            return Validation(found.method, residual, std, *rest, outliers=found.outliers)
 
-        result = validated(given, method)
-        if given.positive:
-            gaussian = ModelOptions(noise=given.noise, distance_errors=given.distance_errors)
-            result = replace(result, rival=validated(gaussian, Method()))
-    _warn(result)
+        result = validated(modelling)
+        if rival:
+            result = replace(result, rival=validated(replace(modelling, given=rival, method=MethodOptions())))
+    if len(reported):
+        warn_of_faults(result)
     return result
-
-
-def _warn(result: Validation) -> None:
-    count, spread = len(result.catalog), result.normal_scores.std()
-    if abs(spread - 1) > max(_TOLERATED, 3 / math.sqrt(2 * count)):
-        log.warning(
-            "the spread of z is %.2f, so the error bars are too %s. Let the model be fitted, by leaving out "
-            "the flags that fix it, such as --scatter; or check the catalogue's errors and outliers.",
-            spread,
-            "narrow" if spread > 1 else "wide",
-        )
-    gain, gain_error = result.gain_over(result.baseline)
-    if gain < 2 * gain_error:
-        log.warning(
-            "the map predicts these stars no better than their distances alone do. They may be too few or "
-            "too noisy to show any structure; or check that positions and extinctions belong together."
-        )
-    if result.method == "leave-one-out" and (repeats := count - len(np.unique(result.catalog.xyz, axis=0))):
-        log.warning(
-            "%s stars are repeats, which predict each other too well. --folds leaves them out together.",
-            f"{repeats:,}",
-        )

@@ -28,7 +28,7 @@ def find_repeats(xyz: Array, team: Team, threads: int = 1) -> Array:
     keys = _keys(xyz)
     suspects = np.flatnonzero(np.isin(keys, repeated))
     _, firsts = np.unique(team.concatenate(keys[suspects]), return_index=True)
-    before = sum(team.allgather(len(suspects))[: team.rank])
+    before = team.offset(len(suspects))
     return suspects[~np.isin(before + np.arange(len(suspects)), firsts)]
 
 

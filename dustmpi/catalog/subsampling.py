@@ -11,7 +11,7 @@ _SKIPPED_AT_ONCE = 2**20  # random numbers
 def drawn_stars(extinction: Array, count: int, by: str, seed: int, team: Team) -> Array:
     """The places in this rank's share of the `count` stars that are drawn from all the shares. Collective."""
     random = np.random.default_rng(seed)
-    before = sum(team.allgather(len(extinction))[: team.rank])
+    before = team.offset(len(extinction))
     for start in range(0, before, _SKIPPED_AT_ONCE):  # these variates take no fixed number of steps to skip
         random.exponential(size=min(_SKIPPED_AT_ONCE, before - start))
     # Each star's turn comes after an exponential wait, at a rate that is its weight.

@@ -15,7 +15,6 @@ from dustmpi.catalog.code_pages import ASSUMED, decode, is_utf8, wide_encoding
 from dustmpi.errors import DustError
 from dustmpi.maps import DustMap
 from dustmpi.maps.caveats import fit_warnings
-from dustmpi.model.options import stored_model
 from dustmpi.options import Options, flag, refuse_unknown, value_type
 
 log = logging.getLogger(__name__)
@@ -75,6 +74,8 @@ def apply_config(args: argparse.Namespace, path: Path, known: Iterable[str]) -> 
 
 
 def _model_of_map(path: Path) -> dict[str, Any]:
+    from dustmpi.models import stored_model  # commands that only read maps do not load the solvers
+
     with DustMap.open(path) as dust:
         log.info("Taking the model of the map %s.", path)
         return stored_model(dust.attrs) | {"fit_warnings": fit_warnings(dust.attrs) or None}

@@ -21,9 +21,8 @@ from dustmpi.bayes import BayesOptions, bayes_factors
 from dustmpi.catalog import Catalog
 from dustmpi.cli.arguments import add_output, given
 from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
-from dustmpi.fitting import FitOptions, LatticeOptions, fit_model, log_warnings
-from dustmpi.model.options import ModelOptions
-from dustmpi.planning.options import Method
+from dustmpi.fitting import LatticeOptions, fit_model, log_warnings
+from dustmpi.models import FitOptions, Modelling, ModelOptions
 from dustmpi.run.report import summarise_time
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
@@ -63,7 +62,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
     if tabulate:
         for name in "checkpoint_interval", "cell_size":
             options.pop(name, None)
-        table = bayes_factors(catalog.whole(), comm=team.comm, **options)
+        table = bayes_factors(catalog, comm=team.comm, **options)
         if team.is_root:
             print(table)
         if args.plot:
@@ -80,8 +79,7 @@ def _fit(catalog: Shared[Catalog], options: dict[str, Any], args: argparse.Names
     checkpoints = Checkpoints(team, folder, resources.checkpoint_interval)
     machine = Machine.survey(team, resources)
     with using_threads(machine.threads):
-        model, method = ModelOptions.pick(options), Method.pick(options)
-        result, _ = fit_model(catalog, model, FitOptions.pick(options), checkpoints, method, machine)
+        result, _ = fit_model(catalog, Modelling.pick(options, machine, checkpoints))
     log_warnings(result.warnings)
     if args.output:
         team.on_root(lambda: result.write(args.output, overwrite=args.overwrite))

@@ -20,7 +20,6 @@ from dustmpi.options import Options, option
 from dustmpi.planning.advice import hypothetical_machine, suggest_batch_job
 from dustmpi.planning.forecast import Spent
 from dustmpi.planning.schedule import make_schedule
-from dustmpi.planning.survey import MOST_SURVEYED
 from dustmpi.request import OPTIONS, Request
 from dustmpi.run import report
 from dustmpi.runtime import progress
@@ -68,7 +67,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
         lines = report.describe_plan(job, schedule, machine, spent)
     except DustError as error:
         raise DustError(f"{error} On a cluster: {advice}") from error
-    lines[1:1] = [f"        {remark}" for remark in job.remarks(catalog.sample(MOST_SURVEYED))]
+    lines[1:1] = [f"        {remark}" for remark in job.remarks()]
     if team.is_root:
         print(*lines, f"Disk:   about {progress.size(report.disk_bytes(job))}", f"SLURM:  {advice}", sep="\n")
     report.warn_before_solving(job)

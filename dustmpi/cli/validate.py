@@ -20,9 +20,7 @@ from dustmpi.catalog import write_table
 from dustmpi.catalog.writing import format_of
 from dustmpi.cli.arguments import add_output
 from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
-from dustmpi.fitting import FitOptions
-from dustmpi.model.options import ModelOptions
-from dustmpi.planning.options import Method
+from dustmpi.models import FitOptions, MethodOptions, ModelOptions
 from dustmpi.run.report import summarise_time
 from dustmpi.runtime import progress
 from dustmpi.runtime.machine import Resources
@@ -35,7 +33,7 @@ GROUPS = {
     "validation": ValidationOptions,
     "model": ModelOptions,
     "fitting": FitOptions,
-    "method": Method,
+    "method": MethodOptions,
     "resources": only(Resources, "threads", "memory"),
 }
 
@@ -51,7 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, team: Team) -> None:
     team.on_root(lambda: _check_outputs(args))
     catalog, options = read_inputs(args, GROUPS, team)
-    result = validate(catalog.whole(), comm=team.comm, **options)
+    result = validate(catalog, comm=team.comm, **options)
     team.on_root(lambda: _report(result, args))
     summarise_time(progress.take_timings(), time.monotonic() - args.began)
 

@@ -8,27 +8,31 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
 from dustmpi.domain.core import Core
 from dustmpi.domain.partition import partition
 from dustmpi.gaussian.cells.protocol import CellKind, DiscreteKind
-from dustmpi.gaussian.reference import LocalPosterior, Reference
+from dustmpi.gaussian.model import GaussianModel
+from dustmpi.gaussian.reference import Reference, stars_near
+from dustmpi.linalg.exact import ExactPosterior
 from dustmpi.model.kernel import Kernel
-from dustmpi.planning.survey import Survey, fair_sample
+from dustmpi.model.observations import Measurements, Observations
+from dustmpi.planning.survey import SAMPLED, fair_sample, surveyed
+from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array, distance_of
 
 CELL_ERROR = 0.17  # σ: what cells may cost
 SUBDOMAIN_ERROR = 0.025  # σ: what subdomains may cost
 GOOD_ENOUGH = math.hypot(CELL_ERROR, SUBDOMAIN_ERROR)
 
-# Most of the variance that cells miss is a smoothing, which the solve undoes. These shares of it remain in
-# the mean: against the exact posterior, and against the truth. benchmarks/accuracy.py checks both.
+# Most of the variance that cells miss is a smoothing, which the solve undoes. This share of it remains in
+# the mean, against the exact posterior. benchmarks/accuracy.py checks it.
 _SHARE_IN_MEAN = 0.053
-SHARE_UNRESOLVED = 0.1
 
+_PROBES = 16
 _PILOT_OPTIMISM = 4.0  # where stars beyond the kernel's support matter, merging hides most of what they add
 _VAST = 8.0  # a padding of this many supports
 _WIDENING = 1.6  # of the padding, in each step
@@ -39,7 +43,6 @@ _REFINEMENTS = 1, 1.5, 2, 3, 4, 6, 8, 12, 16  # of the usual cell size; voxels t
 _MOST_ENTRIES = 3e8  # of G, unless a fan of rays spares storing it
 _MOST_CELLS = 4e6
 _MOST_BYTES = 4e8  # for a product with C_J
-_COARSEST = 1 / 3  # of the kernel's finest scale: cells beyond this spoil any map
 
 
 def usual_cell_size(cells: type[CellKind], kernel: Kernel, star_sample: Array) -> float:
@@ -49,8 +52,21 @@ def usual_cell_size(cells: type[CellKind], kernel: Kernel, star_sample: Array) -
     return float(f"{math.floor(size / digit + 1e-9) * digit:.2g}")
 
 
-def too_coarse(cells: CellKind, kernel: Kernel) -> bool:
-    return cells.size > _COARSEST * kernel.finest_scale
+@dataclass(frozen=True, eq=False)
+class Survey:
+    count: int  # of all the stars
+    sample: Observations  # as `surveyed` gives it
+    probes: Array  # (P, 3) positions at which a pilot solve finds the posterior's σ
+    near_probes: Observations  # the stars for that solve
+
+    @classmethod
+    def of(cls, model: GaussianModel, stars: Shared[Measurements]) -> Self:
+        """Collective."""
+        sample = model.observe(surveyed(stars))
+        # Half of the probes lie short of their star, where it does not pin the extinction.
+        probes = fair_sample(sample.xyz, SAMPLED)[:_PROBES]
+        probes[1::2] *= 0.9
+        return cls(len(stars), sample, probes, model.observe(stars_near(model.prior.kernel, stars, probes)))
 
 
 @dataclass(frozen=True)
@@ -79,11 +95,16 @@ class ErrorForecast:
         return Reference(self._kernel, self._survey.near_probes)
 
     @cached_property
-    def _pilot(self) -> list[LocalPosterior]:
-        return [self._reference.around(probe[None], _PILOT_STARS) for probe in self._probes]
+    def _pilot(self) -> tuple[Array, float]:
+        """The variance of the attenuation to each probe, and χ² per star if that is above 1."""
+        solves = [self._reference.around(probe[None], _PILOT_STARS) for probe in self._probes]
+        variance = [
+            local.variance(probe[None], (True,)) for local, probe in zip(solves, self._probes, strict=True)
+        ]
+        return np.ravel(variance).clip(1e-300), max(float(np.median([local.misfit for local in solves])), 1.0)
 
     @cached_property
-    def _far_sighted_pilot(self) -> list[LocalPosterior]:
+    def _far_sighted_pilot(self) -> list[ExactPosterior]:
         """What distant stars add is hidden by merging them, so subdomains are judged with more."""
         return [self._reference.around(probe[None], 2 * _PILOT_STARS) for probe in self._probes]
 
@@ -111,11 +132,10 @@ class ErrorForecast:
 
     def cell_error(self, cells: CellKind) -> float:
         """Data that the model fits badly drive the solve harder, and its errors with it."""
-        missed = cells.unresolved_variance(self._kernel, distance_of(self._probes))
+        missed = cells.missed_variance(self._kernel, distance_of(self._probes))
         if not missed.any():
             return 0.0
-        variance = np.array([local.variance[1, 0] for local in self._pilot])
-        misfit = max(float(np.median([local.misfit for local in self._pilot])), 1.0)
+        variance, misfit = self._pilot
         return math.sqrt(_SHARE_IN_MEAN * misfit * np.mean(missed / variance))
 
     def split(self, count: int, most_stars: float) -> Split:
@@ -155,9 +175,9 @@ class ErrorForecast:
         if len(cores) == 1:
             return 0.0
         losses = []
-        for local in self._far_sighted_pilot:
-            number = next(n for n, core in enumerate(cores) if core.distance_to(local.xyz)[0] == 0)
+        for local, probe in zip(self._far_sighted_pilot, self._probes[:, None], strict=True):
+            number = next(n for n, core in enumerate(cores) if core.distance_to(probe)[0] == 0)
             farthest = cores[number].distance_to(members[number]).max()
             taken = cores[number].takes(local.stars, padding, farthest)
-            losses.append(local.loss_without(~taken) / local.variance)
+            losses.append(local.loss_without(~taken, probe) / local.variance(probe).clip(1e-300))
         return math.sqrt(np.mean(losses, axis=0).max())

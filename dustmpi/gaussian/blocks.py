@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from dustmpi.gaussian.cells.tiles import spatial_order
-from dustmpi.gaussian.merging import similarity_order, similarity_space
-from dustmpi.model.kernel import Kernel
-from dustmpi.units import Array, distance_of
+from dustmpi.linalg.bisection import spatial_order
+from dustmpi.linalg.similarity import similarity_order, similarity_space, typical_kernel
+from dustmpi.units import Array
 
 MOST_EXACT = 4000  # stars
+SCOUTING = 12  # blocks, on which a fit looks for its start
 _OWN, _GIVEN = 128, 192  # stars in a block
 _NEIGHBOURS = 24  # of each star, the candidates to be given
 
@@ -30,7 +30,7 @@ class Block:
 
 def choose(xyz: Array, most: int) -> list[Block]:
     """One block, whose evidence is exact, where that is affordable; else up to `most` local ones."""
-    return local(xyz, most) if len(xyz) > MOST_EXACT else [Block(similarity_order(_typical_kernel(xyz), xyz))]
+    return local(xyz, most) if len(xyz) > MOST_EXACT else [Block(similarity_order(typical_kernel(xyz), xyz))]
 
 
 def describe(blocks: Sequence[Block], stars: int) -> str:
@@ -44,7 +44,7 @@ def local(xyz: Array, most: int) -> list[Block]:
     """About `most` blocks, or fewer if they hold every star. The same every time."""
     random = np.random.default_rng(0)
     order = random.permutation(len(xyz))
-    space = likeness(xyz[order])
+    space = similarity_space(typical_kernel(xyz), xyz[order])
     edges = [len(xyz)]
     while edges[0] > _OWN + _GIVEN:
         edges.insert(0, edges[0] // 2)
@@ -61,12 +61,3 @@ def local(xyz: Array, most: int) -> list[Block]:
             given = near[np.sort(np.unique(near, return_index=True)[1])[:_GIVEN]]
             blocks.append(Block(order[np.concatenate([given, groups[number]])], len(given)))
     return blocks
-
-
-def likeness(xyz: Array) -> Array:
-    """Coordinates in which stars of like extinction are close, for when λ is not known."""
-    return similarity_space(_typical_kernel(xyz), xyz)
-
-
-def _typical_kernel(xyz: Array) -> Kernel:
-    return Kernel(float(np.median(distance_of(xyz))) / 4, 1.0)

@@ -1,22 +1,29 @@
-"""The positions at which a map is checked, and the size of the reference solves for them."""
+"""The positions at which a map is checked, and the reference solves for them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dustmpi.domain.targets import Points, Targets, Voxels
+from dustmpi.domain.targets import Points, Targets
 from dustmpi.gaussian.cells.cost import sightline_pair_seconds
-from dustmpi.gaussian.merging import similarity_space
-from dustmpi.gaussian.planner import Plan
+from dustmpi.gaussian.model import GaussianModel
+from dustmpi.gaussian.pricing import GaussianPlan
+from dustmpi.gaussian.reference import Reference, stars_near
+from dustmpi.linalg.similarity import similarity_space
 from dustmpi.model.kernel import Kernel
-from dustmpi.planning.survey import fair_sample
-from dustmpi.runtime import pace, rates
-from dustmpi.units import Array, distance_of
+from dustmpi.model.observations import Measurements
+from dustmpi.planning.checks import stars_covered
+from dustmpi.planning.survey import SAMPLED, fair_sample
+from dustmpi.runtime import pace, progress, rates
+from dustmpi.runtime.shared import Shared
+from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 _SHARE_OF_RUN = 0.08  # of the forecast time without any samples, for the reference solves
+_UNITS = np.array([[1.0], [MAG_PER_ATTENUATION]])  # of the density and the extinction, as the map has them
+_MEDIAN_OF_UNIT_NORMAL = 0.6745  # of its absolute value
 _NEAR_PAIR = 2 * rates.TABLE_LOOK_UP  # they are sized at this rate, so a wide field gets none the fewer
-_CANDIDATES = 4000
 _SCATTERED = 160  # checks at stars, which measure the interpolation
 _WITH_ONE_REFERENCE = 512  # checks, if one reference holds all the stars
 # Otherwise checks come in clusters, each with a reference of its own.
@@ -27,7 +34,6 @@ _MOST_IN_CLUSTER = 8
 _STARS_FOR_EACH_CHECK = 8  # a cluster may span one part in so many of its reference's stars
 _BUDGETS = 400, 560, 800, 1100, 1600, 2200, 3200  # stars and pseudo-stars in a reference
 _MOST_FOR_ONE_REFERENCE = 8000  # stars; its K takes 0.5 GB, and it is held twice
-_FEWEST_CANDIDATES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +59,7 @@ class CheckPlan:
 
 
 def plan_checks(
-    kernel: Kernel, stars: Array, targets: Targets, plan: Plan, total: int | None = None
+    kernel: Kernel, stars: Array, targets: Targets, plan: GaussianPlan, total: int | None = None
 ) -> CheckPlan:
     """A map's error is judged at its points if it has any, and otherwise at the stars that it covers.
 
@@ -61,8 +67,8 @@ def plan_checks(
     """
     total = total or len(stars)
     points = targets.find(Points)
-    at_stars = _stars_covered(stars, targets)
-    candidates = fair_sample(points.xyz, _CANDIDATES) if points else at_stars
+    at_stars = stars_covered(stars, targets)
+    candidates = fair_sample(points.xyz, SAMPLED) if points else at_stars
     candidates = candidates[distance_of(candidates) > 0] if distance_of(candidates).any() else at_stars
     interpolated = at_stars[: _SCATTERED * (len(targets) > len(points or ()))]
     if plan.is_exact:
@@ -102,14 +108,33 @@ def _cluster_seconds(
     return sum(_reference_seconds(stars, pair_seconds, flop_seconds) for stars in (budget, budget / 2))
 
 
-def _stars_covered(stars: Array, targets: Targets) -> Array:
-    """A sample of the stars; with a grid and no sky grid, of those in it, or failing that of its volume."""
-    sample, grid = fair_sample(stars, _CANDIDATES), targets.find(Voxels)
-    if grid is None or any(target.integrated for target in targets):
-        return sample
-    lower = np.array(grid.first) - grid.voxel / 2
-    upper = lower + grid.voxel * np.array(grid.shape)
-    inside = sample[np.all((sample > lower) & (sample < upper), axis=1)]
-    if len(inside) >= min(_FEWEST_CANDIDATES, len(sample)):
-        return inside
-    return np.random.default_rng(0).uniform(lower, upper, (_CANDIDATES, 3))
+def reference_values(checks: CheckPlan, model: GaussianModel, stars: Shared[Measurements]) -> dict[str, Any]:
+    """What the checks should hold, as plain values. Each is a pair: density, extinction. Collective.
+
+    A reference that merges distant stars errs a little. A second one with half as many shows how much.
+    """
+    prior, team = model.prior, stars.team
+    if not checks.clusters:
+        return {}
+    xyz = checks.xyz[: checks.clusters[-1].stop]
+    mean, std, rougher = values = np.zeros((3, 2, len(xyz)))
+    with progress.stage("reference solves"):
+        near = stars_near(prior.kernel, stars, xyz[[cluster.start for cluster in checks.clusters]])
+        if mine := checks.clusters[team.rank :: team.size]:
+            reference = Reference(prior.kernel, model.observe(near))
+        for cluster in mine:
+            local = reference.around(xyz[cluster], checks.budget)
+            mean[:, cluster] = rougher[:, cluster] = local.mean(xyz[cluster])
+            std[:, cluster] = np.sqrt(local.variance(xyz[cluster]).clip(1e-300))
+            if checks.budget < len(stars):
+                rougher[:, cluster] = reference.around(xyz[cluster], checks.budget // 2).mean(xyz[cluster])
+        team.sleeping_barrier()
+    mean, std, rougher = team.sum(values)
+    prior_mean = np.array([prior.mean_function.density(xyz), prior.mean_function.attenuation(xyz)])
+    # Halving its stars about doubles a reference's squared error. A median ignores the few that it ruins.
+    own_error = np.median(np.abs(rougher - mean) / std, axis=1) / _MEDIAN_OF_UNIT_NORMAL
+    return {
+        "mean": (_UNITS * (prior_mean + mean)).tolist(),
+        "std": (_UNITS * std).tolist(),
+        "own_error": own_error.tolist(),
+    }

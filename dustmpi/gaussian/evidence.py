@@ -14,8 +14,9 @@ from scipy.linalg import blas, lapack
 from dustmpi.catalog import Catalog
 from dustmpi.gaussian.blocks import Block
 from dustmpi.gaussian.cells.continuous import ContinuousKind
+from dustmpi.gaussian.model import GaussianModel
 from dustmpi.model.line_integrals import attenuation_covariance
-from dustmpi.model.observations import Model, Observations
+from dustmpi.model.observations import Observations
 from dustmpi.model.prior import Prior
 from dustmpi.runtime.compiled import thread_count, using_threads
 from dustmpi.runtime.ranks import Team
@@ -23,7 +24,11 @@ from dustmpi.units import Array, distance_of
 
 
 def evidence(
-    catalog: Catalog, blocks: Sequence[Block], team: Team, model: Model, nudged: Sequence[Model] = ()
+    catalog: Catalog,
+    blocks: Sequence[Block],
+    team: Team,
+    model: GaussianModel,
+    nudged: Sequence[GaussianModel] = (),
 ) -> Array:
     """Sum over the blocks, in an order that does not depend on the ranks. Collective.
 
@@ -46,9 +51,9 @@ def evidence(
     return team.sum(terms).sum(axis=0)
 
 
-def _resolvable(model: Model, stars: Catalog) -> Observations:
+def _resolvable(model: GaussianModel, stars: Catalog) -> Observations:
     """With the same floor on the noise as a solve on continuous sightlines has."""
-    seen = model.observe(stars)
+    seen = model.observe(model.likelihood.measurements(stars))
     floor = ContinuousKind(0).noise_floor(model.prior.kernel, distance_of(seen.xyz))
     return replace(seen, noise=np.maximum(seen.noise, floor))
 
@@ -63,7 +68,7 @@ def _block(prior: Prior, nudged: Sequence[Prior], seen: Sequence[Observations], 
     if failed:
         terms[0, 0] = -math.inf
         return terms
-    white = blas.dtrsv(lower, stars.excess, lower=True)
+    white = blas.dtrsv(lower, stars.residual, lower=True)
     own = white[given:]
     terms[0, 0] = -(own @ own + len(own) * math.log(2 * math.pi)) / 2 - np.log(lower.diagonal()[given:]).sum()
     if not nudged:
@@ -90,7 +95,7 @@ def _block(prior: Prior, nudged: Sequence[Prior], seen: Sequence[Observations], 
             new_product, new_trace = effect(_signal(other, stars.xyz))
         noise = moved.noise - stars.noise
         pull = new_product - product + noise[:, None] * weights
-        pull[:, 0] -= moved.excess - stars.excess
+        pull[:, 0] -= moved.residual - stars.residual
         shift, stretch = blas.dgemm(1.0, whiten, pull)[given:].T  # of the prediction, and of its variance
         terms[0, number] = (
             own @ (shift + stretch / 2) - (new_trace - trace + precision.diagonal() @ noise) / 2

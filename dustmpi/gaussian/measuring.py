@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import cholesky
 
 from dustmpi.gaussian.cells.convolution import Convolution
-from dustmpi.gaussian.cells.grid import GridCells
 from dustmpi.lattice.fan import Fan, Outline
+from dustmpi.lattice.rays import Rays
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.line_integrals import attenuation_covariance
 from dustmpi.runtime import pace
@@ -40,9 +40,9 @@ def measure_rates() -> dict[str, float]:
     few = stars[:1500]
     with using_threads(1):
         system = attenuation_covariance(kernel, few) + np.eye(len(few))
-        stored, fan = GridCells(kernel, stars, spacing).matrix, Fan(stars, spacing)
-        convolve = Convolution(kernel, spacing, fan.nodes.indices, fan.nodes.indices)
-        density = np.ones((len(fan.nodes.indices), 1), np.float32)
+        stored, fan = Rays(stars, spacing).matrix, Fan(stars, spacing)
+        convolve = Convolution(kernel, spacing, fan.lattice.indices, fan.lattice.indices)
+        density = np.ones((len(fan.lattice.indices), 1), np.float32)
         sweeps = 2 * Outline.of(stars, spacing).points
         return {
             "FLOP": _seconds(lambda: cholesky(system, check_finite=False)) / (len(few) ** 3 / 3),

@@ -6,47 +6,17 @@ their weighted mean. The local standard deviations choose theirs from a binary t
 
 import numpy as np
 
-from dustmpi.linalg.bisection import bisection_order
+from dustmpi.linalg.similarity import ACROSS
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, inlined
-from dustmpi.runtime.ranks import ALONE, Team
 from dustmpi.units import Array, distance_of
-
-# Across the line of sight, extinction changes faster than along it, as all the dust in front changes too.
-# At distance r, the squares of the two rates are in the ratio 1 + ACROSS × r / λ.
-ACROSS = 3.0
 
 # The columns of a tree's nodes: weighted means over the members, their total weight, and their range.
 X, Y, Z, DISTANCE, SQUARED_DISTANCE, WEIGHT, START, STOP = range(8)
 
 
-def similarity_space(kernel: Kernel, xyz: Array) -> Array:
-    """(N, 4) coordinates in which stars are close if their extinctions are alike under the prior."""
-    return _similarity_space(np.ascontiguousarray(xyz, float), kernel.scale_length, np.empty((len(xyz), 4)))
-
-
-def similarity_order(kernel: Kernel, xyz: Array, team: Team = ALONE) -> Array:
-    """The order that `StarTree` expects. Collective, if a `team` is to share the work."""
-    space = np.empty((len(xyz), 4), np.float32)
-    return bisection_order(
-        _similarity_space(np.ascontiguousarray(xyz, float), kernel.scale_length, space), team
-    )
-
-
-@compiled
-def _similarity_space(xyz: Array, scale_length: float, out: Array) -> Array:
-    for n in range(len(xyz)):
-        distance = max(np.sqrt(xyz[n, 0] ** 2 + xyz[n, 1] ** 2 + xyz[n, 2] ** 2), 1e-100)
-        for axis in range(3):
-            out[n, axis] = xyz[n, axis] / distance
-        # ∫ dr / (r √(1 + excess)), so that a step in distance compares with one in direction as said above.
-        excess = ACROSS * distance / scale_length
-        out[n, 3] = np.log(excess / (np.sqrt(1 + excess) + 1) ** 2)
-    return out
-
-
 class StarTree:
-    """Node 1 holds all the stars, and node k's halves are the nodes 2k and 2k + 1."""
+    """Of stars in `similarity_order`. Node 1 holds them all, and node k's halves are 2k and 2k + 1."""
 
     def __init__(self, kernel: Kernel, xyz: Array, noise: Array) -> None:
         self.kernel = kernel

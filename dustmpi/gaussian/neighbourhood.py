@@ -8,7 +8,8 @@ import heapq
 
 import numpy as np
 
-from dustmpi.gaussian.merging import ACROSS, DISTANCE, START, STOP, StarTree, contrast, extent
+from dustmpi.gaussian.merging import DISTANCE, START, STOP, StarTree, contrast, extent
+from dustmpi.linalg.similarity import ACROSS
 from dustmpi.model import line_integrals
 from dustmpi.runtime.compiled import compiled, inlined
 from dustmpi.units import Array

@@ -1,67 +1,111 @@
-"""The posterior of one subdomain: means, standard deviations and samples, from any solver."""
+"""The Gaussian posterior of one subdomain: means, standard deviations and samples, from any solver."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dustmpi.gaussian.solver import Solver
+from dustmpi.gaussian.iterative import spectrum
+from dustmpi.gaussian.planning import GaussianJob
+from dustmpi.gaussian.robust import without_outliers
+from dustmpi.gaussian.solver import Problem, Solver
 from dustmpi.model.draws import Draw, unit_noise
-from dustmpi.model.mean import ConstantMean
+from dustmpi.model.likelihood import SUBGRID_SHARE, LeftOut
+from dustmpi.model.observations import Measurements, Observations
+from dustmpi.planning.cost import Layout
+from dustmpi.run.subdomain import Fields, Posterior
 from dustmpi.runtime import progress
-from dustmpi.units import MAG_PER_ATTENUATION, Array
-
-Fields = dict[str, Array]  # named as in the map file; the last axis runs over the points
+from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.shared import Shared
+from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 _DENSITY_NAMES = "mean", "std", "samples"
 _EXTINCTION_NAMES = "extinction", "extinction_std", "extinction_samples"
 
 
-class Posterior:
-    """Collective. A sample is a prior draw, plus the posterior mean for the data less its mock data."""
+@contextmanager
+def solve(
+    job: GaussianJob, stars: Shared[Measurements], layout: Layout, checkpoints: Checkpoints
+) -> Iterator[Posterior]:
+    plan, kernel = job.plan, job.model.prior.kernel
 
-    def __init__(self, solver: Solver, mean: ConstantMean, seed: int, start: Array | None = None) -> None:
-        """`start` is a guess at the weights of the mean, as a column."""
+    def observe(own: Measurements) -> Observations:
+        seen = job.model.observe(own, plan.missed_variance(kernel, own.xyz))
+        return replace(
+            seen, noise=np.maximum(seen.noise, plan.cells.noise_floor(kernel, distance_of(own.xyz)))
+        )
+
+    problem = Problem(kernel, stars.map(observe), plan.cells, plan.assembled, plan.workload, checkpoints)
+    with plan.solver.open(problem, layout) as solver:
+        yield GaussianPosterior(job, solver, stars)
+
+
+class GaussianPosterior(Posterior):
+    """The mean is the prior's plus qᵀK⁻¹y. A sample is a draw, plus the mean for y less its mock data."""
+
+    def __init__(self, job: GaussianJob, solver: Solver, stars: Shared[Measurements]) -> None:
+        self._job = job
         self._solver = solver
         self._problem = problem = solver.problem
-        self._mean = mean
-        self._seed = seed
         self._samples = problem.workload.samples
-        stars = problem.shares.select(solver.rows)
-        data = np.repeat(stars.excess[:, None], 1 + self._samples, axis=1)
+        self._stars = stars
+        seen = Shared.joining(problem.shares.select(solver.rows), problem.team)
+        residual, start = seen.own.residual, None
+        if job.model.outliers.fraction:
+            residual, start, self.outlier_probability = without_outliers(solver, seen, job.model.likelihood)
+        data = np.repeat(residual[:, None], 1 + self._samples, axis=1)
         with progress.stage("draw from the prior", self._samples):
             for number in range(self._samples):
-                noise = np.sqrt(stars.noise) * unit_noise(seed, number, stars.row)
+                noise = np.sqrt(seen.own.noise) * unit_noise(job.contents.seed, number, seen.own.row)
                 data[:, 1 + number] -= solver.integrate_draw(self._draw(number)) + noise
                 progress.advance(1)
                 problem.checkpoints.offer()
         with progress.stage("solve", 1 + self._samples):
             weights = solver.solve(data, None if start is None else np.broadcast_to(start, data.shape))
-        self._misfit = sum(problem.team.allgather(float(stars.excess @ weights[:, 0])))  # yᵀK⁻¹y
-        self._predict = solver.joint_predictor(weights)
+        self._weights = weights[:, 0].copy()
+        self._misfit = float(problem.team.total(residual @ self._weights))  # yᵀK⁻¹y
+        self._coefficients = solver.coefficients(weights)
+
+    def own_stars(self) -> Measurements:
+        return self._stars.select(self._solver.rows)
 
     def facts(self) -> dict[str, Any]:
-        """Plain values for the map's record."""
-        facts = self._solver.facts()
-        if "log_determinant" in facts:
-            normalisation = facts.pop("log_determinant") + len(self._problem.shares) * math.log(2 * math.pi)
-            facts["log_evidence"] = -(self._misfit + normalisation) / 2
+        facts = {"stars": len(self._stars), **self._solver.facts()}
+        log_determinant = facts.pop("log_determinant", None)
+        if log_determinant is not None and self.outlier_probability is None:  # cleaned data have no evidence
+            facts["log_evidence"] = (
+                -(self._misfit + log_determinant + len(self._stars) * math.log(2 * math.pi)) / 2
+            )
+        if self._job.contents.spectrum:
+            with progress.stage("spectrum"):
+                facts["spectrum"] = spectrum.diagnose(self._solver, self._job.contents.spectrum)
         return facts
 
-    def fields(self, xyz: Array, *, integrated: bool, samples: bool) -> Fields:
-        """The density at (M, 3) positions and, if `integrated`, the extinction to them, in mag."""
-        kinds = (False, True) if integrated else (False,)
-        columns = slice(None if samples else 1)
-        values, variances = self._predict(xyz, kinds, variance=self._problem.workload.std, columns=columns)
-        fields = self._quantity(xyz, values[0], variances[0], integrated=False)
+    def left_out(self) -> LeftOut:
+        """The residual is (K⁻¹y)ₙ / (K⁻¹)ₙₙ, and its variance 1 / (K⁻¹)ₙₙ."""
+        precision = self._solver.inverse_diagonal()
+        return LeftOut(self._weights / precision, 1 / precision)
+
+    def fields(self, xyz: Array, *, integrated: bool, samples: bool = True) -> Fields:
+        kinds, mean = (False, True) if integrated else (False,), self._job.model.prior.mean_function
+        coefficients = self._coefficients[:, : None if samples else 1]
+        values, variances = self._solver.predict(
+            coefficients, xyz, kinds, variance=self._problem.workload.std
+        )
+        fields = self._quantity(xyz, values[0].T + mean.density(xyz), variances[0], integrated=False)
         if integrated:
-            attenuation = self._quantity(xyz, values[1], variances[1], integrated=True)
+            subgrid = SUBGRID_SHARE * self._job.plan.missed_variance(self._problem.kernel, xyz)
+            attenuation = self._quantity(
+                xyz, values[1].T + mean.attenuation(xyz), variances[1].clip(0) + subgrid, integrated=True
+            )
             fields |= {name: MAG_PER_ATTENUATION * values for name, values in attenuation.items()}
         return fields
 
     def _quantity(self, xyz: Array, values: Array, variance: Array, *, integrated: bool) -> Fields:
         mean_name, std_name, samples_name = _EXTINCTION_NAMES if integrated else _DENSITY_NAMES
-        values = values.T + (self._mean.attenuation(xyz) if integrated else self._mean.density(xyz))
         fields = {mean_name: values[0]}
         if self._problem.workload.std:
             fields[std_name] = np.sqrt(np.maximum(variance, 0))
@@ -79,4 +123,4 @@ class Posterior:
         return team.concatenate(np.reshape(mine, (len(mine), len(xyz))))
 
     def _draw(self, number: int) -> Draw:
-        return Draw(self._problem.kernel, self._seed, number)
+        return Draw(self._problem.kernel, self._job.contents.seed, number)

@@ -4,25 +4,24 @@ Its one approximation is that distant stars are merged. It tells the planner wha
 cost in accuracy, and it tells a finished map how far it is from the exact posterior.
 """
 
-from functools import cached_property
-
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack
 
-from dustmpi.gaussian.merging import START, STOP, StarTree, similarity_order
+from dustmpi.gaussian.merging import START, STOP, StarTree
 from dustmpi.gaussian.neighbourhood import neighbourhood, squared_gap
+from dustmpi.linalg.exact import ExactPosterior
+from dustmpi.linalg.similarity import similarity_order
 from dustmpi.model import line_integrals, line_tables
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
+from dustmpi.model.observations import Measurements, Observations
 from dustmpi.runtime.compiled import compiled
 from dustmpi.runtime.shared import Shared
-from dustmpi.units import Array, distance_of
+from dustmpi.units import Array
 
 _FOCUS = 2.0  # gives the least error for a few close positions
 _MOST_STARS = 60_000  # in the tree; of a larger catalogue, the stars far from every centre are thinned
 
 
-def stars_near(kernel: Kernel, stars: Shared[Observations], centres: Array) -> Observations:
+def stars_near(kernel: Kernel, stars: Shared[Measurements], centres: Array) -> Measurements:
     """The stars for solves near some `centres`, (P, 3), on every rank. Collective."""
     if len(stars) <= _MOST_STARS:
         return stars.whole()
@@ -37,16 +36,16 @@ class Reference:
     def __init__(self, kernel: Kernel, stars: Observations) -> None:
         stars = stars.select(similarity_order(kernel, stars.xyz))
         self._tree = StarTree(kernel, stars.xyz, stars.noise)
-        self._weighted_excess = stars.excess / stars.noise
+        self._weighted_residual = stars.residual / stars.noise
 
-    def around(self, xyz: Array, budget: int) -> "LocalPosterior":
-        """The posterior at a few positions close together, from `budget` stars and pseudo-stars."""
+    def around(self, xyz: Array, budget: int) -> ExactPosterior:
+        """The posterior near a few positions close together, from `budget` stars and pseudo-stars."""
         tree = self._tree
         chosen = neighbourhood(tree, xyz, budget, _FOCUS)[0]
         chosen = chosen[np.argsort(tree.nodes[chosen, START])]
         stars, noise = tree.pseudo_stars(chosen)
-        excess = noise * np.add.reduceat(self._weighted_excess, tree.nodes[chosen, START].astype(int))
-        return LocalPosterior(tree.kernel, stars, excess, noise + self._merging_variance(chosen, stars), xyz)
+        residual = noise * np.add.reduceat(self._weighted_residual, tree.nodes[chosen, START].astype(int))
+        return ExactPosterior(tree.kernel, stars, noise + self._merging_variance(chosen, stars), residual)
 
     def _merging_variance(self, chosen: Array, centres: Array) -> Array:
         """How far each pseudo-star's attenuation is from its members' mean, for which four parts stand in."""
@@ -60,40 +59,6 @@ class Reference:
         rays, table = line_integrals.as_rays(kernel, xyz), line_tables.sightline_table(kernel.alpha)
         variance[merged] = _variance_of_sums(table, rays, weights).clip(0)
         return variance * kernel.variance * kernel.scale_length**2
-
-
-class LocalPosterior:
-    """A direct solve on continuous sightlines. Results are (2, M): the density, then the attenuation."""
-
-    def __init__(self, kernel: Kernel, stars: Array, excess: Array, noise: Array, xyz: Array) -> None:
-        self.stars = stars
-        self.xyz = xyz
-        self._lower = line_integrals.factored_covariance(kernel, stars, noise)
-        q = np.vstack(
-            [line_integrals.covariances(kernel, xyz, stars, integrated=kind) for kind in (False, True)]
-        )
-        solved = cho_solve((self._lower, True), np.column_stack([excess, q.T]), check_finite=False)
-        self._weights = solved[:, 1:]  # K⁻¹q
-        prior = (
-            np.full(len(xyz), kernel.variance),
-            line_integrals.attenuation_variance(kernel, distance_of(xyz)),
-        )
-        self.mean = (excess @ self._weights).reshape(2, -1)  # less the prior's
-        self.variance = np.maximum(prior - np.einsum("mn,nm->m", q, self._weights).reshape(2, -1), 1e-300)
-        self.misfit = float(excess @ solved[:, 0]) / len(stars)  # χ² a star; 1 if the model suits the data
-
-    @cached_property
-    def _precision(self) -> Array:
-        """The lower triangle of K⁻¹."""
-        return lapack.dpotri(self._lower, lower=True)[0]
-
-    def loss_without(self, omitted: Array) -> Array:
-        """The expected square of the change in the means, were the stars in this mask left out."""
-        if not omitted.any():
-            return np.zeros_like(self.variance)
-        weights = self._weights[omitted]
-        factor = cho_factor(self._precision[np.ix_(omitted, omitted)], lower=True, check_finite=False)
-        return np.einsum("nm,nm->m", weights, cho_solve(factor, weights, check_finite=False)).reshape(2, -1)
 
 
 @compiled

@@ -5,28 +5,29 @@ from dataclasses import replace
 import numpy as np
 
 from dustmpi.catalog import Catalog
-from dustmpi.gaussian.merging import similarity_order
-from dustmpi.model.line_integrals import JITTER, attenuation_covariance
-from dustmpi.model.observations import Model, Observations
-from dustmpi.model.options import ModelOptions
+from dustmpi.gaussian.model import GaussianModel, GaussianOptions
+from dustmpi.linalg.exact import ExactPosterior
+from dustmpi.linalg.similarity import similarity_order
+from dustmpi.model.likelihood import LeftOut, Verdicts
+from dustmpi.model.observations import Observations
 from dustmpi.model.outliers import Outliers
 from dustmpi.runtime.ranks import Team
-from dustmpi.units import MAG_PER_ATTENUATION, Array
+from dustmpi.units import Array
 
 _GROUP = 200  # stars that predict each other
 _REWEIGHTINGS = 3  # an outlier spoils its neighbours' predictions until it is weighted down
 
 
 def weigh_outliers(
-    catalog: Catalog, model: Model, given: ModelOptions, team: Team
+    catalog: Catalog, model: GaussianModel, given: GaussianOptions, team: Team
 ) -> tuple[Outliers, Catalog]:
     """The outliers that suit the stars, and the catalogue with their errors widened. Collective."""
-    stars = model.observe(catalog)
+    stars = model.observe(model.likelihood.measurements(catalog))
     order = similarity_order(model.prior.kernel, stars.xyz)
     groups = np.array_split(order, -(-len(order) // _GROUP))
     found = np.zeros((2, len(stars)))
     for group in groups[team.rank :: team.size]:
-        found[:, group] = _left_out(model, stars.select(group))
+        found[:, group] = _left_out(model, stars.select(group)).in_mag
     residual, variance = team.sum(found)
     outliers = given.outliers(model.outliers.refitted(residual, variance))
     # Errors that shrink with the residual would flatter the fit, so a star is an outlier or is not.
@@ -34,16 +35,10 @@ def weigh_outliers(
     return outliers, replace(catalog, extinction_error=np.hypot(catalog.extinction_error, extra))
 
 
-def _left_out(model: Model, stars: Observations) -> tuple[Array, Array]:
-    """Each star's residual from the others' prediction, and its variance if the star is sound, in mag."""
-    covariance = attenuation_covariance(model.prior.kernel, stars.xyz)
-    signal = MAG_PER_ATTENUATION**2 * (np.tril(covariance) + np.tril(covariance, -1).T)
-    sound = np.maximum(MAG_PER_ATTENUATION**2 * stars.noise, JITTER * signal.diagonal())
-    probability: Array = np.zeros(len(stars))
-    for _ in range(_REWEIGHTINGS):
-        noise = model.outliers.effective_variance(sound, probability)
-        inverse = np.linalg.inv(signal + np.diag(noise))
-        residual = MAG_PER_ATTENUATION * (inverse @ stars.excess) / inverse.diagonal()
-        variance = np.maximum(1 / inverse.diagonal() - noise, 0) + sound
-        probability = model.outliers.probability(residual, variance)
-    return residual, variance
+def _left_out(model: GaussianModel, stars: Observations) -> LeftOut:
+    def solve(probability: Array) -> LeftOut:
+        noise = model.likelihood.effective_variance(stars.noise, probability)
+        residual, variance = ExactPosterior(model.prior.kernel, stars.xyz, noise, stars.residual).left_out()
+        return LeftOut(residual, np.maximum(variance - noise, 0) + stars.noise)
+
+    return model.likelihood.reweigh(solve, Verdicts.all_inliers(len(stars)), _REWEIGHTINGS)[1]

@@ -8,14 +8,15 @@ from typing import Self
 import numpy as np
 
 from dustmpi.catalog import Catalog
+from dustmpi.gaussian.model import SYMBOLS, GaussianModel, GaussianOptions
+from dustmpi.linalg.newton import bounded_newton_step
 from dustmpi.model.kernel import Kernel
+from dustmpi.model.likelihood import Likelihood
 from dustmpi.model.line_integrals import attenuation_variance
-from dustmpi.model.observations import Model
-from dustmpi.model.options import ModelOptions
 from dustmpi.model.prior import Prior
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
-NAMES = ("scale_length", "variance", "alpha", "prior_mean", "scatter")
+NAMES = tuple(SYMBOLS)
 SCALE_LENGTH, VARIANCE, ALPHA, PRIOR_MEAN, SCATTER = range(5)
 
 # Steps of the finite differences. Those that change K's shape must stand clear of its table's error.
@@ -24,7 +25,7 @@ _LONGEST_STEP = np.array([1.0, 2.0, 0.4, np.inf, 2.0])
 _SHORTEST_SCALE, _LONGEST_SCALE = 1 / 100, 10.0  # of λ, in median distances
 _ALPHA_RANGE = 0.2, 1.9  # beyond 1.9 the kernel is not a covariance in three dimensions
 
-Evidence = Callable[[Model, Sequence[Model]], Array]  # as `evidence.evidence` returns it
+Evidence = Callable[[GaussianModel, Sequence[GaussianModel]], Array]  # as `evidence.evidence` returns it
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Space:
     upper: Array
 
     @classmethod
-    def around(cls, catalog: Catalog, given: ModelOptions, *, fit_alpha: bool) -> Self:
+    def around(cls, catalog: Catalog, given: GaussianOptions, *, fit_alpha: bool) -> Self:
         distance, attenuation = catalog.distance, catalog.extinction / MAG_PER_ATTENUATION
         typical, error = float(np.median(distance)), float(np.quantile(catalog.extinction_error, 0.25))
         mean = attenuation.sum() / distance.sum()
@@ -87,9 +88,9 @@ class Space:
         values = *np.exp(point[:ALPHA]), point[ALPHA], self.density * point[PRIOR_MEAN], scatter
         return dict(zip(NAMES, map(float, values), strict=True))
 
-    def model(self, point: Array) -> Model:
+    def model(self, point: Array) -> GaussianModel:
         *prior, scatter = self.values(point).values()
-        return Model(Prior(*prior), scatter, self.distance_errors)
+        return GaussianModel(Prior(*prior), Likelihood(scatter, self.distance_errors))
 
     def errors(self, optimum: "Optimum") -> dict[str, float]:
         """The standard error of each free parameter that is not at a bound."""
@@ -133,7 +134,7 @@ def maximise(evidence: Evidence, space: Space, point: Array, *, steps: int, enou
         room = np.array([space.lower - best.point, space.upper - best.point]).clip(
             -_LONGEST_STEP, _LONGEST_STEP
         )
-        step[free] = reach * _newton_step(best_slope, curvature, *room[:, free])
+        step[free] = reach * bounded_newton_step(best_slope, curvature, *room[:, free])
         if best_slope @ step[free] - step[free] @ curvature @ step[free] / 2 < enough:
             return replace(best, reached=True)
     return best
@@ -147,11 +148,3 @@ def _corrected(information: Array, step: Array, fall: Array) -> Array:
     return (
         information + np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / (step @ expected)
     )
-
-
-def _newton_step(slope: Array, curvature: Array, least: Array, most: Array) -> Array:
-    """The top of the parabola, within a box."""
-    from scipy.optimize import lsq_linear
-
-    root = np.linalg.cholesky(curvature)
-    return lsq_linear(root.T, np.linalg.solve(root, slope), (least, most), method="bvls").x

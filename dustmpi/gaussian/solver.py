@@ -3,21 +3,22 @@
 A `SolverKind` is the choice that a plan makes: it knows its cost, and opens a `Solver` for a `Problem`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
+from dustmpi.gaussian.cells.cost import SightlineCost
 from dustmpi.gaussian.cells.protocol import CellKind, Sightlines
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
-from dustmpi.planning.cost import Estimate, Layout, ProblemSize, Workload
+from dustmpi.planning.cost import Estimate, Layout, ScheduledSolver, Workload
 from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
@@ -49,21 +50,6 @@ class Problem:
         return self.cells.sightlines(self.kernel, ends)
 
 
-class Predictor(Protocol):
-    def __call__(self, xyz: Array, *, integrated: bool, variance: bool) -> tuple[Array, Array]:
-        """qᵀ weights, (M, S), and the posterior variance or zeros, of ρ at `xyz` or its integral to there.
-
-        Collective: every rank gives the same positions, and gets the same values.
-        """
-
-
-class JointPredictor(Protocol):
-    def __call__(
-        self, xyz: Array, integrated: tuple[bool, ...], *, variance: bool, columns: slice = slice(None)
-    ) -> tuple[Array, Array]:
-        """What a `Predictor` gives for each of `integrated`, stacked, for some `columns` of the weights."""
-
-
 class Solver(ABC):
     """Applies K⁻¹. Each rank holds the `rows` of any array over the stars. Every method is collective."""
 
@@ -79,43 +65,65 @@ class Solver(ABC):
         """The stars' attenuations in a field drawn from the prior."""
 
     @abstractmethod
-    def predictor(self, weights: Array) -> Predictor:
-        """The function that predicts with these weights."""
+    def coefficients(self, weights: Array) -> Array:
+        """The weights in the form that `predict` takes, still with a column for each."""
 
-    def joint_predictor(self, weights: Array) -> JointPredictor:
-        """A solver overrides this if density and attenuation cost less together than apart."""
-        predict = self.predictor(weights)
+    @abstractmethod
+    def predict(
+        self, coefficients: Array, xyz: Array, integrated: tuple[bool, ...], *, variance: bool
+    ) -> tuple[Array, Array]:
+        """qᵀ weights, (Q, M, S), and the posterior variance or zeros, (Q, M), at M positions.
 
-        def jointly(
-            xyz: Array, integrated: tuple[bool, ...], *, variance: bool, columns: slice = slice(None)
-        ) -> tuple[Array, Array]:
-            each = [predict(xyz, integrated=kind, variance=variance) for kind in integrated]
-            return np.array([pair[0][:, columns] for pair in each]), np.array([pair[1] for pair in each])
-
-        return jointly
+        Each of the Q quantities is ρ or, where `integrated`, its integral from the Sun. Every rank gives the
+        same positions, and gets the same values.
+        """
 
     @abstractmethod
     def facts(self) -> dict[str, Any]:
         """Plain values about the solves so far, and how exact they are, for the map's record."""
 
     def inverse_diagonal(self) -> Array:
-        """The whole diagonal of K⁻¹, which gives leave-one-out residuals in closed form."""
+        """The diagonal of K⁻¹, which gives leave-one-out residuals in closed form."""
         count = len(self.problem.shares)
         mine = np.arange(count)[self.rows]
         diagonal = np.zeros(len(mine))
         for first in range(0, count, _UNIT_COLUMNS):
             unit = mine[:, None] == np.arange(first, min(first + _UNIT_COLUMNS, count))
             diagonal += np.sum(self.solve(unit.astype(float)), axis=1, where=unit)
-        return self.problem.team.concatenate(diagonal)
+        return diagonal
 
 
-class SolverKind(ABC):
-    name: ClassVar[str]  # after --solver
-    exact: ClassVar[bool]  # whether it solves to rounding, and gives exact standard deviations
+@dataclass(frozen=True)
+class ProblemSize:
+    """A subdomain as the cost model sees it: its counts, and fair samples of its positions."""
+
+    kernel: Kernel
+    cells: CellKind
+    stars: int
+    star_sample: Array
+    precision: float  # the mean of 1 / V
+    targets: float  # points and voxels
+    target_sample: Array
+    rays: float  # those of the targets that also hold the extinction
+    ray_sample: Array
+
+    @cached_property
+    def cell_cost(self) -> SightlineCost:
+        return self.cells.cost(self.kernel, self.star_sample, self.stars)
+
+    @cached_property
+    def ray_cost(self) -> SightlineCost:
+        """That of the sightlines to the targets, if there are any."""
+        return self.cells.cost(self.kernel, self.ray_sample, math.ceil(self.rays))
+
+    @property
+    def ray_share(self) -> float:
+        return min(self.rays / max(self.targets, 1), 1)
+
+
+class SolverKind(ScheduledSolver):
     needs_petsc: ClassVar[bool]
     default_cells: ClassVar[tuple[type[CellKind], ...]]  # the preferred first
-    most_stars: ClassVar[int]  # in a subdomain, where splitting can keep it so
-    threaded_share: ClassVar[float]  # of its work, the part that a rank's threads divide
 
     @abstractmethod
     def accepts(self, cells: type[CellKind]) -> bool:
@@ -133,12 +141,5 @@ class SolverKind(ABC):
         """
 
     @abstractmethod
-    def layouts(self, cost: Estimate, ranks: int, machine: Machine, factorization: str) -> list[Layout]:
-        """The ways for a group of ranks to hold a subdomain, the fastest first."""
-
-    @abstractmethod
     def open(self, problem: Problem, layout: Layout) -> AbstractContextManager[Solver]:
         """Collective."""
-
-    def __str__(self) -> str:
-        return self.name

@@ -1,1 +1,1 @@
-"""Fit the prior, validate the model, and make mock skies."""
+"""What a fit gives, and how predictions of stars left out judge a model."""

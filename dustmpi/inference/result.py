@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dustmpi.gaussian.search import NAMES
-from dustmpi.model.options import AnyModel, ModelOptions
+from dustmpi.errors import DustError
 from dustmpi.runtime.files import atomic
 
-SYMBOLS = dict(zip(NAMES, ("λ", "θ", "α", "μ", "scatter"), strict=True))
+_FEWEST_STARS = 10
 UNITS = {
     "scale_length": " pc",
     "variance": " pc⁻²",
@@ -24,29 +23,27 @@ UNITS = {
 }
 
 
+def require_stars_to_fit(count: int, flags: str) -> None:
+    """`flags` are those that would spare the fit."""
+    if count < _FEWEST_STARS:
+        raise DustError(
+            f"a fit needs at least {_FEWEST_STARS} stars, and the catalogue has {count}. "
+            f"Give 'dustmpi solve' both {flags}."
+        )
+
+
 def rounded(value: float) -> float:
     """To four digits, so that rounding errors, which differ with the threads, do not reach the map."""
     return float(f"{value:.4g}")
 
 
 @dataclass(frozen=True)
-class Fit:
-    """A fitted model. `solve(catalog, **fit.options)` makes the map with it."""
-
+class FitResult:
     options: dict[str, Any]  # the fields of `ModelOptions` that state the model
     errors: dict[str, Any]  # 1 σ, of each that was fitted and is not at a bound
-    log_evidence: float | None  # of the stars that `method` names; the positive model has none
+    log_evidence: float | None  # of the stars that `method` names; None if the model has none
     method: str
     warnings: list[str]
-
-    @property
-    def model(self) -> AnyModel:
-        return ModelOptions(**self.options).model()
-
-    @property
-    def prior(self) -> Any:
-        """A `Prior`, or the `LognormalPrior` of a positive model."""
-        return self.model.prior
 
     @property
     def provenance(self) -> str:
@@ -55,10 +52,6 @@ class Fit:
             if self.log_evidence is None
             else f"{self.method}; ln evidence {self.log_evidence:.2f}"
         )
-
-    def __str__(self) -> str:
-        values = (f"{SYMBOLS[name]} = {self.options[name]:.4g}{self._remark(name)}" for name in NAMES)
-        return ", ".join(values) + str(self.model.outliers)
 
     def to_toml(self) -> str:
         """The text of a file for --config."""
@@ -78,9 +71,3 @@ class Fit:
         errors = errors if isinstance(errors, list) else [errors]
         margin = ", ".join(f"{float(f'{error:.2g}'):g}" for error in errors)
         return f"{margin and ' ± '}{margin}{UNITS.get(name, '')}"
-
-
-@dataclass(frozen=True)
-class PositiveFit(Fit):
-    def __str__(self) -> str:
-        return str(self.model)

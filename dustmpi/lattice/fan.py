@@ -1,4 +1,4 @@
-"""G for grid cells, factored through a fan of rays that the stars share. Its cost follows the volume.
+"""G on a lattice, factored through a fan of rays that the stars share. Its cost follows the volume.
 
 Space is cut into six pyramids about the axes. In each, t is the distance along the axis and p and q run
 across it, in lattice spacings, and a slab lies between two planes of the lattice. The rays form a regular
@@ -16,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi.lattice import fan_loops, rays
+from dustmpi.lattice import fan_loops
 from dustmpi.lattice.fan_loops import GAUSS_PLANES, TAPS, Axis, Level, SortedStars
-from dustmpi.lattice.nodes import Nodes
+from dustmpi.lattice.keys import keys_of
+from dustmpi.lattice.lattice import Lattice
 from dustmpi.runtime.compiled import compiled, in_threads, inlined, thread_count
 from dustmpi.runtime.lanes import LANES, exactly
-from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
 _PYRAMIDS = 6  # about +x, −x, +y, −y, +z and −z
@@ -52,30 +52,23 @@ class Fan:
                 keys.append(_node_keys(pyramid, slabs, p_nodes, q_nodes))
                 firsts = first_stars[pyramid * outline.depth + np.append(slabs, slabs[-1] + 1)]
                 self._pyramids[-1].append(Level(p, q, np.empty(keys[-1].shape, np.int32), firsts))
-        self._keep_touched(np.concatenate([np.empty(0, np.int64), *(each.ravel() for each in keys)]))
+        self._keep_touched(np.concatenate([np.empty(0, np.int64), *(each.ravel() for each in keys)]), spacing)
         self.ends = ends
-        self.size = spacing
 
-    def _keep_touched(self, keys: Array) -> None:
+    def _keep_touched(self, keys: Array, spacing: float) -> None:
         """Of the nodes around the rays, keep those that some star gives weight to."""
         self._number_nodes(np.arange(len(keys)))
         self._node_count = len(keys)
         touched = self.spread(np.ones((len(self._stars.rows), 1)))[:, 0] != 0
-        self.nodes = Nodes([rays.bricks_of(keys[touched])])
-        numbers = np.zeros(len(keys), np.int32)  # any node may stand in for the others
-        numbers[touched] = rays.numbers(keys[touched], self.nodes.table)
-        self._number_nodes(numbers)
-        self._node_count = len(self.nodes.keys)
+        self.lattice = Lattice.of(spacing, keys[touched])
+        self._number_nodes(self.lattice.numbers(keys) * touched)  # any node may stand in for the others
+        self._node_count = len(self.lattice)
 
     def _number_nodes(self, numbers: Array) -> None:
         for levels in self._pyramids:
             for level in levels:
                 level.nodes[...] = numbers[: level.nodes.size].reshape(level.nodes.shape)
                 numbers = numbers[level.nodes.size :]
-
-    def unite(self, team: Team) -> tuple[Array, Array]:
-        """As `Cells.unite`. Collective."""
-        return self.nodes.unite(team, self.size)
 
     def integrate(self, density: Array) -> Array:
         """G density: from a block (nodes, S) to the stars, in the block's precision."""
@@ -197,7 +190,7 @@ def _node_keys(pyramid: int, slabs: Array, p_nodes: Array, q_nodes: Array) -> Ar
         _ACROSS[axis, 0]: p_nodes[:, None, :, None],
         _ACROSS[axis, 1]: q_nodes[:, :, None, None],
     }
-    return rays.node_keys(indices[0], indices[1], indices[2])
+    return keys_of(indices[0], indices[1], indices[2])
 
 
 def _panels(columns: int) -> Iterator[tuple[int, Any, tuple[int, ...]]]:

@@ -1,24 +1,24 @@
-"""Rays from the Sun through a cubic lattice, which has a node at the Sun. Lengths are in lattice spacings.
+"""Rays from the Sun through a lattice. Row n of G holds the integral along ray n of each node's hat function.
 
-Only the nodes that rays touch exist. They are kept in bricks of 4 × 4 × 4, in a hash table whose rows are
-(the brick's key, a bit for each touched node, the number of the brick's first touched node).
+Only the nodes that the rays touch exist. In the Numba kernels, lengths are in spacings.
 """
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
+from scipy.sparse import csr_array
 
-from dustmpi.runtime.compiled import compiled, inlined
-from dustmpi.units import Array
+from dustmpi.lattice.keys import STRIDES, SUN, Bricks, bricks_entered, enter, number
+from dustmpi.lattice.lattice import Lattice
+from dustmpi.linalg.matrices import compact_csr
+from dustmpi.runtime.compiled import compiled, in_threads, thread_count
+from dustmpi.units import Array, distance_of
 
-# A node's key packs its three indices, of 21 bits each.
-_ORIGIN = (1 << 62) | (1 << 41) | (1 << 20)
-_STRIDE = np.array([1 << 42, 1 << 21, 1])
-_BRICK = ~((3 << 42) | (3 << 21) | 3)
-_HASH = np.uint64(0x9E3779B97F4A7C15)
+SMEAR_REACH = math.sqrt(5)  # the half width of a parabolic distribution, in its standard deviations
+
+_RAYS_AT_ONCE = 1024  # for each thread; their rows of G stay in the cache
 # Corner c of a voxel is at (c >> 2, c >> 1 & 1, c & 1). These are the corners of the faces across each axis.
 _FACES = np.array(
     [[[0, 1, 2, 3], [4, 5, 6, 7]], [[0, 1, 4, 5], [2, 3, 6, 7]], [[0, 2, 4, 6], [1, 3, 5, 7]]], np.uint64
@@ -26,55 +26,76 @@ _FACES = np.array(
 _GAUSS = 0.5 / math.sqrt(3)  # two-point quadrature is exact for the cubic that a ray sees in a voxel
 
 
-def node_indices(keys: Array) -> Array:
-    """The lattice indices, (J, 3), that keys stand for."""
-    return np.stack([(keys >> shift & (2**21 - 1)) - 2**20 for shift in (42, 21, 0)], axis=1)
+class Rays:
+    """G for the rays to (N, 3) `ends`, on the `lattice` of the nodes that they touch. Lengths are in pc."""
+
+    def __init__(self, ends: Array, spacing: float, smear: Array | None = None) -> None:
+        """With a `smear`, each integral is averaged over distances with that standard deviation.
+
+        They follow a parabola, which ends `SMEAR_REACH` of them away, and must not pass the Sun.
+        """
+        self.ends = ends
+        self._rays = np.ascontiguousarray(ends / spacing, np.float64)
+        if smear is not None:
+            share = SMEAR_REACH * smear / distance_of(ends)
+            self._rays = np.column_stack([self._rays * (1 + share[:, None]), (1 - share) / (1 + share)])
+        self._counts = np.empty(len(ends), np.int64)
+        bricks = in_threads(self._touched, len(ends), 16384)
+        self.lattice = Lattice(spacing, np.concatenate([np.empty((0, 2), np.int64), *bricks]))
+
+    def _touched(self, start: int, stop: int) -> Bricks:
+        return bricks_entered(lambda table: _mark(self._rays[start:stop], table, self._counts[start:stop]))
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        return self._rows(slice(None))
+
+    @property
+    def entries(self) -> int:
+        return int(self._counts.sum())
+
+    def matrix_in_pieces(self) -> Iterator[csr_array]:
+        """One or more runs of the rows, for a caller that keeps them in a form of its own."""
+        step = _RAYS_AT_ONCE * thread_count() ** 2
+        return (self._rows(slice(start, start + step)) for start in range(0, max(len(self.ends), 1), step))
+
+    def _rows(self, stars: slice) -> csr_array:
+        ends, starts = self._rays[stars], np.append(0, np.cumsum(self._counts[stars]))
+        columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        lattice = self.lattice.table, self.lattice.spacing
+        in_threads(
+            lambda a, b: _store(ends[a:b], *lattice, starts[a:b], columns, values), len(ends), _RAYS_AT_ONCE
+        )
+        return compact_csr(values, columns, starts, len(self.lattice))
+
+    def integrate(self, density: Array) -> Array:
+        """G density, for a block (nodes, S), tracing each ray afresh."""
+        nodes, out = np.array(density.T, np.float64, order="C"), np.zeros((density.shape[1], len(self.ends)))
+
+        def trace(start: int, stop: int) -> None:
+            for at_nodes, at_ends in zip(nodes, out, strict=True):
+                _multiply(self._rays[start:stop], self.lattice.table, at_nodes, at_ends[start:stop], False)
+
+        in_threads(trace, len(self.ends), 4096)
+        return np.array(out.T * self.lattice.spacing, density.dtype, order="C")
+
+    def spread(self, weights: Array) -> Array:
+        """Gᵀ weights, likewise."""
+        ends, shape = np.array(weights.T, np.float64, order="C"), (weights.shape[1], len(self.lattice))
+
+        def trace(start: int, stop: int) -> Array:
+            out = np.zeros(shape)
+            for at_nodes, at_ends in zip(out, ends, strict=True):
+                _multiply(self._rays[start:stop], self.lattice.table, at_nodes, at_ends[start:stop], True)
+            return out
+
+        total = sum(in_threads(trace, len(weights), len(weights) // thread_count() + 1), np.zeros(shape))
+        return np.array(total.T * self.lattice.spacing, weights.dtype, order="C")
 
 
-def node_keys(i: Array, j: Array, k: Array) -> Array:
-    """The keys of lattice indices, which are broadcast together."""
-    return (_ORIGIN + i * _STRIDE[0] + j * _STRIDE[1]) + k
-
-
-def bricks_of(keys: Array) -> Array:
-    """(B, 2): the bricks that hold some nodes, and their masks."""
-    table = np.zeros((2**14, 3), np.int64)
-    while not _mark_nodes(keys, table):
-        table = np.zeros((8 * len(table), 3), np.int64)
-    return table[table[:, 0] != 0, :2]
-
-
-def nodes_of(bricks: Array, masks: Array) -> Array:
-    """The keys of the touched nodes, brick by brick."""
-    touched = np.unpackbits(masks.astype("<i8").view(np.uint8), bitorder="little").reshape(-1, 64)
-    brick, bit = np.nonzero(touched)
-    return bricks[brick] + (bit >> 4 << 42) + ((bit >> 2 & 3) << 21) + (bit & 3)
-
-
-@intrinsic
-def _count_bits(typing_context: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(args[0])
-
-
-@inlined
-def _bit(key: int) -> int:
-    return 1 << ((key >> 38 & 48) | (key >> 19 & 12) | (key & 3))
-
-
-@inlined
-def _slot(table: Array, key: int) -> np.uint64:
-    """The row of the table that holds this node's brick, or the empty row where it belongs."""
-    brick, last = key & _BRICK, np.uint64(len(table) - 1)  # unsigned indices need no test for a sign
-    slot = (np.uint64(brick ^ (brick >> 31)) * _HASH >> np.uint64(36)) & last
-    while table[slot, 0] != brick and table[slot, 0] != 0:
-        slot = (slot + np.uint64(1)) & last
-    return slot
-
-
-@inlined
-def _number(table: Array, key: int) -> int:
-    slot = _slot(table, key)
-    return table[slot, 2] + _count_bits(table[slot, 1] & (_bit(key) - 1))
+def entries_per_ray(ends: Array, spacing: float) -> float:
+    """Of G, on average. A ray meets four more nodes at each plane of the lattice that it crosses."""
+    return float(4 * (np.abs(ends).sum(axis=1).mean() / spacing) + 2)
 
 
 @compiled
@@ -96,12 +117,12 @@ def _trace(end: Array, keys: Array, weights: Array, weigh: bool) -> int:
     ex, ey, ez = abs(end[0]), abs(end[1]), abs(end[2])
     stride, offset, corner = np.empty(3, np.int64), np.empty(8, np.int64), np.zeros(8)
     for axis in range(3):
-        stride[axis] = _STRIDE[axis] if end[axis] >= 0 else -_STRIDE[axis]
+        stride[axis] = STRIDES[axis] if end[axis] >= 0 else -STRIDES[axis]
     for c in range(8):
         offset[c] = (c >> 2) * stride[0] + (c >> 1 & 1) * stride[1] + (c & 1) * stride[2]
     flat, half = 4 * (ex == 0) + 2 * (ey == 0) + (ez == 0), math.sqrt(ex * ex + ey * ey + ez * ez) / 2
 
-    key, count, entered = _ORIGIN, np.uint64(0), 0.0
+    key, count, entered = SUN, np.uint64(0), 0.0
     i = j = k = 0.0  # the voxel
     while True:
         tx, ty, tz = (i + 1) * (1 / ex), (j + 1) * (1 / ey), (k + 1) * (1 / ez)
@@ -137,72 +158,35 @@ def _trace(end: Array, keys: Array, weights: Array, weigh: bool) -> int:
 
 
 @compiled
-def mark(ends: Array, table: Array, counts: Array) -> bool:
+def _mark(ends: Array, table: Array, counts: Array) -> bool:
     """Enter the touched nodes in an empty table, and count each ray's. False if the table is too small."""
     keys, weights = _buffers(ends)
     room = len(table) // 2
     for n in range(len(ends)):
         counts[n] = _trace(ends[n], keys, weights, False)
-        room = _enter(keys[: counts[n]], table, room)
+        room = enter(keys[: counts[n]], table, room)
         if room == 0:
             return False
     return True
 
 
 @compiled
-def _mark_nodes(keys: Array, table: Array) -> bool:
-    return _enter(keys, table, len(table) // 2) > 0
-
-
-@inlined
-def _enter(keys: Array, table: Array, room: int) -> int:
-    """Enter nodes in a table for as long as it has `room` for more bricks. Returns the room left."""
-    for key in keys:
-        slot = _slot(table, key)
-        if table[slot, 0] == 0:
-            table[slot, 0] = key & _BRICK
-            room -= 1
-            if room == 0:
-                break
-        table[slot, 1] |= _bit(key)
-    return room
-
-
-@compiled
-def tabulate(bricks: Array, masks: Array, table: Array) -> None:
-    """Fill an empty table, numbering the nodes in the order of `nodes_of`."""
-    first = 0
-    for n in range(len(bricks)):
-        slot = _slot(table, bricks[n])
-        table[slot, 0], table[slot, 1], table[slot, 2] = bricks[n], masks[n], first
-        first += _count_bits(masks[n])
-
-
-@compiled
-def numbers(keys: Array, table: Array) -> Array:
-    found = np.empty(len(keys), np.int64)
-    for j in range(len(keys)):
-        found[j] = _number(table, keys[j])
-    return found
-
-
-@compiled
-def store(ends: Array, table: Array, spacing: float, starts: Array, columns: Array, values: Array) -> None:
+def _store(ends: Array, table: Array, spacing: float, starts: Array, columns: Array, values: Array) -> None:
     """Write the rows of G in CSR form."""
     keys, weights = _buffers(ends)
     for n in range(len(ends)):
         row, row_values = columns[starts[n] :], values[starts[n] :]
         for j in range(_trace(ends[n], keys, weights, True)):
-            row[j], row_values[j] = _number(table, keys[j]), spacing * weights[j]
+            row[j], row_values[j] = number(table, keys[j]), spacing * weights[j]
 
 
 @compiled
-def multiply(ends: Array, table: Array, at_nodes: Array, at_ends: Array, transposed: bool) -> None:
+def _multiply(ends: Array, table: Array, at_nodes: Array, at_ends: Array, transposed: bool) -> None:
     """at_ends += G at_nodes, or at_nodes += Gᵀ at_ends, tracing each ray afresh."""
     keys, weights = _buffers(ends)
     for n in range(len(ends)):
         for j in range(_trace(ends[n], keys, weights, True)):
             if transposed:
-                at_nodes[_number(table, keys[j])] += weights[j] * at_ends[n]
+                at_nodes[number(table, keys[j])] += weights[j] * at_ends[n]
             else:
-                at_ends[n] += weights[j] * at_nodes[_number(table, keys[j])]
+                at_ends[n] += weights[j] * at_nodes[number(table, keys[j])]

@@ -4,6 +4,7 @@ Each run is cut at its median, across the axis along which it varies most. The t
 """
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.runtime.lanes import exactly, load, store
@@ -94,3 +95,8 @@ def _partition(points: Array, order: Array, start: int, stop: int, axis: int, pi
         order[n], order[edge] = order[edge], order[n]
         edge += np.uint64(below)
     return int(np.int64(edge))
+
+
+def spatial_order(xyz: Array, leaf: int = 16) -> Array:
+    """An order in which each half, quarter, eighth... of the points is compact, down to `leaf` points."""
+    return cKDTree(xyz, leafsize=leaf, compact_nodes=True, balanced_tree=True).indices

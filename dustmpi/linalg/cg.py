@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dustmpi.errors import DustError
-from dustmpi.gaussian.iterative.operator import BlockFunction
+from dustmpi.linalg.system import BlockFunction
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import OWN_ROWS, Checkpoints
 from dustmpi.runtime.petsc import PetscScope, Shell

@@ -1,4 +1,4 @@
-"""PETSc's distributed sparse matrices and halos, applied to NumPy arrays.
+"""PETSc's distributed sparse matrices, applied to NumPy arrays.
 
 A block is this rank's rows of S distributed vectors, with the shape (rows, S). A product has the precision
 of its block, single or double.
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from dustmpi.linalg.halo import Halo
 from dustmpi.runtime.compiled import compiled, inlined
 from dustmpi.runtime.lanes import LANES, exactly, load, store, zeros
 from dustmpi.runtime.petsc import PetscScope
@@ -46,7 +47,7 @@ class DistributedCsr:
         scope.require_indexable(entries)
         rows, columns = shape
         widths = scope.team.allgather(columns)
-        first = sum(widths[: scope.team.rank])
+        first = scope.team.offset(columns)
         numbers = scope.indices(np.arange(sum(widths)) if numbers is None else numbers)
         # Either part may get all the entries. Memory that is never written to is never really taken.
         own = _empty_csr(scope, rows, entries)
@@ -107,73 +108,6 @@ class DistributedCsr:
         if self._halo:
             own += self._halo.add_up(others)
         return own
-
-
-class Halo:
-    """The rows of a distributed block that this rank needs: some of its own, and ghosts of other ranks'."""
-
-    def __init__(self, scope: PetscScope, own_rows: int, needed: Array) -> None:
-        """`needed` are distinct global row numbers. Collective."""
-        self._scope = scope
-        self._own_rows = own_rows
-        self._count = len(needed)
-        firsts = np.cumsum([0, *scope.team.allgather(own_rows)])
-        owners = np.searchsorted(firsts, needed, side="right") - 1
-        self._here = np.flatnonzero(owners == scope.team.rank)  # places among the needed rows
-        self._own = needed[self._here] - firsts[scope.team.rank]  # and among this rank's
-        self._whole = scope.team.size == 1 and np.array_equal(needed, np.arange(own_rows))
-        self._ghosts = np.flatnonzero(owners != scope.team.rank)
-        # Each rank sends only its boundary, the rows that others need, which it learns here.
-        wanted = np.unique(scope.team.concatenate(needed[self._ghosts]))
-        self._boundary = wanted[(wanted >= firsts[scope.team.rank]) & (wanted < firsts[scope.team.rank + 1])]
-        self._boundary -= firsts[scope.team.rank]
-        self._sources = np.searchsorted(wanted, needed[self._ghosts])  # among all the boundaries
-        self._scatters: dict[int, tuple[Any, Any, Any]] = {}
-
-    def fetch(self, block: Array) -> Array:
-        """The needed rows of a distributed block."""
-        if self._whole:
-            return block
-        fetched = np.empty((self._count, block.shape[1]), block.dtype)
-        _copy_rows(block, self._own, fetched, self._here)
-        scatter, boundary, ghosts = self._scatter(block.shape[1])
-        boundary.array[:] = block.take(self._boundary, axis=0).ravel()
-        scatter.scatter(boundary, ghosts)
-        fetched[self._ghosts] = ghosts.array_r.reshape(-1, block.shape[1])
-        return fetched
-
-    def add_up(self, rows: Array) -> Array:
-        """The distributed block that sums every rank's values for the rows that it needs."""
-        if self._whole:
-            return rows
-        total = np.zeros((self._own_rows, rows.shape[1]), rows.dtype)
-        _copy_rows(rows, self._here, total, self._own)
-        scatter, boundary, ghosts = self._scatter(rows.shape[1])
-        ghosts.array[:] = rows.take(self._ghosts, axis=0).ravel()
-        boundary.zeroEntries()
-        scatter.scatter(ghosts, boundary, addv=True, mode=True)
-        total[self._boundary] += boundary.array_r.reshape(-1, rows.shape[1])
-        return total
-
-    def _scatter(self, columns: int) -> tuple[Any, Any, Any]:
-        """PETSc's scatter from the boundaries to the ghosts, and its two vectors."""
-        if columns not in self._scatters:
-            scope, petsc = self._scope, self._scope.petsc
-            boundary = scope.vector(len(self._boundary) * columns, "boundary")
-            ghosts = scope.own(petsc.Vec().createSeq(len(self._ghosts) * columns, comm=petsc.COMM_SELF))
-            rows = scope.own(
-                petsc.IS().createBlock(columns, scope.indices(self._sources), comm=petsc.COMM_SELF)
-            )
-            scatter = scope.own(petsc.Scatter().create(boundary, rows, ghosts, None))
-            self._scatters[columns] = scatter, boundary, ghosts
-        return self._scatters[columns]
-
-
-@compiled
-def _copy_rows(source: Array, source_rows: Array, target: Array, target_rows: Array) -> None:
-    for n in range(len(source_rows)):
-        for column in range(source.shape[1]):
-            target[target_rows[n], column] = source[source_rows[n], column]
 
 
 def _suits_petsc(block: Array) -> bool:
@@ -291,3 +225,10 @@ def _split(
                 other_columns[other], other_values[other] = column, values[entry]
                 other += np.uint64(1)
         own_starts[first_row + row + 1], other_starts[first_row + row + 1] = own, other
+
+
+def compact_csr(values: Array, columns: Array, starts: Array, width: int) -> csr_array:
+    """A CSR array on these very arrays. With 64-bit row starts, SciPy would widen the columns too."""
+    if starts[-1] < 2**31:
+        starts = starts.astype(np.int32)
+    return csr_array((values, columns, starts), (len(starts) - 1, width))

@@ -6,22 +6,24 @@ sent to one rank, which goes on halving it alone. No step depends on which rank 
 
 import numpy as np
 
-from dustmpi.gaussian.merging import similarity_order, similarity_space
 from dustmpi.linalg.bisection import halving_edges
+from dustmpi.linalg.similarity import similarity_order, similarity_space
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import AnyObservations
+from dustmpi.model.observations import Measurements, Observations
 from dustmpi.runtime.compiled import in_threads
 from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared
-from dustmpi.units import Array
+from dustmpi.units import Array, distance_of
 
 _LARGEST_PARCEL = 2**17  # stars
 _SAMPLED = 1024  # stars for each parcel, from which the axis of each cut is chosen
+LARGEST_SECTOR = 1024  # stars
+_FEWEST_SECTORS = 256  # if there are that many stars
 _DIGIT = 10  # bits of a key that are settled at a time
 _COORDINATE = 30  # bits of a key; below them, as many hold the star's number, which breaks ties
 
 
-def sort_stars(kernel: Kernel, stars: Shared[AnyObservations]) -> Shared[AnyObservations]:
+def sort_stars(kernel: Kernel, stars: Shared[Measurements]) -> Shared[Measurements]:
     """Each rank gets a run of the sorted stars. Collective."""
     team, depth = stars.team, ((len(stars) - 1) // _LARGEST_PARCEL).bit_length()
     edges = halving_edges(len(stars), depth)
@@ -45,7 +47,7 @@ def sort_stars(kernel: Kernel, stars: Shared[AnyObservations]) -> Shared[AnyObse
     return Shared.joining(arrived.select(order), team)
 
 
-def _parcels(space: Array, stars: Shared[AnyObservations], depth: int) -> Array:
+def _parcels(space: Array, stars: Shared[Measurements], depth: int) -> Array:
     """The run that each of this rank's stars is in, after `depth` halvings."""
     team = stars.team
     run: Array = np.zeros(len(space), np.int64)
@@ -81,8 +83,28 @@ def _beyond(keys: Array, run: Array, counts: Array, team: Team) -> Array:
         before = np.cumsum(histogram, axis=1) - histogram
         digit = np.sum(before <= counts[:, None], axis=1) - 1
         counts = counts - before[runs, digit]
-        excess = digits - digit[run]
-        beyond[undecided] = excess >= 0
-        tied = np.flatnonzero(excess == 0)
+        above = digits - digit[run]
+        beyond[undecided] = above >= 0
+        tied = np.flatnonzero(above == 0)
         keys, run, undecided = keys[tied], run[tied], undecided[tied]
     return beyond
+
+
+def sector_edges(stars: int) -> Array:
+    """Sorted stars are cut into sectors, the same for any number of ranks. A rank holds whole ones."""
+    depth = max((stars - 1) // LARGEST_SECTOR, _FEWEST_SECTORS - 1).bit_length()
+    return halving_edges(stars, depth)
+
+
+def share_sectors(
+    stars: Shared[Measurements | Observations], scale_length: float, *, by_length: bool
+) -> Array:
+    """The edges of this rank's sectors. Ranks take equal counts, or weigh rays `by_length`. Collective."""
+    edges, team = sector_edges(len(stars)), stars.team
+    mine = team.local_slice(len(edges) - 1)
+    if by_length:
+        work = np.append(0, np.cumsum(1 + distance_of(stars.own.xyz) / scale_length))
+        work = team.sum(work[np.clip(edges - stars.rows.start, 0, len(stars.own))])
+        firsts = np.searchsorted(work, work[-1] * (np.arange(team.size + 1) / team.size))
+        mine = slice(*firsts[team.rank : team.rank + 2])
+    return edges[mine.start : mine.stop + 1]

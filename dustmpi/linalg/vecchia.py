@@ -1,7 +1,7 @@
-"""The preconditioner of the positive model: Vecchia's sparse L, with LᵀL ≈ K⁻¹.
+"""Vecchia's sparse factor L, with LᵀL ≈ K⁻¹, for a K whose entries no table gives.
 
-Here K has a weight on every node, so no table gives its entries. They are estimated from prior draws instead,
-each passed through the weights and G. Every star is predicted from its nearest earlier ones.
+They are estimated from draws S of the signal: K ≈ S Sᵀ + V. Each star is predicted from its nearest earlier
+ones.
 """
 
 import math
@@ -9,33 +9,32 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial import cKDTree
 
-from dustmpi.gaussian.cells.protocol import compact_csr
-from dustmpi.gaussian.merging import similarity_space
-from dustmpi.linalg.matrices import DistributedCsr, Halo
+from dustmpi.linalg.halo import Halo
+from dustmpi.linalg.matrices import DistributedCsr, compact_csr
+from dustmpi.linalg.nearest import nearest
+from dustmpi.linalg.similarity import similarity_space
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
-from dustmpi.runtime.compiled import compiled, in_threads, inlined, thread_count
+from dustmpi.model.observations import Measurements
+from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.runtime.lanes import LANES, exactly, load, store, total_of, zeros
 from dustmpi.runtime.petsc import PetscScope
+from dustmpi.runtime.ranks import Team
 from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
 
 NEIGHBOURS = 31  # with the star itself, a multiple of LANES
+_SEARCHED = 3 * NEIGHBOURS // 2  # about three quarters of the stars around one come before it
 _WHOLE = exactly(LANES)
-_SLACK = 0.3  # a neighbour may be this much further than the true nearest, which speeds the search
 # Products in single precision are this much off, at most. Added to the diagonal, it keeps them a covariance.
 _ROUNDING = 2e-6
-_STARS_AT_ONCE = 2**16  # in a search
 
 
 class Whitener:
     """Finds the neighbours of this rank's stars once, and then makes L for any signals. Collective."""
 
-    def __init__(self, scope: PetscScope, kernel: Kernel, stars: Shared[Observations]) -> None:
-        """While it searches, each rank has the positions of all the `stars`."""
-        sets = earlier_neighbours(stars.team.concatenate(similarity_space(kernel, stars.own.xyz)), stars.rows)
+    def __init__(self, scope: PetscScope, kernel: Kernel, stars: Shared[Measurements]) -> None:
+        sets = earlier_neighbours(similarity_space(kernel, stars.own.xyz), stars.team)
         is_needed = np.zeros(len(stars), bool)
         is_needed[sets[sets >= 0]] = True
         self._needed = np.flatnonzero(is_needed)
@@ -56,33 +55,21 @@ class Whitener:
         return matrix
 
 
-def earlier_neighbours(space: Array, rows: slice) -> Array:
-    """For some of the stars at (N, 4) coordinates: its neighbours, then the star, with −1 in unused places.
+def earlier_neighbours(space: Array, team: Team) -> Array:
+    """For this rank's stars, at (N, 4) coordinates: its neighbours, then the star, with −1 in unused places.
 
-    The order is coarse to fine: every 2ᵏ-th star comes before the rest of every 2ᵏ⁻¹-th.
+    The order is coarse to fine: every 2ᵏ-th star comes before the rest of every 2ᵏ⁻¹-th. Collective.
     """
-    numbers = np.arange(len(space))
-    stride = numbers & -numbers
-    stride[0] = len(space)
-    order = np.argsort(-stride, kind="stable")
-    sets = np.full((rows.stop - rows.start, NEIGHBOURS + 1), -1, np.int32)
-    sets[:, -1] = numbers[rows]
-
-    start = 1
-    while start < len(space):
-        # At least half of the stars up to `stop` come before any star from `start` on.
-        stop = min(len(space), max(2 * start, 2 * NEIGHBOURS))
-        search = cKDTree(space[order[:stop]], balanced_tree=False)
-        turns = np.arange(start, stop)
-        turns = turns[(order[turns] >= rows.start) & (order[turns] < rows.stop)]
-        for some in np.array_split(turns, 1 + len(turns) // _STARS_AT_ONCE):
-            count = min(stop, 2 * NEIGHBOURS)
-            near = search.query(space[order[some]], count, eps=_SLACK, workers=thread_count())[1]
-            earlier = near < some[:, None]
-            place = np.cumsum(earlier, axis=1)
-            star, found = np.nonzero(earlier & (place <= NEIGHBOURS))
-            sets[order[some[star]] - rows.start, NEIGHBOURS - place[star, found]] = order[near[star, found]]
-        start = stop
+    numbers = team.offset(len(space)) + np.arange(len(space))
+    sets = np.full((len(space), NEIGHBOURS + 1), -1, np.int32)
+    sets[:, -1] = numbers
+    for stride in (1 << level for level in range(int(team.total(len(space)) - 1).bit_length())):
+        odd = np.flatnonzero(numbers % (2 * stride) == stride)
+        near = nearest(space[numbers % stride == 0], space[odd], _SEARCHED, team)
+        earlier = (near % 2 == 0) | (near < numbers[odd, None] // stride)
+        place = np.cumsum(earlier, axis=1, dtype=np.int8)
+        star, found = np.nonzero(earlier & (place <= NEIGHBOURS))
+        sets[odd[star], NEIGHBOURS - place[star, found]] = stride * near[star, found]
     return sets
 
 

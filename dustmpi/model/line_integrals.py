@@ -11,7 +11,6 @@ So a table of the line integrals of H gives K, and one of c gives q.
 import math
 
 import numpy as np
-from scipy.linalg import lapack
 
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.line_tables import (
@@ -55,19 +54,6 @@ def covariances(kernel: Kernel, xyz: Array, stars: Array, *, integrated: bool, b
     fill_rows(table, as_rays(kernel, xyz), integrated, as_rays(kernel, stars), len(stars), q)
     q *= kernel.variance * kernel.scale_length ** (1 + integrated)
     return q
-
-
-def factored_covariance(kernel: Kernel, stars: Array, noise: Array, blur: float = 0.0) -> Array:
-    """The lower Cholesky factor of K, for a few stars. `blur` is in λ."""
-    rays, matrix, share = as_rays(kernel, stars), np.zeros((len(stars), len(stars))), JITTER
-    while True:  # only α near 2, where the kernel is not a covariance, takes a second turn
-        fill_rows(sightline_table(kernel.alpha, blur), rays, True, rays, 0, matrix)
-        matrix *= kernel.variance * kernel.scale_length**2
-        np.fill_diagonal(matrix, matrix.diagonal() + np.maximum(noise, share * matrix.diagonal()))
-        upper, failed = lapack.dpotrf(matrix.T, clean=False, overwrite_a=True)
-        if not failed:
-            return upper.T
-        share *= 10
 
 
 def attenuation_variance(kernel: Kernel, length: Array, blur: float = 0.0) -> Array:

@@ -34,24 +34,20 @@ class Outliers:
         return f"; {100 * self.fraction:.2g} % outliers of {self.width:.2g} mag" if self.fraction else ""
 
     def log_density(self, residual: Array, variance: Array) -> Array:
-        """The ln density of residuals whose `variance` is that of sound stars."""
+        """The ln density of residuals whose `variance` is that of inliers."""
         return np.logaddexp(*self._log_parts(residual, variance))
 
     def tail(self, residual: Array, variance: Array) -> Array:
         """The chance of a residual at least as far out, on the same side."""
-        sound, outlying = (
+        inlying, outlying = (
             ndtr(-np.abs(residual) / np.sqrt(variance + extra)) for extra in (0, self.width**2)
         )
-        return (1 - self.fraction) * sound + self.fraction * outlying
+        return (1 - self.fraction) * inlying + self.fraction * outlying
 
     def probability(self, residual: Array, variance: Array) -> Array:
         """That each star is an outlier, given its residual from a prediction made without it."""
-        sound, outlying = self._log_parts(residual, variance)
-        return np.exp(outlying - np.logaddexp(sound, outlying))
-
-    def effective_variance(self, variance: Array, probability: Array) -> Array:
-        """The variance with which a star counts: the inverse of its expected precision."""
-        return 1 / ((1 - probability) / variance + probability / (variance + self.width**2))
+        inlying, outlying = self._log_parts(residual, variance)
+        return np.exp(outlying - np.logaddexp(inlying, outlying))
 
     def refitted(self, residual: Array, variance: Array) -> Self:
         """With the values that suit these residuals best, by expectation maximisation."""
@@ -71,9 +67,9 @@ class Outliers:
         return fitted
 
     def _log_parts(self, residual: Array, variance: Array) -> tuple[Array, Array]:
-        sound = math.log1p(-self.fraction) + _log_gaussian(residual, variance)
+        inlying = math.log1p(-self.fraction) + _log_gaussian(residual, variance)
         log_fraction = math.log(self.fraction) if self.fraction else -math.inf
-        return sound, log_fraction + _log_gaussian(residual, variance + self.width**2)
+        return inlying, log_fraction + _log_gaussian(residual, variance + self.width**2)
 
 
 NO_OUTLIERS = Outliers()

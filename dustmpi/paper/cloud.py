@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 from dustmpi.catalog import Catalog
+from dustmpi.gaussian.model import GaussianModel
 from dustmpi.mocks import make_mock
-from dustmpi.model.observations import Model
 from dustmpi.model.prior import Prior
 from dustmpi.paper.findings import Findings
 from dustmpi.pipeline import solve
@@ -52,7 +52,8 @@ def sightlines_apart(catalog: Catalog) -> Array:
 
     In the first, a pixel's stars share one sightline. In the second each has its own, and they are averaged.
     """
-    stars, (l, b, _) = Model(_PRIOR).observe(catalog), to_galactic(catalog.xyz)
+    model, (l, b, _) = GaussianModel(_PRIOR), to_galactic(catalog.xyz)
+    stars = model.observe(model.likelihood.measurements(catalog))
     covariance = _PRIOR.covariance(abs(_DISTANCE[:, None] - _DISTANCE))
     lengths = (distance_of(stars.xyz)[:, None] - _DISTANCE + _STEP / 2).clip(0, _STEP)  # G
     maps = np.zeros((2, *POINTS.shape[:-1]))
@@ -61,8 +62,8 @@ def sightlines_apart(catalog: Catalog) -> Array:
         if inside.any():
             q = lengths[inside] @ covariance
             system = q @ lengths[inside].T + np.diag(stars.noise[inside])
-            maps[0, i, j] = np.linalg.solve(system, stars.excess[inside]) @ q
-            maps[1, i, j] = stars.excess[inside] / system.diagonal() @ q / inside.sum()
+            maps[0, i, j] = np.linalg.solve(system, stars.residual[inside]) @ q
+            maps[1, i, j] = stars.residual[inside] / system.diagonal() @ q / inside.sum()
     return maps
 
 

@@ -1,13 +1,12 @@
-"""What the planner tells a kind of solver about a subdomain, and what it is told in return."""
+"""What is asked of a solver, what it says that will cost, and how ranks can share the work."""
 
-import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from typing import ClassVar, Self
 
-from dustmpi.gaussian.cells.cost import SightlineCost
-from dustmpi.gaussian.cells.protocol import CellKind
-from dustmpi.model.kernel import Kernel
-from dustmpi.units import Array
+from dustmpi.planning.options import Method
+from dustmpi.planning.outputs import OutputOptions
+from dustmpi.runtime.machine import Machine
 
 PIECE_SECONDS = 8.0  # on one core, for the targets that are predicted at a time; a stop waits for them
 
@@ -21,35 +20,17 @@ class Workload:
     samples: int
     tolerance: float  # the rms error of the mean, in σ, at which an iteration stops
     max_iterations: int
-    deflate: int  # eigenvectors to take out of an iteration
+    deflate: int = 0  # eigenvectors to take out of an iteration
 
-
-@dataclass(frozen=True)
-class ProblemSize:
-    """A subdomain as the cost model sees it: its counts, and fair samples of its positions."""
-
-    kernel: Kernel
-    cells: CellKind
-    stars: int
-    star_sample: Array
-    precision: float  # the mean of 1 / V
-    targets: float  # points and voxels
-    target_sample: Array
-    rays: float  # those of the targets that also hold the extinction
-    ray_sample: Array
-
-    @cached_property
-    def cell_cost(self) -> SightlineCost:
-        return self.cells.cost(self.kernel, self.star_sample, self.stars)
-
-    @cached_property
-    def ray_cost(self) -> SightlineCost:
-        """That of the sightlines to the targets, if there are any."""
-        return self.cells.cost(self.kernel, self.ray_sample, math.ceil(self.rays))
-
-    @property
-    def ray_share(self) -> float:
-        return min(self.rays / max(self.targets, 1), 1)
+    @classmethod
+    def of(cls, method: Method, contents: OutputOptions, *, integrated: bool) -> Self:
+        return cls(
+            std=not contents.mean_only,
+            integrated=integrated,
+            samples=contents.samples,
+            tolerance=method.tolerance,
+            max_iterations=method.max_iterations,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,3 +59,16 @@ class Layout:
     seconds: float  # on one core; the ranks divide them
     bytes: float  # on each rank
     remark: str = ""  # for the user, if it is not the usual way
+
+
+class ScheduledSolver(ABC):
+    """What the schedule knows of a solver."""
+
+    name: ClassVar[str]  # after --solver
+    exact: ClassVar[bool]  # whether it solves to rounding, and gives exact standard deviations
+    most_stars: ClassVar[int]  # in a subdomain, where splitting can keep it so
+    threaded_share: ClassVar[float]  # of its work, the part that a rank's threads divide
+
+    @abstractmethod
+    def layouts(self, cost: Estimate, ranks: int, machine: Machine, factorization: str) -> list[Layout]:
+        """The ways for a group of ranks to hold a subdomain, the fastest first."""

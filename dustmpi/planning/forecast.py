@@ -44,12 +44,11 @@ class Forecast:
 
     @classmethod
     def of(cls, job: Job, schedule: Schedule, machine: Machine, spent: Spent) -> Self:
-        checks, stars = job.checks, len(job.stars)
-        references = checks.seconds / max(min(machine.ranks, len(checks.clusters)), 1)
+        (references, reference_bytes), stars = job.reference_cost(machine.ranks), len(job.stars)
         values = len(job.targets) * job.contents.values_per_point
         stitch = values * (rates.BLENDED_VALUE / machine.ranks + rates.WRITTEN_VALUE)
         stitch = (stitch + stars * rates.WRITTEN_STAR) * pace.slowness(job.plan.solver.name)
-        for_references = resident_bytes(stars, machine) + checks.bytes
+        for_references = resident_bytes(stars, machine) + reference_bytes
         memory = max(spent.memory, for_references, schedule.memory)
         return cls(spent.seconds, references, schedule.seconds, stitch, memory)
 

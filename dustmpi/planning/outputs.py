@@ -3,11 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
 
-import numpy as np
-
-from dustmpi.domain.targets import Points, Target, Targets, Voxels, extent
+from dustmpi.domain.targets import Points, Target, Targets, Voxels
 from dustmpi.errors import DustError
 from dustmpi.maps import healpix
 from dustmpi.model.kernel import Kernel
@@ -17,12 +14,9 @@ from dustmpi.planning.sky_choice import default_sky, requested_sky
 from dustmpi.runtime import limits
 from dustmpi.units import Array
 
-# The default grid is the finest that is soon done. It passes the usual count only to resolve the kernel.
-_FEWEST_VOXELS = 40_000
-_USUAL_VOXELS = 200_000
-_MOST_VOXELS = 1_000_000
-_VOXEL_IN_SPACINGS = 4  # of grid cells, for a voxel that resolves the kernel
-_QUICK_SECONDS = 16.0  # on one core
+# In a default grid, which passes the usual count only to resolve what the model does.
+USUAL_VOXELS = 200_000
+MOST_VOXELS = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,26 +89,18 @@ class OutputOptions(Options):
         return (1 + self.integrated) * (2 - self.mean_only + self.samples)
 
 
-class Price(Protocol):
-    """What a plan says of its cost, in seconds on one core."""
-
-    @property
-    def seconds(self) -> float: ...
-    @property
-    def target_seconds(self) -> float: ...
-
-
 def choose_targets(
     kernel: Kernel,
     stars: Observations,
     points: Array | None,
     contents: OutputOptions,
-    spacing: float,
-    price: Callable[[Targets], Price],
+    default_grid: Callable[[list[Target]], Voxels],
+    spacing: float | None = None,
 ) -> Targets:
     """The targets that were asked for; or else a default grid, with a sky grid if that is too coarse.
 
-    `spacing` is that of grid cells, in pc.
+    A Gaussian process with this `kernel` and these `stars` says how fine a sky grid must be. `default_grid`
+    is told the other targets. Voxels at the `spacing` of the solve's own nodes lose nothing.
     """
     asked: list[Target] = [] if points is None else [Points(points)]
     if contents.nside or contents.shell:
@@ -123,33 +109,8 @@ def choose_targets(
         return Targets((*asked, Voxels.covering(stars.xyz, contents.voxel, contents.bounds)))
     if asked and not contents.bounds:
         return Targets(tuple(asked))
-    grid = _default_grid(stars.xyz, contents.bounds, spacing, lambda grid: price(Targets((*asked, grid))))
-    if contents.bounds:
+    grid = default_grid(asked)
+    if contents.bounds or grid.voxel == spacing:
         return Targets((*asked, grid))
     sky = default_sky(kernel, stars, grid, integrated=contents.integrated)
     return Targets((grid,) if sky is None else (grid, sky))
-
-
-def _default_grid(
-    stars: Array, bounds: tuple[float, ...] | None, spacing: float, price: Callable[[Voxels], Price]
-) -> Voxels:
-    def least_voxel(count: float) -> float:
-        return _least_voxel(count, stars, bounds, spacing)
-
-    coarse = Voxels.covering(stars, least_voxel(_FEWEST_VOXELS), bounds)
-    affordable = np.clip(len(coarse) * _affordable_growth(price(coarse)), _FEWEST_VOXELS, _MOST_VOXELS)
-    enough = min(least_voxel(_USUAL_VOXELS), _VOXEL_IN_SPACINGS * spacing)
-    return Voxels.covering(stars, max(least_voxel(affordable), enough), bounds)
-
-
-def _affordable_growth(price: Price) -> float:
-    """The factor by which the targets may grow and leave the run quick, or at most twice its set-up."""
-    set_up = price.seconds - price.target_seconds
-    return max(_QUICK_SECONDS - set_up, set_up) / price.target_seconds
-
-
-def _least_voxel(count: float, stars: Array, bounds: tuple[float, ...] | None, spacing: float) -> float:
-    """The least voxel for a grid of at most `count`. As a multiple of `spacing`, it allows an FFT."""
-    lower, upper = extent(stars, bounds)
-    ladder = spacing * np.append([1 / 4, 1 / 2], np.unique(np.rint(np.geomspace(1, 1e9, 400))))
-    return float(next((v for v in ladder if np.prod((upper - lower) / v + 1) <= count), ladder[-1]))

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dustmpi.errors import DustError
-from dustmpi.gaussian.planner import Plan
 from dustmpi.planning.cost import Estimate, Layout
+from dustmpi.planning.plan import Plan
 from dustmpi.runtime import pace, petsc, progress, rates
 from dustmpi.runtime.machine import Machine, Resources
-
-_LEANEST = "iterative", "grid"  # the solver and the cells that need least memory
 
 
 @dataclass(frozen=True)
@@ -117,10 +115,7 @@ def _as_seen_by(group: range, machine: Machine) -> Machine:
 
 
 def _does_not_fit(plan: Plan, needed: float, machine: Machine) -> DustError:
-    cures = ["--covariance matrix-free"] * plan.assembled
-    if (plan.solver.name, plan.cells.name) != _LEANEST:
-        cures.append("--solver {} --cells {}".format(*_LEANEST))
-    cures += ["more ranks on more nodes", "more --subdomains", "a larger --cell-size"]
+    cures = [*plan.leaner_flags, "more ranks on more nodes", "more --subdomains", "a larger --cell-size"]
     install = "" if petsc.installed() else f" The iterative solver needs PETSc. {petsc.INSTALL}"
     return DustError(
         f"this run ({plan}) needs about {progress.size(needed)} of memory on each of "

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dustmpi.maps import healpix
+from dustmpi.planning.survey import fair_sample
 from dustmpi.runtime import limits
 from dustmpi.units import Array, distance_of
 
@@ -25,7 +26,7 @@ def footprint_pixels(stars: Array, nside: int) -> Array:
     batches = (stars[start : start + _STARS_AT_ONCE] for start in range(0, len(stars), _STARS_AT_ONCE))
     pixels = [np.unique(healpix.bilinear_stencil(nside, batch)[0]) for batch in batches]
     # A star with few neighbours also takes the four pixels round it of a sky that is twice as coarse.
-    sample = _sample(stars)
+    sample = fair_sample(stars, _SAMPLE)
     directions = sample / distance_of(sample)[:, None]
     gaps, _ = KDTree(directions).query(directions, [_NEIGHBOURS + 1])
     lonely = sample[gaps[:, 0] > 2 * healpix.pixel_angle(nside)]
@@ -59,7 +60,7 @@ def graded_shells(stars: Array, count: int, scale_length: float) -> Array:
     """
     farthest = distance_of(stars).max()
     last = farthest + min(scale_length, farthest) / 4
-    knots = np.array([0, *np.quantile(distance_of(_sample(stars)), _QUANTILES), last])
+    knots = np.array([0, *np.quantile(distance_of(fair_sample(stars, _SAMPLE)), _QUANTILES), last])
     shares = np.array([1 / len(stars), *np.diff(_QUANTILES), 1 / len(stars)])
     by_stars = np.append(0, np.cumsum(np.cbrt(shares * np.diff(knots) ** 2)))
     by_distance = np.log1p(knots / scale_length)
@@ -67,7 +68,3 @@ def graded_shells(stars: Array, count: int, scale_length: float) -> Array:
     shells = np.interp(np.arange(1, count) / (count - 1), measure, knots)
     # Within the first shell a query takes the density as level, so that one is put close to the Sun.
     return np.append(min(shells[0], scale_length) / 4, shells)
-
-
-def _sample(stars: Array) -> Array:
-    return stars[np.random.default_rng(0).choice(len(stars), min(len(stars), _SAMPLE), replace=False)]

@@ -9,78 +9,43 @@ import itertools
 import math
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 from scipy.spatial import KDTree
 
-from dustmpi.gaussian.cells.continuous import ContinuousKind
+from dustmpi.linalg.exact import ExactPosterior
 from dustmpi.maps import healpix
 from dustmpi.maps.sky import Bracket
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.line_integrals import JITTER, attenuation_covariance
+from dustmpi.model.line_integrals import JITTER, attenuation_variance
 from dustmpi.model.observations import Observations
+from dustmpi.planning.survey import MOST_SURVEYED, fair_sample, standing_for
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 _PROBES = 192
 _NEIGHBOURS = 192
-_MOST_STARS = 500_000  # searched for neighbours; beyond this, each stands for several
-_RESCUE_JITTER = 0.01
+_UNITS = np.array([[1.0], [MAG_PER_ATTENUATION]])  # of the density and the extinction
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
-
-
-class _LocalPosterior:
-    """The posterior from a few stars, less the prior's mean, which is smooth.
-
-    Results are (2, M): the density, then the extinction in mag.
-    """
-
-    def __init__(self, kernel: Kernel, stars: Observations, weight: float) -> None:
-        self._kernel = kernel
-        self._sightlines = ContinuousKind(0).sightlines(kernel, stars.xyz)
-        covariance = attenuation_covariance(kernel, stars.xyz)
-        signal = covariance.diagonal().copy()
-        covariance += np.diag(stars.noise / weight + JITTER * signal)
-        try:
-            self._factor = cholesky(covariance, lower=True, check_finite=False)
-        except LinAlgError:  # as near α = 2; if the real solve fails too, it says why
-            self._factor = cholesky(covariance + np.diag(_RESCUE_JITTER * signal), lower=True)
-        self._weights = cho_solve((self._factor, True), stars.excess, check_finite=False)
-
-    def mean(self, xyz: Array) -> Array:
-        density, attenuation = self._covariances(xyz) @ self._weights
-        return np.array([density, MAG_PER_ATTENUATION * attenuation])
-
-    def std(self, xyz: Array) -> Array:
-        prior_variances = np.full(len(xyz), self._kernel.variance), self._sightlines.along(xyz).variance()
-        stds = []
-        for rows, prior_variance in zip(self._covariances(xyz), prior_variances, strict=True):
-            whitened = solve_triangular(self._factor, rows.T, lower=True, check_finite=False)
-            variance = prior_variance - (whitened**2).sum(axis=0)
-            stds.append(np.sqrt(np.maximum(variance, JITTER * prior_variance)))
-        return np.array([stds[0], MAG_PER_ATTENUATION * stds[1]])
-
-    def _covariances(self, xyz: Array) -> Array:
-        rows = np.empty((2, len(xyz), len(self._weights)))
-        self._sightlines.with_points(xyz, rows[0])
-        self._sightlines.with_sightlines(self._sightlines.along(xyz), rows[1])
-        return rows
 
 
 class Pilot:
     """Each error is a pair, for the density and the extinction: the rms over the probes, in σ."""
 
     def __init__(self, kernel: Kernel, stars: Observations) -> None:
-        random = np.random.default_rng(0)
-        some = stars.select(random.choice(len(stars), min(len(stars), _MOST_STARS), replace=False))
+        some = stars.select(fair_sample(np.arange(len(stars)), MOST_SURVEYED))
         places = _similarity_coordinates(kernel, some.xyz)
         count = min(len(some), _NEIGHBOURS)
         _, neighbours = KDTree(places, balanced_tree=False).query(places[:_PROBES], np.arange(count) + 1)
-        weight = len(stars) / len(some)
-        self._posteriors = [_LocalPosterior(kernel, some.select(near), weight) for near in neighbours]
+        some = standing_for(some, len(stars))
+        self._posteriors = [
+            ExactPosterior(kernel, some.xyz[near], some.noise[near], some.residual[near])
+            for near in neighbours
+        ]
         self._probes = some.xyz[:_PROBES]
         self._distances = distance_of(self._probes)
         self._exact = self._means(self._probes[None])[:, 0]
         pairs = zip(self._posteriors, self._probes, strict=True)
-        self._sigma = np.hstack([posterior.std(probe[None]) for posterior, probe in pairs])
+        variance = np.hstack([posterior.variance(probe[None]) for posterior, probe in pairs])
+        prior = np.full(len(self._probes), kernel.variance), attenuation_variance(kernel, self._distances)
+        self._sigma = _UNITS * np.sqrt(np.maximum(variance, JITTER * np.array(prior)))
 
     def voxel_error(self, first: Array, voxel: float) -> Array:
         """The error of voxels that have a centre at `first`."""
@@ -111,7 +76,9 @@ class Pilot:
 
     def _means(self, nodes: Array) -> Array:
         """From (nodes, probes, 3) positions to (2, nodes, probes) values, each by its probe's posterior."""
-        return np.stack([local.mean(nodes[:, n]) for n, local in enumerate(self._posteriors)], axis=-1)
+        return np.stack(
+            [_UNITS * local.mean(nodes[:, n]) for n, local in enumerate(self._posteriors)], axis=-1
+        )
 
     def _error(self, interpolated: Array) -> Array:
         return np.sqrt((((interpolated - self._exact) / self._sigma) ** 2).mean(axis=1))

@@ -1,41 +1,21 @@
 """What the planner is told of the stars: an amount that does not grow with the catalogue."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 
 from dustmpi.domain.targets import Sky, Targets
-from dustmpi.gaussian.reference import stars_near
 from dustmpi.maps import healpix
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import AnyObservations, Observations
+from dustmpi.model.observations import Measurements, Observations
 from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array, distance_of
 
 MOST_SURVEYED = 500_000  # stars
-_PROBES = 16
+SAMPLED = 4000  # stars, and targets, from which costs are estimated and checks are chosen
 _STARS_AT_ONCE = 2**18
 
 
-@dataclass(frozen=True, eq=False)
-class Survey:
-    count: int  # of all the stars
-    sample: Observations  # as `surveyed` gives it
-    probes: Array  # (P, 3) positions at which a pilot solve finds the posterior's σ
-    near_probes: Observations  # the stars for that solve
-
-    @classmethod
-    def of(cls, kernel: Kernel, stars: Shared[Observations]) -> Self:
-        """Collective."""
-        sample = surveyed(stars)
-        # Half of the probes lie short of their star, where it does not pin the extinction.
-        probes = fair_sample(sample.xyz, 4000)[:_PROBES]
-        probes[1::2] *= 0.9
-        return cls(len(stars), sample, probes, stars_near(kernel, stars, probes))
-
-
-def surveyed(stars: Shared[AnyObservations]) -> AnyObservations:
+def surveyed(stars: Shared[Measurements]) -> Measurements:
     """All of them; or a fair sample, with the farthest and the last along each axis. Collective."""
     if len(stars) <= MOST_SURVEYED:
         return stars.whole()
@@ -52,7 +32,7 @@ def fair_sample(rows: Array, count: int) -> Array:
     return rows[np.random.default_rng(0).choice(len(rows), min(len(rows), count), replace=False)]
 
 
-def covering_all(targets: Targets, stars: Shared[Observations]) -> Targets:
+def covering_all(targets: Targets, stars: Shared[Measurements]) -> Targets:
     """The targets, with the pixels that a sky grid needs at the stars that no survey saw. Collective."""
     sky, xyz = targets.find(Sky), stars.own.xyz
     if sky is None or len(stars) <= MOST_SURVEYED:
@@ -65,7 +45,7 @@ def covering_all(targets: Targets, stars: Shared[Observations]) -> Targets:
     return Targets(tuple(replace(sky, pixels=pixels) if target is sky else target for target in targets))
 
 
-def _outermost(stars: Shared[Observations]) -> Array:
+def _outermost(stars: Shared[Measurements]) -> Array:
     """Which of this rank's stars is the first to lie farthest from the Sun, or either way along an axis."""
     xyz, mask = stars.own.xyz, np.zeros(len(stars.own), bool)
     for sign, values in [(1, distance_of(xyz)), *((sign, along) for along in xyz.T for sign in (1, -1))]:

@@ -1,20 +1,22 @@
-"""C, the prior covariance of ln ρ between lattice nodes, and draws from it.
+"""C = Σₖ θₖ Pₖ Cₖ Pₖᵀ, the prior covariance of ln ρ between lattice nodes, and draws from it.
 
-A long scale needs only a coarse lattice. Level l has 2ˡ times the spacing of level 0, and each scale lives on
-the coarsest level that still resolves it, from which it is interpolated. Its kernel is a short stencil there.
+Scale k lives on the coarsest level of the lattice that still resolves it. There its correlation Cₖ is a short
+stencil, and from there Pₖ interpolates it.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 
-from dustmpi.lattice.stencil import Stencil, coarsened
-from dustmpi.linalg.matrices import block_product
+from dustmpi.lattice.lattice import Lattice
+from dustmpi.lattice.levels import Prolongation, Restriction
+from dustmpi.lattice.stencil import Stencil
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import LognormalPrior
-from dustmpi.runtime.compiled import compiled
+from dustmpi.model.white_noise import white_noise
+from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array
 
 _LEAST_SPACINGS = 4.5  # in a scale length, on any level but the finest
@@ -58,94 +60,62 @@ def prior_variance(prior: LognormalPrior, spacing: float) -> float:
 
 
 class MultiscaleCovariance:
-    """C between source nodes of level 0 and target nodes of any `level`, without the scales below that level.
+    """C from the nodes of the `sources` to this rank's `targets`, which lie on any `level`. Collective.
 
-    The methods take the variance of each scale, so a fit can change them. They skip a scale that has none.
+    It lacks the scales below that level. The methods take the variance θ of each scale, so a fit can change
+    them, and skip a scale that has none.
     """
 
     def __init__(
-        self, scales: Sequence[LatticeScale], sources: Array, targets: Array, level: int = 0
+        self,
+        scope: PetscScope,
+        scales: Sequence[LatticeScale],
+        sources: Restriction,
+        targets: Lattice,
+        level: int = 0,
     ) -> None:
         self._scales = scales
-        self._level = level
-        self._count = len(targets)
-        top = max(scale.level for scale in scales)
-        source_nodes, self._restrictions = [sources], []
-        for _ in range(top):
-            coarse, matrix = coarsened(source_nodes[-1])
-            source_nodes.append(coarse)
-            self._restrictions.append(matrix.T.tocsr())
-        target_nodes, self._prolongations = {level: targets}, {}
-        for finer in range(level, top):
-            target_nodes[finer + 1], self._prolongations[finer] = coarsened(target_nodes[finer])
+        self._sources = sources
+        self._count = len(targets.keys)
+        self._targets = Prolongation(targets, level, scales[-1].level)
         self._stencils = {
-            number: Stencil(scale.footprint, source_nodes[scale.level], target_nodes[scale.level])
+            number: Stencil(
+                scope,
+                scale.footprint,
+                sources.lattices[scale.level],
+                self._targets.lattices[scale.level].keys,
+            )
             for number, scale in enumerate(scales)
             if scale.level >= level
         }
 
     def times(self, block: Array, variances: Sequence[float]) -> Array:
-        """C block, from the sources to the targets."""
-        on_levels = [np.ascontiguousarray(block, np.float32)]
-        for restriction in self._restrictions:
-            on_levels.append(block_product(restriction, on_levels[-1]))
-        parts = []
-        for number, stencil in self._stencils.items():
-            if variances[number]:
-                scale = self._scales[number]
-                weights = variances[number] * scale.weights
-                parts.append((scale.level, stencil.of_sources(weights, on_levels[scale.level])))
-        return self._summed(parts, block.shape[1])
+        """C block."""
+        top = max((self._scales[number].level for number in self._stencils if variances[number]), default=0)
+        on_levels = self._sources.onto_levels(block.astype(np.float32, copy=False), top)
+
+        def part(number: int, scale: LatticeScale, stencil: Stencil) -> Array:
+            return stencil.of_sources(variances[number] * scale.weights, on_levels[scale.level])
+
+        return self._summed(part, variances, block.shape[1])
 
     def draws(self, variances: Sequence[float], seed: int, columns: range) -> Array:
         """Fields from the prior at the targets. A value depends on its seed, column and node alone."""
-        parts = []
-        for number, stencil in self._stencils.items():
-            if variances[number]:
-                scale = self._scales[number]
-                noise = stencil.empty(len(columns))
-                _fill_with_noise(stencil.surroundings, _stream(seed, f"scale {number}"), columns.start, noise)
-                weights = math.sqrt(variances[number]) * scale.root
-                parts.append((scale.level, stencil.of_surroundings(weights, noise)))
-        return self._summed(parts, len(columns))
 
-    def _summed(self, parts: list[tuple[int, Array]], width: int) -> Array:
-        """The sum at the targets of blocks on their own levels, which come in rising order."""
-        if not parts:
-            return np.zeros((self._count, width), np.float32)
-        level, total = parts.pop()
-        while parts or level > self._level:
-            if parts and parts[-1][0] == level:
-                total += parts.pop()[1]
-            else:
-                level -= 1
-                total = block_product(self._prolongations[level], total)
-        return total
+        def part(number: int, scale: LatticeScale, stencil: Stencil) -> Array:
+            noise = white_noise(
+                stencil.surroundings, seed, f"scale {number}", columns, stencil.empty(len(columns))
+            )
+            return stencil.of_surroundings(math.sqrt(variances[number]) * scale.root, noise)
 
+        return self._summed(part, variances, len(columns))
 
-def white_noise(keys: Array, seed: int, purpose: str, columns: range) -> Array:
-    """Independent values of variance 1, for nodes or for the rows of a catalogue."""
-    out = np.empty((len(keys), len(columns)), np.float32)
-    _fill_with_noise(np.asarray(keys, np.int64), _stream(seed, purpose), columns.start, out)
-    return out
-
-
-def _stream(seed: int, purpose: str) -> np.uint64:
-    return np.random.SeedSequence([seed, *purpose.encode()]).generate_state(1, np.uint64)[0]
-
-
-@compiled
-def _fill_with_noise(keys: Array, stream: np.uint64, first_column: int, out: Array) -> None:
-    """Each value is the sum of four uniform ones, cut from one SplitMix64 hash: all but normal, and quick."""
-    golden, piece = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xFFFF)
-    for row in range(len(keys)):
-        base = (np.uint64(keys[row]) ^ stream) * golden
-        base ^= base >> np.uint64(32)
-        for column in range(out.shape[1]):
-            bits = base + np.uint64(first_column + column + 1) * golden
-            bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            bits ^= bits >> np.uint64(31)
-            total = (bits & piece) + (bits >> np.uint64(16) & piece)
-            total += (bits >> np.uint64(32) & piece) + (bits >> np.uint64(48))
-            out[row, column] = np.float32(np.int32(total) - 2 * 0xFFFF) * np.float32(math.sqrt(3) / 2**16)
+    def _summed(
+        self, part: Callable[[int, LatticeScale, Stencil], Array], variances: Sequence[float], width: int
+    ) -> Array:
+        parts = [
+            (self._scales[number].level, part(number, self._scales[number], stencil))
+            for number, stencil in self._stencils.items()
+            if variances[number]
+        ]
+        return self._targets.summed(parts) if parts else np.zeros((self._count, width), np.float32)

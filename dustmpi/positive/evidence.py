@@ -1,4 +1,4 @@
-"""The rounds of a positive fit, each of which solves for the map and then improves the parameters.
+"""The evidence that a positive fit climbs. Each round solves for the map and then improves the parameters.
 
 The evidence is that of the linearised problem. A variance θ with the part K_θ of K has the gradient
 ½ (αᵀ K_θ α − tr K⁻¹K_θ) in ln θ, where α = K⁻¹y. The samples' weights give the trace, and the average
@@ -11,14 +11,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
-from dustmpi.model.lognormal import PositiveModel
-from dustmpi.model.options import ModelOptions
-from dustmpi.positive.gauss_newton import PositiveSolver
-from dustmpi.positive.linearised import BLOCK
-from dustmpi.positive.posterior import FINE_EXCESS
-from dustmpi.positive.state import State
+from dustmpi.linalg.newton import bounded_newton_step
+from dustmpi.positive.gauss_newton import GaussNewton
+from dustmpi.positive.linearised import BLOCK, FINE_MISFIT
+from dustmpi.positive.model import PositiveModel, PositiveOptions
+from dustmpi.positive.variance import VarianceEstimator
 from dustmpi.units import Array
 
 # Weak priors keep what the data cannot tell at a usual value. Each has a centre and a spread.
@@ -44,17 +42,12 @@ _LARGEST_NOISE_RISE = 20.0
 _TOLERATED_SUBGRID = 0.06  # variance. With more, the lattice limits the map's clouds, and the stars do not
 
 
-def _bounded_step(information: Array, gradient: Array, lower: float, upper: Array) -> Array:
-    """The x within bounds that maximises gᵀx − ½ xᵀ I x. Clipping the free maximum would miss it."""
-    root = np.linalg.cholesky(information)
-    return lsq_linear(root.T, np.linalg.solve(root, gradient), (lower, upper), method="bvls").x
-
-
-class PositiveSearch:
+class EvidenceSearch:
     """The variances are a vector: that of each scale, then the sub-grid variance and the squared scatter."""
 
-    def __init__(self, solver: PositiveSolver, given: ModelOptions) -> None:
+    def __init__(self, solver: GaussNewton, given: PositiveOptions) -> None:
         self.solver = solver
+        self._variance = VarianceEstimator(solver)
         self._given = given
         self._first = prior = solver.model.prior
         self.rounds = 0
@@ -73,7 +66,7 @@ class PositiveSearch:
                 INVERSE_HEIGHT[1] * (given.scale_height is None),
             ]
         )
-        heights = np.abs(solver.system.xyz[:, 2])
+        heights = np.abs(solver.system.lattice.xyz[:, 2])
         self._trends = np.column_stack([np.ones(len(heights)), -heights]) * self._trend_spreads
 
     @property
@@ -102,17 +95,17 @@ class PositiveSearch:
         """One round."""
         solver = self.solver
         solver.system.set_prior(self.model.prior.log_variances, self._trends)
-        gaps = math.inf if self.rounds else solver.approach(self._refit_outliers)
+        gaps = math.inf if self.rounds else solver.temper(self._given)
         solver.advance(2, gaps)
-        solver.update_variance(1, FINE_EXCESS, with_trends=True)
+        self._variance.update(1, FINE_MISFIT, with_trends=True)
         solver.advance(1, gaps)
         node_weights = solver.state.node_weights
         change = self._newton_step(node_weights)
         if self.rounds > 1:  # the map lags behind the variances, which can set them swinging
             change[change * self._last_change < 0] /= 2
         self._last_change = change
-        amplitudes = self._trend_spreads * (self._trends.T @ node_weights[:, 0])
-        self._refit_outliers()
+        amplitudes = self._trend_spreads * solver.system.team.total(self._trends.T @ node_weights[:, 0])
+        solver.refit_outliers(self._given)
         outliers = self.model.outliers
         values = [  # in the order that `_adopt` takes
             *(self._variances() * np.exp(change)),
@@ -143,7 +136,7 @@ class PositiveSearch:
             "last_change": self._last_change,
             "progress": np.array([self.rounds, self.converged]),
         }
-        return self.solver.state.saved() | search
+        return self.solver.state.saved(self.solver.system) | search
 
     def restore(self, saved: dict[str, Array]) -> None:
         self._adopt(saved["values"])
@@ -152,13 +145,7 @@ class PositiveSearch:
         rounds, converged = saved["progress"]
         self.rounds = int(rounds)
         self.converged = bool(converged)
-        self.solver.state = State.restored(saved)
-
-    def _refit_outliers(self) -> None:
-        if self.model.outliers.fraction:
-            left_out = map(self.solver.system.team.concatenate, self.solver.left_out())
-            outliers = self._given.outliers(self.model.outliers.refitted(*left_out))
-            self.solver.model = replace(self.model, outliers=outliers)
+        self.solver.state.take_from(saved, self.solver.system)
 
     def _noise_shares(self) -> Array:
         """Of the sub-grid variance and the scatter in a star's noise, on average."""
@@ -180,9 +167,8 @@ class PositiveSearch:
             scale_height=height,
         )
         outliers = replace(self.model.outliers, fraction=fraction, width=width)
-        self.solver.model = replace(
-            self.model, prior=prior, scatter=math.sqrt(squared_scatter), outliers=outliers
-        )
+        likelihood = replace(self.model.likelihood, scatter=math.sqrt(squared_scatter), outliers=outliers)
+        self.solver.model = replace(self.model, prior=prior, likelihood=likelihood)
 
     def _newton_step(self, node_weights: Array) -> Array:
         """The change in the ln of each variance."""
@@ -198,7 +184,9 @@ class PositiveSearch:
         rises = np.append(np.full(len(free) - 2, _LARGEST_RISE), [_LARGEST_NOISE_RISE] * 2)[free]
         most = np.append(np.full(len(free) - 1, MOST_LOG_VARIANCE), np.inf)
         room = most[free] / self._variances()[free] - 1
-        change[free] = np.log1p(_bounded_step(information, gradient, -_LARGEST_FALL, np.minimum(rises, room)))
+        change[free] = np.log1p(
+            bounded_newton_step(gradient, information, -_LARGEST_FALL, np.minimum(rises, room))
+        )
         self._log_errors[free] = np.sqrt(np.linalg.inv(information).diagonal())
         return change
 
@@ -208,15 +196,15 @@ class PositiveSearch:
         products, gradient = [], []
         of_samples = system.node_weights(state.sample_weights[:, 0])
         for scale in np.flatnonzero(self._free[:-2]):
-            field = system.covariance(node_weights, scale)
-            trace = np.sum(of_samples * system.covariance(of_samples, scale), dtype=float) / BLOCK
+            field = system.covariance_of_scale(scale, node_weights)
+            trace = np.sum(of_samples * system.covariance_of_scale(scale, of_samples), dtype=float) / BLOCK
             products.append(system.response(field)[:, 0])
-            gradient.append((np.sum(node_weights * field, dtype=float) - trace) / 2)
-        # What is added to a sound star's noise reaches V only as far as the star is believed to be sound.
+            gradient.append(system.team.total(np.sum(node_weights * field, dtype=float) - trace) / 2)
+        # What is added to an inlier's noise reaches V only as far as the star is believed to be one.
         reaching = (1 - state.outlier_probability) * (system.noise / solver.noise.total) ** 2
-        excess = state.weights[:, 0] ** 2 - np.mean(state.sample_weights[:, 0].astype(float) ** 2, axis=1)
+        slope = state.weights[:, 0] ** 2 - np.mean(state.sample_weights[:, 0].astype(float) ** 2, axis=1)
         for term, free in zip((solver.noise.subgrid, solver.noise.scatter), self._free[-2:], strict=True):
             if free:
                 products.append(reaching * term * state.weights[:, 0])
-                gradient.append(system.stars.total(reaching * term * excess) / 2)
+                gradient.append(system.stars.total(reaching * term * slope) / 2)
         return np.column_stack(products).astype(float), np.array(gradient)

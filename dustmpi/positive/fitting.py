@@ -11,15 +11,16 @@ from scipy.spatial import cKDTree
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
-from dustmpi.gaussian.merging import similarity_space
-from dustmpi.inference.result import Fit, PositiveFit, rounded
+from dustmpi.inference.result import FitResult, require_stars_to_fit, rounded
+from dustmpi.linalg.similarity import similarity_space
 from dustmpi.linalg.sorting import sort_stars
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.lognormal import LognormalPrior, PositiveModel
-from dustmpi.model.options import ModelOptions
-from dustmpi.model.outliers import USUAL_OUTLIERS
+from dustmpi.model.lognormal import LognormalPrior
+from dustmpi.options import Options
+from dustmpi.planning.job import Start
 from dustmpi.planning.options import Method
 from dustmpi.planning.survey import fair_sample
+from dustmpi.positive.cost import GaussNewtonSolver
 from dustmpi.positive.covariance import LatticeScale
 from dustmpi.positive.evidence import (
     GREATEST_HEIGHT,
@@ -28,15 +29,16 @@ from dustmpi.positive.evidence import (
     MEDIAN_DENSITY,
     MOST_LOG_VARIANCE,
     SUBGRID_VARIANCE,
-    PositiveSearch,
+    EvidenceSearch,
 )
-from dustmpi.positive.gauss_newton import PositiveSolver
+from dustmpi.positive.gauss_newton import GaussNewton
 from dustmpi.positive.linearised import LinearisedSystem
-from dustmpi.positive.planning import check_method, fit_bytes
+from dustmpi.positive.model import PositiveModel, PositiveOptions, model_of, settled
+from dustmpi.positive.planning import cost_of
 from dustmpi.positive.spacing import LatticeChoice
-from dustmpi.positive.state import Start
-from dustmpi.runtime import progress
+from dustmpi.runtime import progress, rates
 from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.shared import Shared
 
 log = logging.getLogger(__name__)
@@ -48,26 +50,26 @@ _CLOSEST_PAIRS = 0.2  # the share of the stars that suggest the first scatter
 _QUARTILE_OF_CHI2 = 0.1015
 
 
-def fit_positive(
+def fit(
     catalog: Catalog,
-    lattices: LatticeChoice,
-    given: ModelOptions,
+    total: int,
+    given: PositiveOptions,
+    options: Options,
     method: Method,
+    machine: Machine,
     checkpoints: Checkpoints,
-    name: str,
-    memory: float,
-) -> tuple[Fit, Start | None]:
-    """Collective. A checkpoint under `name` follows each round. Each rank has `memory` bytes."""
-    check_method(method)
-    team = checkpoints.team
+) -> tuple[FitResult, Start]:
+    """A checkpoint follows each round. The last has come most of the way to the map, and is its start."""
+    if not given.log_variances:
+        require_stars_to_fit(len(catalog), "--scales and --log-variances")
+    team, lattices = checkpoints.team, LatticeChoice(catalog.xyz, total)
     cell_size = method.cell_size or given.fitted_cell_size
     scales = given.scales or team.on_root(lambda: lattices.default_scales(cell_size))
     spacing = team.on_root(lambda: lattices.spacing_for(scales, cell_size))
     if given.log_variances and given.subgrid_variance is None:
         given = replace(given, subgrid_variance=rounded(_missed_variance(given, spacing)))
-    if not given.needs_fit:
-        options = _options(given.positive_model(), given, spacing)
-        return PositiveFit(options, {}, None, "all was given", []), None
+    if settled(given):
+        return FitResult(_options(model_of(given), given, spacing), {}, None, "all was given", []), {}
     finer = None
     errors = catalog.distance_error if given.distance_errors else None
     blurred = errors is not None and np.median(errors) > spacing / 2  # then those limit the map
@@ -76,46 +78,51 @@ def fit_positive(
     if len(catalog) > MOST_FITTED_STARS:
         catalog = catalog.select(fair_sample(np.arange(len(catalog)), MOST_FITTED_STARS))
 
-    fit_on = partial(_fit_on_lattice, catalog, given, method, checkpoints, memory)
-    if found := fit_on(scales, spacing, name, may_give_up=finer is not None):
+    fit_on = partial(_fit_on_lattice, catalog, given, method, checkpoints, machine)
+    if found := fit_on(scales, spacing, "rounds", may_give_up=finer is not None):
         return found
     log.info(
         "  the stars show dust that a lattice of %g pc misses, so it is refined to %g pc", spacing, finer
     )
     scales = lattices.default_scales(finer)
-    return cast(tuple[Fit, Start], fit_on(scales, cast(float, finer), f"{name}-refined", may_give_up=False))
+    return cast(
+        tuple[FitResult, Start], fit_on(scales, cast(float, finer), "refined-rounds", may_give_up=False)
+    )
 
 
 def _fit_on_lattice(
     catalog: Catalog,
-    given: ModelOptions,
+    given: PositiveOptions,
     method: Method,
     checkpoints: Checkpoints,
-    memory: float,
+    machine: Machine,
     scales: tuple[float, ...],
     spacing: float,
     name: str,
     *,
     may_give_up: bool,
-) -> tuple[Fit, Start] | None:
+) -> tuple[FitResult, Start] | None:
     """None if it `may_give_up`, and the lattice proves too coarse."""
     model = _first_model(catalog, given, scales)
-    observed, team = model.observe(catalog), checkpoints.team
-    if (needed := team.on_root(lambda: fit_bytes(observed, spacing, team.size))) > memory:
+    observed, team = model.likelihood.measurements(catalog), checkpoints.team
+    cost = team.on_root(lambda: cost_of(observed, len(observed), spacing))
+    if (
+        needed := rates.PROCESS_BYTES + GaussNewtonSolver().layouts(cost, team.size, machine, "")[0].bytes
+    ) > machine.memory:
         raise DustError(
             f"a fit on a lattice of {spacing:g} pc needs about {progress.size(needed)} of memory on each "
-            f"rank, and has {progress.size(memory)}. Use a larger --cell-size, or cut the distant stars with "
-            "--distance-range."
+            f"rank, and has {progress.size(machine.memory)}. Use a larger --cell-size, or cut the distant "
+            "stars with --distance-range."
         )
     stars = sort_stars(model.prior.kernel, Shared.of(observed, team))
     with LinearisedSystem(model.prior, stars, spacing, method.max_iterations) as system:
-        search = PositiveSearch(PositiveSolver(model, system), given)
-        if (saved := checkpoints.load(name, len(system.stars.own))) is not None:
+        search = EvidenceSearch(GaussNewton(model, system), given)
+        if (saved := checkpoints.load(name)) is not None:
             search.restore(saved)
             log.info("Resuming: %s of the fit are saved.", progress.counted(search.rounds, "round"))
         while not (may_give_up and search.lattice_is_too_coarse):
             if search.converged or search.rounds == MOST_ROUNDS:
-                return _result(search, given), Start.gathered(search.solver.state, system)
+                return _result(search, given), search.solver.state.saved(system)
             search.improve()
             checkpoints.save(name, search.saved())
             variances = ", ".join(f"{variance:.2f}" for variance in search.model.prior.log_variances)
@@ -123,17 +130,17 @@ def _fit_on_lattice(
     return None
 
 
-def _result(search: PositiveSearch, given: ModelOptions) -> Fit:
+def _result(search: EvidenceSearch, given: PositiveOptions) -> FitResult:
     system = search.solver.system
     description = (
-        f"{progress.counted(len(system.stars), 'star')} on a lattice of {system.spacing:g} pc, "
+        f"{progress.counted(len(system.stars), 'star')} on a lattice of {system.lattice.spacing:g} pc, "
         f"in {progress.counted(search.rounds, 'round')}"
     )
-    options = _options(search.model, given, system.spacing)
-    return PositiveFit(options, search.errors, None, description, _warnings(search, given))
+    options = _options(search.model, given, system.lattice.spacing)
+    return FitResult(options, search.errors, None, description, _warnings(search, given))
 
 
-def _warnings(search: PositiveSearch, given: ModelOptions) -> list[str]:
+def _warnings(search: EvidenceSearch, given: PositiveOptions) -> list[str]:
     """What ended at a bound, or did not settle."""
     prior, warnings = search.model.prior, []
     check = "Check the model with 'dustmpi validate'" if given.robust else "Try --noise robust, for outliers"
@@ -162,14 +169,14 @@ def _warnings(search: PositiveSearch, given: ModelOptions) -> list[str]:
     return warnings
 
 
-def _missed_variance(given: ModelOptions, spacing: float) -> float:
+def _missed_variance(given: PositiveOptions, spacing: float) -> float:
     """Variances that are given are those of continuous kernels, of which the lattices hold only a part."""
     alpha = given.alpha or LognormalPrior.alpha
     missed = [1 - LatticeScale(scale, alpha, spacing).kept for scale in given.scales or ()]
     return float(np.dot(missed, given.log_variances or ()))
 
 
-def _options(model: PositiveModel, given: ModelOptions, spacing: float) -> dict[str, Any]:
+def _options(model: PositiveModel, given: PositiveOptions, spacing: float) -> dict[str, Any]:
     """The options that state a model. What was given stays as it was."""
     values = asdict(model.prior) | {"scatter": model.scatter} | model.outliers.record
     options: dict[str, Any] = {"positive": True}
@@ -182,7 +189,7 @@ def _options(model: PositiveModel, given: ModelOptions, spacing: float) -> dict[
     return options | {"distance_errors": model.distance_errors, "fitted_cell_size": spacing}
 
 
-def _first_model(catalog: Catalog, given: ModelOptions, scales: tuple[float, ...]) -> PositiveModel:
+def _first_model(catalog: Catalog, given: PositiveOptions, scales: tuple[float, ...]) -> PositiveModel:
     """What is given, and the centres of the priors for the rest."""
     variances = given.log_variances or (LOG_VARIANCE[0],) * len(scales)
     height = given.scale_height or 1 / INVERSE_HEIGHT[0]
@@ -191,9 +198,7 @@ def _first_model(catalog: Catalog, given: ModelOptions, scales: tuple[float, ...
     scatter = _scatter_of_neighbours(catalog, Kernel(scales[0], 1))
     return PositiveModel(
         LognormalPrior(scales, variances, median, height, given.alpha or LognormalPrior.alpha, subgrid),
-        scatter if given.scatter is None else given.scatter,
-        bool(given.distance_errors),
-        given.outliers(USUAL_OUTLIERS),
+        replace(given.likelihood(), scatter=scatter if given.scatter is None else given.scatter),
     )
 
 

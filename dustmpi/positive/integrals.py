@@ -1,18 +1,14 @@
 """G for the positive model, whose rows are averaged over each star's possible distances."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
-from dustmpi.gaussian.cells.grid import GridCells, entries_per_ray
-from dustmpi.gaussian.iterative.operator import Integrals
 from dustmpi.lattice.fan import Fan, fan_points
-from dustmpi.lattice.stencil import interpolation, nodes_at
-from dustmpi.linalg.matrices import DistributedCsr
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.lognormal import DISTANCE_CHANCES, DISTANCE_OFFSETS, UncertainStars
+from dustmpi.lattice.integrals import MatrixFreeIntegrals, stored_integrals
+from dustmpi.lattice.rays import Rays, entries_per_ray
+from dustmpi.model.distance_errors import DISTANCE_OFFSETS, possible_positions, smear_of
+from dustmpi.model.observations import Measurements
 from dustmpi.runtime import rates
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.shared import Shared
@@ -35,10 +31,10 @@ class IntegrationWork:
     bytes: float
 
 
-def integration_work(sample: UncertainStars, count: int, spacing: float) -> IntegrationWork:
+def integration_work(sample: Measurements, count: int, spacing: float) -> IntegrationWork:
     """For `count` stars like these."""
     entries = count * entries_per_ray(sample.xyz, spacing)
-    ends = count * (len(DISTANCE_OFFSETS) if sample.distance_error.any() else 1)
+    ends = count * (len(DISTANCE_OFFSETS) if smear_of(sample).any() else 1)
     by_fan = _ENTRIES_PER_FAN_POINT * fan_points(sample.xyz, spacing, entries) + _ENTRIES_PER_END * ends
     if by_fan < entries:
         return IntegrationWork(by_fan=True, entries=by_fan, bytes=_END_BYTES * ends)
@@ -46,62 +42,57 @@ def integration_work(sample: UncertainStars, count: int, spacing: float) -> Inte
 
 
 def averaged_integrals(
-    scope: PetscScope, stars: Shared[UncertainStars], spacing: float
-) -> "AveragedIntegrals":
+    scope: PetscScope, stars: Shared[Measurements], spacing: float
+) -> "StoredIntegrals | FanIntegrals":
     """In the quicker form. Collective."""
     work = integration_work(stars.sample(_SAMPLE), len(stars), spacing)
     return (FanIntegrals if work.by_fan else StoredIntegrals)(scope, stars.own, spacing)
 
 
-class AveragedIntegrals(Integrals, ABC):
-    def variance_over_distances(self, density: Array) -> Array:
-        """Of the attenuation of this rank's stars, in a column of densities at all the nodes. Collective."""
-        attenuation = self._at_each_distance(density)
-        return (attenuation - (attenuation @ DISTANCE_CHANCES)[:, None]) ** 2 @ DISTANCE_CHANCES
+class StoredIntegrals:
+    """G on the `lattice` of all the ranks' rays. Collective."""
 
-    @abstractmethod
-    def _at_each_distance(self, density: Array) -> Array:
-        """(stars, distances): the attenuations, but for a constant in each row."""
-
-
-class StoredIntegrals(AveragedIntegrals):
-    def __init__(self, scope: PetscScope, stars: UncertainStars, spacing: float) -> None:
-        super().__init__(scope, GridCells(Kernel(spacing, 1), stars.xyz, spacing, stars.smear), stored=True)
-        cast(DistributedCsr, self._matrix).keep_single_copies()
-        self._uncertain = stars.smear > 0
-        uncertain = stars.select(self._uncertain)
-        ends, _ = uncertain.possible_positions()
+    def __init__(self, scope: PetscScope, stars: Measurements, spacing: float) -> None:
+        smear = smear_of(stars)
+        rays = Rays(stars.xyz, spacing, smear)
+        self.lattice = rays.lattice.united(scope.team)
+        matrix = stored_integrals(scope, rays, self.lattice)
+        matrix.keep_single_copies()
+        self.times, self.transposed_times = matrix.times, matrix.transposed_times
+        ends, _ = possible_positions(stars)
         middles = np.swapaxes(ends[1:] + ends[:-1], 0, 1) / 2
-        self._at_middles = interpolation(middles.reshape(-1, 3) / spacing, nodes_at(self.xyz, spacing))
-        self._steps = uncertain.smear * (DISTANCE_OFFSETS[1] - DISTANCE_OFFSETS[0])
+        self._at_middles = rays.lattice.interpolation(middles.reshape(-1, 3))
+        self._halo = self.lattice.borrow(scope, rays.lattice.keys)
+        self._steps = smear[:, None] * np.diff(DISTANCE_OFFSETS)
 
-    def _at_each_distance(self, density: Array) -> Array:
-        gains = (self._at_middles @ density).reshape(-1, len(DISTANCE_OFFSETS) - 1) * self._steps[:, None]
-        attenuation = np.zeros((len(self._uncertain), len(DISTANCE_OFFSETS)))
-        attenuation[self._uncertain, 1:] = np.cumsum(gains, axis=1)
-        return attenuation
+    def at_each_distance(self, density: Array) -> Array:
+        """(stars, distances): the attenuations through a column of densities, less a constant in each row."""
+        gains = (self._at_middles @ self._halo.fetch(density)).reshape(self._steps.shape) * self._steps
+        return np.pad(np.cumsum(gains, axis=1), ((0, 0), (1, 0)))
 
 
-class FanIntegrals(AveragedIntegrals):
-    """A star with a distance error ends at several places along its ray."""
+class FanIntegrals:
+    """Likewise. A star with a distance error ends at several places along its ray."""
 
-    def __init__(self, scope: PetscScope, stars: UncertainStars, spacing: float) -> None:
-        ends, chances = stars.possible_positions() if stars.smear.any() else (stars.xyz[None], np.ones(1))
-        super().__init__(scope, Fan(ends.reshape(-1, 3), spacing), stored=False)
+    def __init__(self, scope: PetscScope, stars: Measurements, spacing: float) -> None:
+        ends, chances = possible_positions(stars) if smear_of(stars).any() else (stars.xyz[None], np.ones(1))
+        fan = Fan(ends.reshape(-1, 3), spacing)
+        self.lattice = fan.lattice.united(scope.team)
+        self._to_ends = MatrixFreeIntegrals(scope, fan, self.lattice)
         self._chances = chances.astype(np.float32)
         self._shape = ends.shape[:2]
 
-    def integrate(self, density: Array) -> Array:
-        at_ends = super().integrate(density)
+    def times(self, density: Array) -> Array:
+        at_ends = self._to_ends.times(density)
         if len(self._chances) == 1:
             return at_ends
         return np.tensordot(self._chances, at_ends.reshape(*self._shape, density.shape[1]), 1)
 
-    def spread(self, weights: Array) -> Array:
+    def transposed_times(self, weights: Array) -> Array:
         if len(self._chances) > 1:
             weights = np.multiply.outer(self._chances, weights).reshape(-1, weights.shape[1])
-        return super().spread(weights)
+        return self._to_ends.transposed_times(weights)
 
-    def _at_each_distance(self, density: Array) -> Array:
-        at_ends = super().integrate(density[self.own]).reshape(self._shape).T.astype(float)
+    def at_each_distance(self, density: Array) -> Array:
+        at_ends = self._to_ends.times(density).reshape(self._shape).T.astype(float)
         return np.broadcast_to(at_ends, (len(at_ends), len(DISTANCE_OFFSETS)))

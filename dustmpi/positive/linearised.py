@@ -1,4 +1,4 @@
-"""The linear problem that each step solves: K = G d C d Gᵀ + V, with a weight d = exp(s) on each node."""
+"""K = G d C d Gᵀ + V: the problem linearised about the mean density d, as each step solves it."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,17 @@ from typing import Self
 import numpy as np
 
 from dustmpi.errors import DustError
-from dustmpi.gaussian.iterative.operator import System, share_sectors
-from dustmpi.lattice.stencil import nodes_at
+from dustmpi.lattice.levels import Restriction
 from dustmpi.linalg.cg import ConjugateGradients
+from dustmpi.linalg.sorting import share_sectors
+from dustmpi.linalg.system import System
 from dustmpi.linalg.vecchia import Whitener
-from dustmpi.model.lognormal import LognormalPrior, UncertainStars
-from dustmpi.positive.covariance import MultiscaleCovariance, lattice_scales, white_noise
+from dustmpi.model.lognormal import LognormalPrior
+from dustmpi.model.observations import Measurements
+from dustmpi.model.white_noise import white_noise
+from dustmpi.positive.covariance import MultiscaleCovariance, lattice_scales
 from dustmpi.positive.integrals import averaged_integrals
-from dustmpi.runtime import petsc, progress
+from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.shared import Shared
@@ -25,6 +28,9 @@ BLOCK = 16  # columns that are solved together: one vector register of single pr
 ERROR_BLOCKS = 2  # of samples, from which the errors come: each std is then good to 12 % before smoothing
 OWN_SEED = 2**40 + 1  # of the draws behind the errors and the preconditioner, which --seed must not change
 LEAST_LOG_DENSITY = -32.0  # far from the plane. Less would make products underflow, which is very slow
+# The χ² per star that a solve may leave. It gathers in the stars behind clouds, and much more than the rough
+# one would make them look like outliers. The fine one is for the tempering, and for the v that the map keeps.
+ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.001
 PRECONDITIONER_BLOCKS = 16  # of draws. With 6, a solve takes nearly twice the iterations
 
 # The preconditioner is built again once ln d has moved by this much rms, or so many noises by a factor of e.
@@ -34,13 +40,8 @@ _STALE_SHARE = 1e-3  # of the noises, if that is more
 _STALE_VARIANCES = 0.5  # and its draws are made again once the ln of a variance has moved by this
 
 
-def require_petsc() -> None:
-    if not petsc.installed():
-        raise DustError(f"--positive needs PETSc, and petsc4py is not installed. {petsc.INSTALL}")
-
-
 def density_of(log_density: Array) -> Array:
-    """exp(s) as a block, which has one column if s is a vector."""
+    """Its exponential as a block, which has one column if it is a vector."""
     density = np.exp(np.maximum(log_density, LEAST_LOG_DENSITY)).astype(np.float32, copy=False)
     return density if density.ndim == 2 else density[:, None]
 
@@ -48,28 +49,26 @@ def density_of(log_density: Array) -> Array:
 class LinearisedSystem(ExitStack):
     """G, C and K for some stars. Collective.
 
-    An array over the stars has this rank's rows, those of `stars.own`. One over the nodes is whole, and the
-    same on every rank, though the ranks share the work of each product.
+    Every array has this rank's rows: those of `stars.own`, or of the nodes that it owns in the `lattice`.
     """
 
     def __init__(
-        self, prior: LognormalPrior, stars: Shared[UncertainStars], spacing: float, max_iterations: int
+        self, prior: LognormalPrior, stars: Shared[Measurements], spacing: float, max_iterations: int
     ) -> None:
         """The `stars` are from `sort_stars`."""
         super().__init__()
         self.team = stars.team
-        self.spacing = spacing
         self.iterations = 0  # so far, in all the solves
         self._max_iterations = max_iterations
         edges = share_sectors(stars, prior.kernel.scale_length, by_length=True)
         self.stars = stars = Shared.joining(stars.select(slice(edges[0], edges[-1])), self.team)
-        self._scope = scope = self.enter_context(PetscScope(self.team))
+        self.scope = scope = self.enter_context(PetscScope(self.team))
         with progress.stage("build G and C"):
-            self._integrals = averaged_integrals(scope, stars, spacing)
-            self.xyz, self.own = self._integrals.xyz, self._integrals.own
-            self.nodes = nodes_at(self.xyz, spacing)
+            self.integrals = averaged_integrals(scope, stars, spacing)
+            self.lattice = self.integrals.lattice
             self.scales = lattice_scales(prior, spacing)
-            self._covariance = MultiscaleCovariance(self.scales, self.nodes, self.nodes[self.own])
+            self.levels = Restriction(scope, self.lattice, self.scales[-1].level)
+            self._covariance = MultiscaleCovariance(scope, self.scales, self.levels, self.lattice)
         with progress.stage("precondition"):
             self._whitener = Whitener(scope, prior.kernel, stars)
         self._draws: list[Array] = []  # blocks, on this rank's nodes
@@ -91,7 +90,7 @@ class LinearisedSystem(ExitStack):
         )
         with progress.stage("draw from the prior"):
             for block in range(ERROR_BLOCKS if similar else PRECONDITIONER_BLOCKS):
-                self._draws[block : block + 1] = [self._own_draws(OWN_SEED, block)]
+                self._draws[block : block + 1] = [self._new_draws(OWN_SEED, block)]
         if not similar:
             self._drawn_with = variances
             self._built_for = None
@@ -100,7 +99,7 @@ class LinearisedSystem(ExitStack):
         """Set d and V. If they are to hold `briefly`, a rougher preconditioner is worth more."""
         self.density = density_of(log_density)
         self.noise = noise
-        if self._built_for is None or self.team.any(self._is_stale(*self._built_for)):
+        if self._built_for is None or self._is_stale(*self._built_for):
             with progress.stage("precondition"):
                 self._build_preconditioner(self._draws[: len(self._draws) // 2] if briefly else self._draws)
 
@@ -110,11 +109,7 @@ class LinearisedSystem(ExitStack):
 
     def integrate(self, block: Array) -> Array:
         """G block."""
-        return self._integrals.integrate(block[self.own].astype(np.float32, copy=False))
-
-    def variance_over_distances(self, density: Array) -> Array:
-        """Of each star's attenuation through a column of densities."""
-        return self._integrals.variance_over_distances(density)
+        return self.integrals.times(block.astype(np.float32, copy=False))
 
     def response(self, block: Array) -> Array:
         """G d block: how the attenuations answer small changes of ln ρ."""
@@ -122,32 +117,37 @@ class LinearisedSystem(ExitStack):
 
     def spread(self, weights: Array) -> Array:
         """Gᵀ weights."""
-        return self.team.concatenate(self._integrals.spread(weights.astype(np.float32)))
+        return self.integrals.transposed_times(weights.astype(np.float32))
 
     def node_weights(self, weights: Array) -> Array:
         """w = d Gᵀ weights."""
         return self.density * self.spread(weights)
 
-    def covariance(self, block: Array, only_scale: int | None = None) -> Array:
-        """C block, or the part of it that one scale makes."""
-        if only_scale is None:
-            return self.team.concatenate(self._own_covariance(block))
-        variances = np.eye(len(self._variances))[only_scale] * self._variances
-        return self.team.concatenate(self._covariance.times(block, list(variances)))
+    def covariance(self, block: Array) -> Array:
+        """C block, with the trends."""
+        product = self._covariance.times(block, self._variances)
+        if self._trends is not None:
+            product += self._trends @ self.team.total(self._trends.T @ block)
+        return product
+
+    def covariance_of_scale(self, scale: int, block: Array) -> Array:
+        """The part of C block that one scale makes."""
+        return self._covariance.times(block, list(np.eye(len(self._variances))[scale] * self._variances))
 
     def draws(self, seed: int, block: int) -> Array:
         """One numbered block of fields from the prior, without its mean."""
-        kept = seed == OWN_SEED and block < ERROR_BLOCKS
-        return self.team.concatenate(self._draws[block] if kept else self._own_draws(seed, block))
+        return (
+            self._draws[block] if seed == OWN_SEED and block < ERROR_BLOCKS else self._new_draws(seed, block)
+        )
 
-    def solve(self, block: Array, start: Array | None, excess: float) -> Array:
-        """K⁻¹ block, until rᵀV⁻¹r per value is below `excess`.
+    def solve(self, block: Array, start: Array | None, misfit: float) -> Array:
+        """K⁻¹ block, until rᵀV⁻¹r per value is below `misfit`.
 
         That bounds how far χ² plus the prior's penalty is above its least. The preconditioned norm does not:
         an iterate that is small in it can be a very bad step.
         """
         guess = start if start is not None and self.team.any(bool(start.any())) else None
-        return self._iterate(block, guess, _ExcessMonitor(self.stars, self.noise, excess))
+        return self._iterate(block, guess, _MisfitMonitor(self.stars, self.noise, misfit))
 
     def inverse_products(self, block: Array, error: float) -> Array:
         """blockᵀ K⁻¹ block, for a few columns, with about this relative `error`."""
@@ -161,7 +161,7 @@ class LinearisedSystem(ExitStack):
 
     def _iterate(self, block: Array, guess: Array | None, monitor: "_ResidualMonitor") -> Array:
         # Kept on self, it would make a cycle, and all these arrays would outlive their subdomain.
-        system = System(self._scope, self._integrals, self._weighted_covariance, self.noise)
+        system = System(self.scope, self.integrals, self._weighted_covariance, self.noise)
 
         def times(columns: Array) -> Array:
             return system.times(columns.astype(np.float32))
@@ -175,9 +175,10 @@ class LinearisedSystem(ExitStack):
             outcome = solver.solve(block, guess, monitor, self._max_iterations, Checkpoints(self.team), "")
         self.iterations += outcome.iterations
         if not outcome.converged and outcome.iterations < self._max_iterations:
+            densest = max(self.team.allgather(self.density.max(initial=0)))
             raise DustError(
                 "the positive model broke down, as its numbers left the range of single precision: the "
-                f"density reached {self.density.max():.2g} per pc, with variances of ln ρ that sum to "
+                f"density reached {densest:.2g} per pc, with variances of ln ρ that sum to "
                 f"{sum(self._variances):.2g}. Lower --log-variances, or leave the model to be fitted; and "
                 "check that extinctions are in mag."
             )
@@ -188,36 +189,30 @@ class LinearisedSystem(ExitStack):
             )
         return outcome.solution
 
-    def _own_covariance(self, block: Array) -> Array:
-        product = self._covariance.times(block, self._variances)
-        if self._trends is not None:
-            product += self._trends[self.own] @ (self._trends.T @ block)
+    def _weighted_covariance(self, block: Array) -> Array:
+        """d C d block, which overwrites the block."""
+        block *= self.density
+        product = self.covariance(block)
+        product *= self.density
         return product
 
-    def _weighted_covariance(self, own_block: Array) -> Array:
-        """d C d, on this rank's nodes."""
-        weights = self.density[self.own]
-        own_block *= weights
-        product = self._own_covariance(self.team.concatenate(own_block))
-        product *= weights
-        return product
-
-    def _own_draws(self, seed: int, block: int) -> Array:
+    def _new_draws(self, seed: int, block: int) -> Array:
         draws = self._covariance.draws(self._variances, seed, columns_of(block))
         if self._trends is not None:
-            amplitudes = white_noise(np.arange(self._trends.shape[1]), seed, "trends", columns_of(block))
-            draws += self._trends[self.own] @ amplitudes
+            draws += self._trends @ white_noise(
+                np.arange(self._trends.shape[1]), seed, "trends", columns_of(block)
+            )
         return draws
 
     def _is_stale(self, density: Array, noise: Array) -> bool:
-        moved = math.sqrt(np.mean(np.log(self.density / density) ** 2))
+        moved = math.sqrt(self.lattice.mean(np.log(self.density / density) ** 2))
         changed = self.stars.total(np.abs(np.log(self.noise / noise)) > 1)
         allowed = np.clip(_STALE_NOISES, _STALE_SHARE * len(self.stars), len(self.stars) // 2)
         return bool(moved > _STALE_WEIGHTS or changed > allowed)
 
     def _build_preconditioner(self, all_draws: list[Array]) -> None:
-        weights = self.density[self.own] / np.float32(math.sqrt(BLOCK * len(all_draws)))
-        signals = (self._integrals.integrate(weights * draws) for draws in all_draws)
+        weights = self.density / np.float32(math.sqrt(BLOCK * len(all_draws)))
+        signals = (self.integrals.times(weights * draws) for draws in all_draws)
         self._preconditioner_scope.close()
         scope = self._preconditioner_scope.enter_context(PetscScope(self.team))
         self._whitening = self._whitener.factor(scope, signals, BLOCK * len(all_draws), self.noise)
@@ -249,10 +244,10 @@ class _ResidualMonitor:
         return self.satisfied
 
 
-class _ExcessMonitor(_ResidualMonitor):
+class _MisfitMonitor(_ResidualMonitor):
     """Stops them on the mean of r²/V. Collective."""
 
-    def __init__(self, stars: Shared[UncertainStars], noise: Array, tolerance: float) -> None:
+    def __init__(self, stars: Shared[Measurements], noise: Array, tolerance: float) -> None:
         super().__init__(tolerance)
         self._stars = stars
         self._noise = noise

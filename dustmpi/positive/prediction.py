@@ -8,15 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dustmpi.gaussian.cells.grid import GridCells
-from dustmpi.gaussian.posterior import Fields
-from dustmpi.lattice.stencil import NodeFinder, interpolation, nodes_at
+from dustmpi.lattice.lattice import Lattice, nodes_in_box
+from dustmpi.lattice.rays import Rays
 from dustmpi.linalg.matrices import block_product
+from dustmpi.model.likelihood import SUBGRID_SHARE
+from dustmpi.model.white_noise import white_noise
 from dustmpi.planning.cost import Workload
-from dustmpi.positive.covariance import MultiscaleCovariance, white_noise
-from dustmpi.positive.gauss_newton import PositiveSolver, variance_from_samples, with_subgrid
+from dustmpi.positive.covariance import MultiscaleCovariance
+from dustmpi.positive.gauss_newton import GaussNewton
 from dustmpi.positive.linearised import columns_of, density_of
-from dustmpi.positive.noise import subgrid_noise
+from dustmpi.positive.noise import missed_variance
+from dustmpi.positive.variance import relative_variance, variance_from_samples, with_subgrid
+from dustmpi.run.subdomain import Fields
+from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 MOST_NODES = 1_500_000  # that are evaluated at once, unless the solve itself had over half as many
@@ -33,38 +37,32 @@ class Samples:
     node_weights: list[Array]  # blocks, each (J, BLOCK)
 
 
-@dataclass(frozen=True)
-class _Values:
-    """At some nodes or positions, or integrated to them."""
-
-    mean: Array  # of ρ, (M, 1)
-    deviations: Array  # d δ, for the samples of the linearised posterior, (M, E)
-    unresolved: Array  # whose integral is the variance of the attenuation that those lack, (M, 1)
-    samples: Array  # of ρ, (M, S)
-
-    def packed(self) -> Array:
-        return np.hstack([self.mean, self.unresolved, self.deviations, self.samples])
-
-
-class PositivePredictor:
+class Predictor:
     """Collective: every rank gives the same positions, and gets the same values."""
 
-    def __init__(self, solver: PositiveSolver, errors: Samples, samples: Samples, workload: Workload) -> None:
-        self._system = system = solver.system
+    def __init__(self, solver: GaussNewton, errors: Samples, samples: Samples, workload: Workload) -> None:
+        self._system = solver.system
+        self._lattice = solver.system.lattice
         self._prior = solver.model.prior
         self._prior_variance = solver.prior_variance
         self._state = solver.state
         self._errors = errors
         self._samples = samples
         self._workload = workload
-        self._find = NodeFinder(system.nodes)
 
     def fields(self, xyz: Array, *, samples: bool) -> Fields:
         team = self._system.team
         count = self._workload.samples * samples
         level = team.on_root(lambda: self._level_for(xyz))
-        mine = xyz[team.local_slice(len(xyz))]
-        at_points, integrals = map(team.concatenate, self._evaluate(mine, level, count))
+        # Each rank takes a wedge about the Sun, so that their sightlines touch few of the same nodes.
+        order = (
+            np.argsort(np.arctan2(xyz[:, 1], xyz[:, 0]), kind="stable")
+            if team.size > 1
+            else np.arange(len(xyz))
+        )
+        mine = self._evaluate(xyz[order[team.local_slice(len(xyz))]], level, count)
+        at_points, integrals = np.empty((2, len(xyz), 2 + count))
+        at_points[order], integrals[order] = map(team.concatenate, mine)
 
         mean, variance = at_points[:, :2].T
         fields = {
@@ -73,7 +71,7 @@ class PositivePredictor:
             "extinction": MAG_PER_ATTENUATION * integrals[:, 0],
         }
         if self._workload.std:
-            fields["std"] = mean * np.sqrt(_relative_variance(variance, self._prior_variance))
+            fields["std"] = mean * np.sqrt(relative_variance(variance, self._prior_variance))
             fields["log_std"] = np.sqrt(variance)
             fields["std_ratio"] = np.sqrt(variance / self._prior_variance)
             fields["extinction_std"] = MAG_PER_ATTENUATION * np.sqrt(integrals[:, 1])
@@ -84,67 +82,59 @@ class PositivePredictor:
 
     def _level_for(self, xyz: Array) -> int:
         """The finest on which the sightlines to those positions that lie beyond the data touch few nodes."""
-        spacing = self._system.spacing
-        most = _most_nodes(len(self._system.nodes))
-        if nodes_in_box(xyz, spacing) <= most or not len(beyond := xyz[~self._among_data(xyz)]):
+        spacing = self._lattice.spacing
+        most = _most_nodes(len(self._lattice))
+        if nodes_in_box(xyz, spacing) <= most or not len(beyond := xyz[~self._lattice.reaches(xyz)]):
             return 0
         level = max(0, int(np.log2(distance_of(beyond).max() / spacing / _COARSEST_RAY)))
-        while level and 8 * len(self._sightlines(beyond, level).nodes.keys) <= most:
+        while level and 8 * len(Rays(beyond, spacing * 2**level).lattice) <= most:
             level -= 1
         return level
 
-    def _among_data(self, xyz: Array) -> Array:
-        return self._find(nodes_at(xyz, self._system.spacing)) >= 0
-
-    def _sightlines(self, xyz: Array, level: int) -> GridCells:
-        return GridCells(self._prior.kernel, xyz, self._system.spacing * 2**level)
-
     def _evaluate(self, xyz: Array, level: int, count: int) -> tuple[Array, Array]:
-        """At each position: the mean, v and samples. Integrated to it: the mean, its variance and samples."""
-        at_points, integrals = np.zeros((2, len(xyz), 2 + count))
-        if not len(xyz):
-            return at_points, integrals
+        """At this rank's positions: d, v and samples. Integrated: the mean, its variance and samples."""
         exits = self._leaving_data(xyz) if level else xyz
         at_points, sums = self._along(exits, 0, count)
-        if len(beyond := np.flatnonzero((exits != xyz).any(axis=1))):
-            # The rest of the way is a positive addition, so the extinction cannot fall.
+        if level:  # the rest of the way is a positive addition, so the extinction cannot fall
+            beyond = np.flatnonzero((exits != xyz).any(axis=1))
             at_far_points, far_sums = self._along(np.vstack([xyz[beyond], exits[beyond]]), level, count)
             at_points[beyond] = at_far_points[: len(beyond)]
             sums[beyond] += far_sums[: len(beyond)] - far_sums[len(beyond) :]
-        deviations = sums[:, 2 : sums.shape[1] - count]
-        integrals[:, 0] = sums[:, 0]
-        integrals[:, 1] = np.maximum(sums[:, 1], 0) + np.mean(deviations**2, axis=1)
-        integrals[:, 2:] = sums[:, sums.shape[1] - count :]
-        return at_points, integrals
+        mean, unsampled, samples, deviations = np.split(sums, [1, 2, 2 + count], axis=1)
+        variance = unsampled.clip(0) + np.mean(deviations**2, axis=1, keepdims=True)
+        return at_points, np.hstack([mean, variance, samples])
+
+    def _along(self, xyz: Array, level: int, count: int) -> tuple[Array, Array]:
+        """d, v and the samples at some positions, and the integrals to there of what `_on_nodes` gives."""
+        rays = Rays(xyz, self._lattice.spacing * 2**level)
+        with PetscScope(self._system.team) as scope:
+            values, variance = self._on_nodes(scope, rays.lattice, level, count)
+        at_points = rays.lattice.interpolation(xyz) @ np.column_stack(
+            [values[:, 0], variance, values[:, 2 : 2 + count]]
+        )
+        sums = np.vstack([block_product(rows, values) for rows in rays.matrix_in_pieces()])
+        return at_points.astype(float), sums.astype(float)
 
     def _leaving_data(self, xyz: Array) -> Array:
         """Where each sightline leaves the solve's nodes, or its end if that is among them."""
         distance = distance_of(xyz)
         direction = xyz / np.maximum(distance, 1e-30)[:, None]
         inside = np.zeros(len(xyz))
-        step = distance_of(self._system.xyz).max()
+        step = max(self._system.team.allgather(distance_of(self._lattice.xyz).max(initial=0)))
         for _ in range(_BISECTIONS):
             step /= 2
-            inside += step * self._among_data(direction * (inside + step)[:, None])
-        leaves = (inside < distance) & ~self._among_data(xyz)
+            inside += step * self._lattice.reaches(direction * (inside + step)[:, None])
+        leaves = (inside < distance) & ~self._lattice.reaches(xyz)
         return np.where(leaves[:, None], direction * inside[:, None], xyz)
 
-    def _along(self, xyz: Array, level: int, count: int) -> tuple[Array, Array]:
-        """The mean, v and the samples at some positions, and the integrals of the packed values to there."""
-        cells = self._sightlines(xyz, level)
-        nodes = nodes_at(cells.xyz, cells.size)
-        values, variance = self._on_nodes(nodes, cells.xyz, level, count)
-        at_points = interpolation(xyz / cells.size, nodes) @ np.hstack(
-            [values.mean, variance, values.samples]
-        )
-        packed = values.packed()
-        sums = np.vstack([block_product(rows, packed) for rows in cells.matrix_in_pieces()])
-        return at_points.astype(float), sums.astype(float)
+    def _on_nodes(self, scope: PetscScope, nodes: Lattice, level: int, count: int) -> tuple[Array, Array]:
+        """Values at this rank's `nodes`, of one level, and v there.
 
-    def _on_nodes(self, nodes: Array, xyz: Array, level: int, count: int) -> tuple[_Values, Array]:
-        """The values at nodes of one level, and v as a column."""
+        The columns are d; what integrates to the variance of the attenuation that no sample holds; `count`
+        samples of ρ; and d times each deviation of ln ρ from which the errors come.
+        """
         scales, state = self._system.scales, self._state
-        covariance = MultiscaleCovariance(scales, self._system.nodes, nodes, level)
+        covariance = MultiscaleCovariance(scope, scales, self._system.levels, nodes, level)
         variances = np.array(self._prior.log_variances)
         kept = variances * [scale.kept for scale in scales]
         levels = np.array([scale.level for scale in scales])
@@ -162,19 +152,26 @@ class PositivePredictor:
             deviations.append(deviation - covariance.times(weights, short))
         variance = variance_from_samples(left, explained, kept @ is_long) + kept @ ~is_long
         variance = with_subgrid(variance, kept.sum(), self._prior.subgrid_variance)
-        log_median = self._prior.log_median(xyz) + covariance.times(state.node_weights, list(variances))[:, 0]
+        log_median = (
+            self._prior.log_median(nodes.xyz) + covariance.times(state.node_weights, list(variances))[:, 0]
+        )
         if level == 0:
-            known = (places := self._find(nodes)) >= 0
-            variance[known] = state.variance[places[known]]
-            log_median[known] = (state.log_density - state.variance / 2)[places[known]]
+            known = self._lattice.numbers(nodes.keys) >= 0
+            solved = np.column_stack(
+                [state.variance, state.log_density - state.variance / 2, state.sampled_density]
+            )
+            solved = self._lattice.borrow(scope, nodes.keys[known]).fetch(solved)
+            variance[known], log_median[known] = solved[:, :2].T
         mean = density_of(log_median + variance / 2)
         sampled_density = mean.copy()
         if level == 0:
-            sampled_density[known] = state.sampled_density[places[known]]
+            sampled_density[known] = solved[:, 2:]
 
         absent = levels < level
-        unresolved = subgrid_noise(self._prior.subgrid_variance, self._system.spacing, mean**2)
-        unresolved += mean**2 * np.float32(np.sum(absent * kept * self._prior.scales) * _CORRELATED_SHARE)
+        unsampled = SUBGRID_SHARE * missed_variance(
+            self._prior.subgrid_variance, self._lattice.spacing, mean**2
+        )
+        unsampled += mean**2 * np.float32(np.sum(absent * kept * self._prior.scales) * _CORRELATED_SHARE)
         samples: list[Array] = [np.empty((len(nodes), 0), np.float32)]
         for block, weights in enumerate(self._samples.node_weights if count else []):
             seed, columns = self._samples.seed, columns_of(block)
@@ -182,17 +179,10 @@ class PositivePredictor:
                 weights, list(variances)
             )
             if absent.any():
-                deviation += np.sqrt(kept @ absent) * white_noise(nodes, seed, f"level {level}", columns)
+                deviation += np.sqrt(kept @ absent) * white_noise(nodes.keys, seed, f"level {level}", columns)
             samples.append(density_of(log_median[:, None] + deviation))
-        values = _Values(
-            mean, sampled_density * np.hstack(deviations), unresolved, np.hstack(samples)[:, :count]
-        )
-        return values, variance[:, None]
-
-
-def nodes_in_box(xyz: Array, spacing: float) -> float:
-    """Those of the box around (M, 3) positions and the Sun."""
-    return float(np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2))
+        deviations = [sampled_density * deviation for deviation in deviations]
+        return np.hstack([mean, unsampled, np.hstack(samples)[:, :count], *deviations]), variance
 
 
 def evaluated_nodes(touched: float, solved: float) -> float:
@@ -207,12 +197,3 @@ def evaluated_nodes(touched: float, solved: float) -> float:
 
 def _most_nodes(solved: float) -> float:
     return max(MOST_NODES, 2 * solved)
-
-
-def _relative_variance(variance: Array, prior_variance: float) -> Array:
-    """That of ρ over its mean, from that of ln ρ.
-
-    It is a log-normal's where the data say nothing. Where they limit sums of ρ, they cut off that long upper
-    tail, and the linearised posterior's own value is the better one.
-    """
-    return variance + np.minimum(variance / prior_variance, 1) ** 2 * (np.expm1(variance) - variance)

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from dustmpi.errors import DustError
-from dustmpi.gaussian.cells.grid import GridCells, GridKind, entries_per_ray
-from dustmpi.model.kernel import Kernel
+from dustmpi.lattice.lattice import nodes_in_box, require_reach
+from dustmpi.lattice.rays import Rays, entries_per_ray
 from dustmpi.model.lognormal import SCALE_RATIO
 from dustmpi.planning.survey import fair_sample
 from dustmpi.units import Array, distance_of
@@ -17,7 +17,7 @@ from dustmpi.units import Array, distance_of
 SPACINGS_IN_FINEST_SCALE = 4
 _MOST_SPACINGS_IN_FINEST_SCALE = 8  # if the scales are given. A stencil's cost grows as the cube of this
 _MOST_SCALES = 5
-_MOST_NODES = 2e8  # every rank holds over a kilobyte for each
+_MOST_NODES = 2e8  # each takes over a kilobyte
 _MOST_COUNTED = 3e7  # nodes, which take a few seconds to trace
 
 # The nodes that the sightlines are to touch. More stars resolve finer dust, but each adds less than the last.
@@ -65,7 +65,7 @@ class LatticeChoice:
         return finer if touched_nodes(self.xyz, finer) <= most else None
 
     def _refuse_too_fine(self, spacing: float) -> None:
-        GridKind(spacing).check_reach(2 * np.abs(self.xyz).max())  # distance errors lengthen the rays
+        require_reach(2 * np.abs(self.xyz).max(), spacing)  # distance errors lengthen the rays
         if (nodes := _most_touched(self.xyz, self.count, spacing)) > _MOST_NODES:
             raise DustError(
                 f"a lattice of {spacing:g} pc would have up to {nodes:.2g} nodes among these "
@@ -83,8 +83,10 @@ class LatticeChoice:
         least = float(np.median(distance)) / _MOST_SPACINGS_IN_RAY
         spacing = max(7 * least, distance.max() / 2**16)
         for _ in range(3):
-            excess = max(touched_nodes(bulk, spacing), touched_nodes(xyz, spacing) / _TAIL_ALLOWANCE) / nodes
-            spacing = max(spacing * excess**0.4, least)  # nodes go as 1 / spacing, or up to its cube
+            overshoot = (
+                max(touched_nodes(bulk, spacing), touched_nodes(xyz, spacing) / _TAIL_ALLOWANCE) / nodes
+            )
+            spacing = max(spacing * overshoot**0.4, least)  # nodes go as 1 / spacing, or up to its cube
         return _round_number(spacing)
 
 
@@ -95,7 +97,7 @@ def touched_nodes(xyz: Array, spacing: float) -> int:
         halvings += 1
 
     def count(size: float) -> int:
-        return len(GridCells(Kernel(size, 1), xyz, size).nodes.keys)
+        return len(Rays(xyz, size).lattice)
 
     nodes = count(spacing * 2**halvings)
     if halvings:
@@ -106,8 +108,7 @@ def touched_nodes(xyz: Array, spacing: float) -> int:
 
 def _most_touched(xyz: Array, count: int, spacing: float) -> float:
     """With no ray traced: `count` such stars touch no more nodes than G has entries, or their box holds."""
-    box = np.prod((xyz.max(axis=0, initial=0) - xyz.min(axis=0, initial=0)) / spacing + 2)
-    return float(min(count * entries_per_ray(xyz, spacing), box))
+    return min(count * entries_per_ray(xyz, spacing), nodes_in_box(xyz, spacing))
 
 
 def _round_number(spacing: float) -> float:

@@ -1,82 +1,77 @@
-"""What the steps of a positive solve have found so far, and how that is saved and handed on."""
+"""What the Gauss–Newton steps have found so far, and how that is saved and handed on."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from dustmpi.lattice.stencil import NodeFinder
 from dustmpi.positive.linearised import LinearisedSystem
 from dustmpi.runtime.checkpoints import OWN_ROWS
+from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
-_OF_NODES = "log_density", "variance", "leverage", "node_weights", "sampled_density"
-_OF_STARS = "outlier_probability", "outlier_change", "uncertainty", "weights", "sample_weights"
+_NODES, _STARS = f"{OWN_ROWS}_of_nodes", f"{OWN_ROWS}_of_stars"
+_FIELDS = {
+    _NODES: ("log_density", "variance", "leverage", "node_weights", "sampled_density"),
+    _STARS: ("outlier_probability", "outlier_change", "uncertainty", "weights", "sample_weights"),
+}
+# Weights balance each other, so these are of no use with other stars.
+_OF_THESE_STARS = "leverage", "node_weights", "sampled_density", "weights", "sample_weights"
 
 
 @dataclass
 class State:
-    """Of J nodes, and of this rank's N stars."""
+    """Of this rank's J nodes and N stars."""
 
-    log_density: Array  # s, (J,): the ln of the mean density
+    log_density: Array  # ln d, (J,)
     variance: Array  # v, (J,): of ln ρ at the points around each node
-    leverage: Array  # (J,): the data's share in what is known of each node
+    leverage: Array  # ℓ, (J,)
     weights: Array  # K⁻¹y of the last step, (N, 1)
-    node_weights: Array  # w, (J, 1), from those: the mean of ln ρ is the prior's plus C w
+    node_weights: Array  # w = d Gᵀ K⁻¹y − ℓ, (J, 1): the mean of ln ρ is the prior's plus C w
     sample_weights: Array  # K⁻¹y for the samples, (N, ERROR_BLOCKS, BLOCK)
     sampled_density: Array  # (J, 1): the d for which those and the leverage hold
     outlier_probability: Array  # (N,)
     outlier_change: Array  # (N,): the last change of that
     uncertainty: Array  # (N,): the variance of a prediction made without the star, over its noise
 
-    def saved(self) -> dict[str, Array]:
-        """For a checkpoint, in which each rank saves a record for each of its stars."""
-        columns = {name: getattr(self, name) for name in _OF_STARS}
-        layout = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
-        records = np.empty(len(self.weights), layout)
-        for name, column in columns.items():
-            records[name] = column
-        return {OWN_ROWS: records} | {name: getattr(self, name) for name in _OF_NODES}
+    def saved(self, system: LinearisedSystem) -> dict[str, Array]:
+        """A record for each node and for each star, under its key: for a checkpoint, or as a job's start."""
+        tables = {}
+        for table, keys in _keys(system).items():
+            columns = {"key": keys} | {name: getattr(self, name) for name in _FIELDS[table]}
+            tables[table] = np.empty(
+                len(keys), [(name, each.dtype, each.shape[1:]) for name, each in columns.items()]
+            )
+            for name, column in columns.items():
+                tables[table][name] = column
+        return tables
 
-    @classmethod
-    def restored(cls, saved: dict[str, Array]) -> Self:
-        of_stars = {name: saved[OWN_ROWS][name].copy() for name in _OF_STARS}
-        return cls(**of_stars, **{name: saved[name] for name in _OF_NODES})
+    def take_from(self, saved: Mapping[str, Array], system: LinearisedSystem) -> tuple[int, int]:
+        """Whatever applies to the system, from records that any ranks hold. Collective.
+
+        Returns how many of its stars they lack, and how many others they have.
+        """
+        team, keys = system.team, _keys(system)
+        found = {table: _look_up(saved[table], keys[table], team) for table in keys}
+        known = {table: found[table]["key"] == keys[table] for table in keys}
+        shared = team.total(np.count_nonzero(known[_STARS]))
+        new, others = len(system.stars) - shared, team.total(len(saved[_STARS])) - shared
+        for table, names in _FIELDS.items():
+            for name in names:
+                if not (name in _OF_THESE_STARS and (new or others)):
+                    getattr(self, name)[known[table]] = found[table][name][known[table]]
+        return new, others
 
 
-@dataclass
-class Start(State):
-    """A fit's state, with all its stars on every rank. A solve on other stars and nodes can start from it."""
+def _keys(system: LinearisedSystem) -> dict[str, Array]:
+    return {_NODES: system.lattice.keys, _STARS: system.stars.own.row.astype(np.int64)}
 
-    nodes: Array
-    rows: Array  # of the stars in the catalogue
 
-    @classmethod
-    def gathered(cls, state: State, system: LinearisedSystem) -> Self:
-        """Collective."""
-        join = system.team.concatenate
-        whole = replace(state, **{name: join(getattr(state, name)) for name in _OF_STARS})
-        return cls(**vars(whole), nodes=system.nodes, rows=join(system.stars.own.row))
-
-    def has_all(self, system: LinearisedSystem) -> bool:
-        """Whether it knows every star of the system. Collective."""
-        return not system.team.any(not np.isin(system.stars.own.row, self.rows).all())
-
-    def has_just(self, system: LinearisedSystem) -> bool:
-        """And no other. Collective."""
-        return len(system.stars) == len(self.rows) and self.has_all(system)
-
-    def copy_into(self, state: State, system: LinearisedSystem) -> None:
-        """Whatever applies to the system's nodes and stars. Collective."""
-        known = (nodes := NodeFinder(self.nodes)(system.nodes)) >= 0
-        state.log_density[known] = self.log_density[nodes[known]]
-        state.variance[known] = self.variance[nodes[known]]
-        seen = (stars := NodeFinder(self.rows)(system.stars.own.row)) >= 0
-        state.outlier_probability[seen] = self.outlier_probability[stars[seen]]
-        state.outlier_change[seen] = self.outlier_change[stars[seen]]
-        state.uncertainty[seen] = self.uncertainty[stars[seen]]
-        if self.has_just(system):  # weights balance each other, so a part of them is of no use
-            state.leverage[known] = self.leverage[nodes[known]]
-            state.sampled_density[known] = self.sampled_density[nodes[known]]
-            state.weights = self.weights[stars]
-            state.sample_weights = self.sample_weights[stars]
+def _look_up(records: Array, keys: Array, team: Team) -> Array:
+    """The record with each key, or else some other. The rank key mod size is sent both. Collective."""
+    held = np.concatenate([team.send(records["key"] % team.size, records), np.zeros(1, records.dtype)])
+    held["key"][-1] = np.iinfo(np.int64).max
+    order = np.argsort(held["key"])
+    return team.ask(
+        keys % team.size, keys, lambda asked: held[order[np.searchsorted(held["key"][order], asked)]]
+    )

@@ -18,13 +18,13 @@ import numpy as np
 from dustmpi.domain.core import Core
 from dustmpi.domain.regions import Region, Selection, narrowed, pieces, shape_of
 from dustmpi.domain.targets import Checks, Target
-from dustmpi.gaussian.planner import Subdomain
-from dustmpi.gaussian.posterior import Fields
 from dustmpi.maps.hdf5 import new_hdf5
+from dustmpi.model.observations import Measurements
 from dustmpi.planning.cost import PIECE_SECONDS
 from dustmpi.planning.job import Job
+from dustmpi.planning.plan import Subdomain
 from dustmpi.planning.schedule import Assignment
-from dustmpi.run.subdomain import OutlierVerdicts, Solved, solved
+from dustmpi.run.subdomain import Fields, Posterior, Solve, solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import Team
@@ -66,14 +66,15 @@ class Part:
 
 
 def write_part(
-    path: Path, fingerprint: str, job: Job, assignment: Assignment, checkpoints: Checkpoints
+    solve: Solve, path: Path, fingerprint: str, job: Job, assignment: Assignment, checkpoints: Checkpoints
 ) -> None:
     """Solve a subdomain, and predict wherever its weight is not zero. Collective; the group's root writes."""
     subdomain = job.plan.subdomains[assignment.subdomain]
     selections = {target.group: target.near(subdomain.core, job.support) for target in job.targets}
     count = sum(math.prod(shape_of(selection)) for selection in selections.values())
     with ExitStack() as stack:
-        solution = stack.enter_context(solved(job, assignment, checkpoints)) if count else None
+        posterior = stack.enter_context(solved(solve, job, assignment, checkpoints)) if count else None
+        facts = posterior.facts() if posterior else {"stars": 0}
         stack.enter_context(progress.stage("predict", count))
         file = (
             stack.enter_context(new_hdf5(path, overwrite=True, sealed=True))
@@ -83,24 +84,30 @@ def write_part(
         for target in job.targets:
             selection = selections[target.group]
             for piece, fields in (
-                _predictions(solution, subdomain, target, selection, checkpoints) if solution else ()
+                _predictions(posterior, job, subdomain, target, selection, checkpoints) if posterior else ()
             ):
                 if file is not None:
                     _store(file.require_group(target.group), shape_of(selection), piece, fields)
-        if solution is not None and solution.outliers is not None:
-            _store_outliers(file, subdomain.core, solution.outliers, checkpoints.team)
+        if posterior is not None and posterior.outlier_probability is not None:
+            _store_outliers(
+                file, subdomain.core, posterior.own_stars(), posterior.outlier_probability, checkpoints.team
+            )
         if file is not None:
             for group, selection in selections.items():
                 file.update({f"selection/{group}/{axis}": indices for axis, indices in enumerate(selection)})
             file.attrs["fingerprint"] = fingerprint
-            file.attrs["facts"] = json.dumps(solution.facts if solution else {"stars": 0})
+            file.attrs["facts"] = json.dumps(facts)
 
 
 def _predictions(
-    solution: Solved, subdomain: Subdomain, target: Target, selection: Selection, checkpoints: Checkpoints
+    posterior: Posterior,
+    job: Job,
+    subdomain: Subdomain,
+    target: Target,
+    selection: Selection,
+    checkpoints: Checkpoints,
 ) -> Iterator[tuple[Region, Fields]]:
     """The fields in each piece of the selection. A slow piece is saved, for a resumed run to find."""
-    job = solution.job
     # The pieces may not depend on the ranks, since a resumed run must find the same ones.
     most = min(_PIECE_VALUES / job.contents.values_per_point, PIECE_SECONDS / subdomain.cost.target_seconds)
     for piece in pieces(shape_of(selection), int(max(most, _SMALLEST_PIECE))):
@@ -110,7 +117,7 @@ def _predictions(
         began = time.monotonic()
         if (fields := checkpoints.load(name)) is None:
             integrated = job.contents.integrated or target.integrated
-            fields = solution.predict(
+            fields = posterior.fields(
                 xyz[counts], integrated=integrated, samples=target.group != Checks.group
             )
             if checkpoints.team.any(time.monotonic() - began > checkpoints.interval / 60):
@@ -133,10 +140,12 @@ def _store(group: h5py.Group, shape: tuple[int, ...], region: Region, fields: Fi
         group[name][(..., *region)] = values
 
 
-def _store_outliers(file: h5py.File | None, core: Core, outliers: OutlierVerdicts, team: Team) -> None:
+def _store_outliers(
+    file: h5py.File | None, core: Core, stars: Measurements, probability: Array, team: Team
+) -> None:
     """Those of the stars in the core, into the `file` that rank 0 has open. Collective."""
-    inside = core.distance_to(outliers.stars.xyz) == 0
-    shares = list(team.funnel(iter([(outliers.stars.select(inside).number, outliers.probability[inside])])))
+    inside = core.distance_to(stars.xyz) == 0
+    shares = list(team.funnel(iter([(stars.select(inside).number, probability[inside])])))
     if file is not None:
         file["stars/index"], file["stars/outlier_probability"] = map(
             np.concatenate, zip(*shares, strict=True)

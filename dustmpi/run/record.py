@@ -20,6 +20,7 @@ from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.maps.writer import STAR_UNITS, MapWriter
 from dustmpi.options import Options
 from dustmpi.planning.job import Job
+from dustmpi.runtime.checkpoints import fingerprint
 from dustmpi.runtime.ranks import ALONE
 from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
@@ -54,10 +55,6 @@ def _digests(catalog: Shared[Catalog]) -> list[bytes]:
             digest.update(b"absent" if column is None else np.ascontiguousarray(column[block]).data)
         digests.append(digest.digest())
     return [digest for share in catalog.team.allgather(digests) for digest in share]
-
-
-def fingerprint(*values: Any) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def job_fingerprint(request: dict[str, Any], job: Job) -> str:

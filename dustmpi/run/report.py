@@ -6,10 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from dustmpi.domain.targets import Checks, Sky, Voxels
-from dustmpi.gaussian.accuracy import too_coarse
 from dustmpi.maps import DustMap
 from dustmpi.maps.caveats import input_warnings
-from dustmpi.model.line_integrals import JITTER
 from dustmpi.planning.forecast import Forecast, Spent
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Schedule
@@ -60,12 +58,9 @@ def describe_plan(job: Job, schedule: Schedule, machine: Machine, spent: Spent) 
 
 
 def warn_before_solving(job: Job) -> None:
-    kernel, grid = job.model.prior.kernel, job.targets.find(Voxels)
-    scale_length = kernel.finest_scale
-    if too_coarse(job.plan.cells, kernel):
-        log.warning(
-            "cells of %g pc are too coarse for λ = %.4g pc; λ/10 is safe.", job.plan.cells.size, scale_length
-        )
+    scale_length, grid = job.model.prior.kernel.finest_scale, job.targets.find(Voxels)
+    if (cell_size := job.plan.cell_record["cell_size"]) > scale_length / 3:
+        log.warning("cells of %g pc are too coarse for λ = %.4g pc; λ/10 is safe.", cell_size, scale_length)
     if grid and job.contents.voxel is None and not job.targets.find(Sky) and grid.voxel > scale_length / 2:
         log.warning(
             "voxels of %g pc miss structure on the scale λ = %.4g pc. Choose --voxel and --bounds, or "
@@ -73,13 +68,8 @@ def warn_before_solving(job: Job) -> None:
             grid.voxel,
             scale_length,
         )
-    if raised := job.raised_errors:
-        log.warning(
-            "the errors of %s are raised to %.2g of the prior's spread along the sightline, as continuous "
-            "sightlines resolve no less. Add a --scatter, or use --cells sightline to keep them.",
-            counted(raised, "star"),
-            math.sqrt(JITTER),
-        )
+    for warning in job.warnings():
+        log.warning("%s", warning)
 
 
 def disk_bytes(job: Job) -> float:

@@ -13,10 +13,9 @@ from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import balance
 from dustmpi.run import record, report
 from dustmpi.run.stitch import stitch_parts
-from dustmpi.run.total_error import reference_values
 from dustmpi.run.workspace import Workspace, read_fingerprint
 from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime.checkpoints import Checkpoints, fingerprint
 from dustmpi.runtime.files import check_writable
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.ranks import ALONE, Team
@@ -55,7 +54,7 @@ class ResumableRun:
             yield run
 
     def fit_checkpoints(self) -> Checkpoints:
-        return self._checkpoints(f"fit-{record.fingerprint(self._settings)}", self.team)
+        return self._checkpoints(f"fit-{fingerprint(self._settings)}", self.team)
 
     def subdomain_checkpoints(self, subdomain: int, group: Team) -> Checkpoints:
         """Collective over the group alone."""
@@ -85,8 +84,8 @@ class ResumableRun:
         if self.team.on_root(is_there):
             return
         attributes = {"settings": self._settings, "fingerprint": self.fingerprint, **attributes}
-        if job.has_reference:
-            attributes["reference"] = reference_values(job, self.team)  # for the stitch, which removes it
+        if (reference := job.reference_values()) is not None:
+            attributes["reference"] = reference  # for the stitch, which removes it
         record.write_skeleton(workspace.skeleton, catalog, job, attributes, with_stars=with_stars)
 
     def is_finished(self) -> bool:

@@ -18,12 +18,12 @@ from dustmpi.domain.core import Core, Cut
 from dustmpi.domain.regions import Region, index_into, narrowed, overlap, pieces, selected, shape_of
 from dustmpi.domain.targets import Checks, Target, Targets
 from dustmpi.errors import DustError
-from dustmpi.gaussian.posterior import Fields
 from dustmpi.maps.hdf5 import is_intact, new_hdf5
 from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.maps.writer import MapWriter
 from dustmpi.run.parts import Part
 from dustmpi.run.record import write_stars
+from dustmpi.run.subdomain import Fields
 from dustmpi.run.total_error import total_errors
 from dustmpi.run.workspace import Workspace
 from dustmpi.runtime import progress
@@ -90,7 +90,9 @@ class _Work:
     def blended(self, team: Team, statistics: "_Statistics") -> Iterator[tuple[str, Region, Fields]]:
         """The fields in this rank's blocks of each target. They are counted into the `statistics`."""
         most = _BLOCK_VALUES // (8 + 2 * json.loads(self.attributes["settings"])["samples"])
-        prior_std = math.sqrt(self.attributes.get("variance", math.nan))  # a positive map has std_ratio
+        prior_std = math.sqrt(
+            self.attributes.get("variance", math.nan)
+        )  # needed only where the parts lack std_ratio
         blocks = ((target, block) for target in self.targets for block in pieces(target.shape, most))
         for target, block in islice(blocks, team.rank, None, team.size):
             blend = self._blend(target, block)

@@ -3,30 +3,28 @@
 import logging
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dustmpi.domain.blend import Blend
-from dustmpi.domain.targets import Points
 from dustmpi.errors import Stopped
-from dustmpi.gaussian.posterior import Fields
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Group, Schedule
 from dustmpi.run.parts import write_part
 from dustmpi.run.resuming import ResumableRun
-from dustmpi.run.subdomain import solved
+from dustmpi.run.subdomain import Solve, solved
 from dustmpi.runtime import progress
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime.shared import Rows, Shared, Table
+from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
 
-def solve_parts(job: Job, schedule: Schedule, run: ResumableRun) -> None:
+def solve_parts(solve: Solve, job: Job, schedule: Schedule, run: ResumableRun) -> None:
     """Write a part for each scheduled subdomain. Collective."""
     with _my_group(schedule, run.team) as (group, ranks):
         job = _dealt(job, schedule, ranks)
@@ -36,7 +34,7 @@ def solve_parts(job: Job, schedule: Schedule, run: ResumableRun) -> None:
             subdomain = assignment.subdomain
             checkpoints = run.subdomain_checkpoints(subdomain, ranks)
             checkpoints.offer()
-            write_part(run.workspace.part(subdomain), run.fingerprint, job, assignment, checkpoints)
+            write_part(solve, run.workspace.part(subdomain), run.fingerprint, job, assignment, checkpoints)
             if ranks.is_root and checkpoints.folder:
                 shutil.rmtree(checkpoints.folder, ignore_errors=True)
             planned += assignment.seconds
@@ -48,45 +46,70 @@ def solve_parts(job: Job, schedule: Schedule, run: ResumableRun) -> None:
                 )
 
 
-def solve_points(job: Job, schedule: Schedule, team: Team) -> Fields:
-    """The blended fields at the job's points, on every rank, with nothing written. Collective."""
-    points = job.targets.find(Points)
-    assert points is not None
-    mine = []
+@dataclass(frozen=True)
+class _Points(Rows):
+    xyz: Array
+    number: Array
+
+
+def solve_points(solve: Solve, job: Job, schedule: Schedule, xyz: Array, names: Sequence[str]) -> Array:
+    """The blended fields with these `names` at this rank's positions, with nothing written. Collective."""
+    team = job.stars.team
+    points = Shared.joining(_Points(xyz, team.offset(len(xyz)) + np.arange(len(xyz))), team)
+
+    def weight(subdomain: int, xyz: Array) -> Array:
+        return job.plan.subdomains[subdomain].core.weight(xyz, job.support)
+
+    numbers: list[Array] = [np.empty(0, int)]
+    values: list[Array] = [np.empty((0, len(names)))]
     with _my_group(schedule, team) as (group, ranks):
         job = _dealt(job, schedule, ranks)
+        groups = _needed_by_group(
+            points, lambda subdomain: np.flatnonzero(weight(subdomain, xyz)), schedule, ranks
+        )
         for assignment in group.assignments:
-            weight = job.plan.subdomains[assignment.subdomain].core.weight(points.xyz, job.support)
-            if len(index := np.flatnonzero(weight)):
-                with solved(job, assignment, Checkpoints(ranks)) as solution:
-                    fields = solution.predict(points.xyz[index], integrated=job.contents.integrated)
-                if ranks.is_root:
-                    mine.append(((index,), weight[index], fields))
-    blend = Blend(points.shape)
-    for predictions in team.allgather(mine):
-        for prediction in predictions:
-            blend.add(*prediction)
-    return blend.fields
+            if len(near := groups.keep(weight(assignment.subdomain, groups.own.xyz) > 0)):
+                with solved(solve, job, assignment, Checkpoints(ranks)) as posterior:
+                    for run, mine in near.runs():
+                        fields = posterior.fields(run.xyz, integrated=job.contents.integrated)
+                        weighted = weight(assignment.subdomain, run.xyz) * [fields[name] for name in names]
+                        numbers.append(run.number[mine])
+                        values.append(weighted.T[mine])
+    return points.add_up(np.concatenate(numbers), np.concatenate(values)).T
 
 
 def _dealt(job: Job, schedule: Schedule, ranks: Team) -> Job:
-    """The job with the stars that this group's subdomains need, shared among its `ranks`.
+    """The job with its start, and the stars that this group's subdomains need, shared among its `ranks`.
 
     Collective over all the groups, which from then on have no need of each other.
     """
-    if len(schedule.groups) == 1:
-        return job
+    places, sizes = np.transpose(
+        [(n, len(group.ranks)) for group in schedule.groups for n in range(len(group.ranks))]
+    )
+    start = {
+        name: job.stars.team.exchange(rows, len(rows) * places // sizes, len(rows) * (places + 1) // sizes)
+        for name, rows in job.start.items()
+    }
     with progress.stage("sort stars"):
-        for group in schedule.groups:
-            needed = np.zeros(len(job.stars.own), bool)
-            for assignment in group.assignments:
-                needed[job.members(assignment.subdomain)] = True
-            stars = job.stars.keep(np.flatnonzero(needed))
-            if stars.team.rank in group.ranks:
-                own = stars.select(ranks.local_slice(len(stars)))
-            else:
-                stars.select(slice(0, 0))
-    return replace(job, stars=Shared.joining(own, ranks))
+        return replace(job, start=start, stars=_needed_by_group(job.stars, job.members, schedule, ranks))
+
+
+def _needed_by_group(
+    table: Shared[Table], members: Callable[[int], Array], schedule: Schedule, ranks: Team
+) -> Shared[Table]:
+    """`members` gives the places, among this rank's rows, of those that a subdomain needs."""
+    if len(schedule.groups) == 1:
+        return table
+    for group in schedule.groups:
+        needed = np.zeros(len(table.own), bool)
+        for assignment in group.assignments:
+            needed[members(assignment.subdomain)] = True
+        rows = table.keep(np.flatnonzero(needed))
+        if table.team.rank in group.ranks:
+            own = rows.select(ranks.local_slice(len(rows)))
+        else:
+            rows.select(slice(0, 0))
+    return Shared.joining(own, ranks)
 
 
 @contextmanager

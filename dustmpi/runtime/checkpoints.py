@@ -1,5 +1,7 @@
 """Save work in progress, and stop in good order when a batch system asks."""
 
+import hashlib
+import json
 import logging
 import math
 import os
@@ -23,7 +25,8 @@ log = logging.getLogger(__name__)
 
 State = Mapping[str, Any]  # arrays, or whatever np.asarray takes without pickling
 
-OWN_ROWS = "own_rows"  # the entry of a state that the ranks share, and that each saves for itself
+# The ranks share the rows of this entry of a state, and of any whose name begins alike. Each saves its own.
+OWN_ROWS = "own_rows"
 
 _SECONDS_BETWEEN_LOOKS = 1.0  # for the stop file, which lies on a shared file system
 
@@ -59,54 +62,67 @@ def deferring_signals() -> Iterator[None]:
 class Checkpoints:
     """Named states in a folder, written by a team's root. With no folder nothing is kept. Collective."""
 
-    def __init__(self, team: Team, folder: Path | None = None, interval: float = 60.0) -> None:
+    def __init__(
+        self, team: Team, folder: Path | None = None, interval: float = 60.0, prefix: str = ""
+    ) -> None:
         self.team = team
         self.folder = folder
         self.interval = interval  # seconds between saves
+        self._prefix = prefix
         self._saved = time.monotonic()
         self._looked = -math.inf
 
-    def load(self, name: str, rows: int = 0) -> dict[str, Array] | None:
+    def named(self, prefix: str) -> "Checkpoints":
+        """The same folder, in which the name of each state begins with `prefix`."""
+        return Checkpoints(self.team, self.folder, self.interval, self._prefix + prefix)
+
+    def load(self, name: str, rows: int | None = None) -> dict[str, Array] | None:
         """The state last saved under `name`, or None if there is none or it is damaged.
 
-        Of an entry OWN_ROWS, this rank gets so many `rows`, however the ranks that saved it shared them.
+        Of a shared entry this rank gets so many `rows`, or an even share, whichever ranks saved it.
         """
         state = None if self.folder is None else self.team.on_root(lambda: self._read(name))
         if state is None or "_pieces" not in state:
             return state
-        first = sum(self.team.allgather(rows)[: self.team.rank])
-        own = self._read_rows(state.pop("_pieces"), state.pop("_edges"), first, first + rows)
-        return None if self.team.any(own is None) else {**state, OWN_ROWS: np.asarray(own)}
+        pieces, first = state.pop("_pieces"), self.team.offset(rows or 0)
+        for key in _shared_entries(state):
+            edges = state[key]
+            wanted = self.team.local_slice(edges[-1]) if rows is None else slice(first, first + rows)
+            if self.team.any((own := self._read_rows(pieces, key, edges, wanted)) is None):
+                return None
+            state[key] = np.asarray(own)
+        return state
 
     def save(self, name: str, state: State) -> None:
-        """Save the root's `state`, and each rank's own entry OWN_ROWS."""
-        if self.folder is not None and OWN_ROWS in state:
-            self._save_in_pieces(name, dict(state))
+        """Save the root's `state`, and each rank's own rows of the shared entries."""
+        if self.folder is not None and _shared_entries(state):
+            self._save_in_pieces(name, state)
         elif self.folder is not None:
             self.team.on_root(lambda: self._write(name, state))
         self._saved = time.monotonic()
 
-    def _save_in_pieces(self, name: str, state: dict[str, Any]) -> None:
+    def _save_in_pieces(self, name: str, state: State) -> None:
         """The pieces get new names, so the last state stands until the root's file names them all."""
-        rows, piece = state.pop(OWN_ROWS), f"{name}.{uuid.uuid4().hex[:12]}"
-        self.team.together(lambda: self._write(piece, {OWN_ROWS: rows}))
-        pieces, counts = zip(*self.team.allgather((piece, len(rows))), strict=True)
+        shared, piece = {key: state[key] for key in _shared_entries(state)}, f"{name}.{uuid.uuid4().hex[:12]}"
+        self.team.together(lambda: self._write(piece, shared))
+        pieces = self.team.allgather(piece)
+        edges = {key: np.cumsum([0, *self.team.allgather(len(rows))]) for key, rows in shared.items()}
 
         def commit() -> None:
-            self._write(name, state | {"_pieces": pieces, "_edges": np.cumsum([0, *counts])})
-            for path in list(self._path(name).parent.glob(f"{name}.*.npz")):
-                if path.stem not in pieces:
-                    path.unlink(missing_ok=True)
+            self._write(name, {**state, **edges, "_pieces": pieces})
+            pattern = self._path(f"{name}.*")
+            for path in set(pattern.parent.glob(pattern.name)) - set(map(self._path, pieces)):
+                path.unlink(missing_ok=True)
 
         self.team.on_root(commit)
 
-    def _read_rows(self, pieces: Array, edges: Array, start: int, stop: int) -> Array | None:
+    def _read_rows(self, pieces: Array, key: str, edges: Array, rows: slice) -> Array | None:
         runs = []
         for piece, first, last in zip(pieces, edges[:-1], edges[1:], strict=True):
-            if first <= stop and last >= start:  # so that even no rows have their shape
+            if first <= rows.stop and last >= rows.start:  # so that even no rows have their shape
                 if (saved := self._read(piece)) is None:
                     return None
-                runs.append(saved[OWN_ROWS][max(start - first, 0) : stop - first].copy())
+                runs.append(saved[key][max(rows.start - first, 0) : rows.stop - first].copy())
         return np.concatenate(runs)
 
     def offer(self, name: str = "", state: Callable[[], State] | None = None) -> None:
@@ -128,7 +144,7 @@ class Checkpoints:
 
     def _path(self, name: str) -> Path:
         assert self.folder is not None
-        return self.folder / f"{name}.npz"
+        return self.folder / f"{self._prefix}{name}.npz"
 
     def _read(self, name: str) -> dict[str, Array] | None:
         try:
@@ -150,3 +166,11 @@ class Checkpoints:
             for key, values in {"_names": list(state), **state}.items():
                 with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                     np.save(member, values, allow_pickle=False)
+
+
+def _shared_entries(state: State) -> list[str]:
+    return [key for key in state if key.startswith(OWN_ROWS)]
+
+
+def fingerprint(*values: Any) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]

@@ -25,6 +25,9 @@ _SHARED_SOURCES = (
     "model/correlation.py",
     "model/line_integrals.py",
     "model/line_tables.py",
+    "linalg/halo.py",
+    "linalg/similarity.py",
+    "lattice/keys.py",
     "gaussian/merging.py",
 )
 

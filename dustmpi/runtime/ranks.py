@@ -118,6 +118,14 @@ class Team:
     def any(self, condition: bool) -> bool:
         return any(self.allgather(condition))
 
+    def offset(self, count: int) -> int:
+        """The sum of the counts of the ranks before this one."""
+        return sum(self.allgather(count)[: self.rank])
+
+    def total(self, values: Any) -> Any:
+        """The sum of a number, or of a small array, over the ranks. Every rank rounds it alike."""
+        return np.sum(self.allgather(values), axis=0)
+
     def sum(self, values: Array) -> Array:
         """The elementwise sum over the ranks."""
         return self._reduce(values, "SUM")
@@ -151,6 +159,24 @@ class Team:
         self.comm.Alltoallv([rows, (sent, list(map(int, starts))), row], [arrived, counts, row])
         row.Free()
         return arrived
+
+    def send(self, ranks: Array, rows: Array) -> Array:
+        """Send each row to the rank that `ranks` names for it. Gives the rows that arrive, in rank order."""
+        counts = np.bincount(ranks, minlength=self.size)
+        return self.exchange(
+            rows[np.argsort(ranks, kind="stable")], counts.cumsum() - counts, counts.cumsum()
+        )
+
+    def ask(self, ranks: Array, questions: Array, answer: Callable[[Array], Array]) -> Array:
+        """The answer to each row of `questions`, from the rank that `ranks` names for it.
+
+        Every rank calls `answer` once, with all that it is asked, and gives a row for each row.
+        """
+        askers = self.send(ranks, np.full(len(ranks), self.rank))
+        arrived = self.send(askers, answer(self.send(ranks, questions)))
+        answers = np.empty_like(arrived)
+        answers[np.argsort(ranks, kind="stable")] = arrived
+        return answers
 
     def smallest(self, values: Array, count: int) -> float:
         """The `count`th smallest of all the ranks' values, which are not negative. Infinite if too few."""

@@ -1,6 +1,6 @@
 """A table whose rows are shared out among the ranks, so that none has to hold them all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, Self, TypeVar
 
@@ -10,6 +10,7 @@ from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
 _GOLDEN = 0.6180339887498949
+_ROWS_AT_ONCE = 2**18
 
 
 class Columns(Protocol):
@@ -17,6 +18,18 @@ class Columns(Protocol):
 
     def __len__(self) -> int: ...
     def select(self, index: Array | slice) -> Self: ...
+
+
+class Rows:
+    """Makes a dataclass whose fields are arrays, or None, a table."""
+
+    xyz: Array
+
+    def __len__(self) -> int:
+        return len(self.xyz)
+
+    def select(self, index: Array | slice) -> Self:
+        return _by_column(self, lambda column: _rows_of(column, index))
 
 
 Table = TypeVar("Table", bound=Columns, covariant=True)
@@ -85,6 +98,30 @@ class Shared(Generic[Table]):
         """All the rows, on every rank."""
         return self.own if self.team.size == 1 else _by_column(self.own, self.team.concatenate)
 
+    def runs(self) -> Iterator[tuple[Table, slice]]:
+        """The rows on every rank, a bounded run at a time, and which rows of each run are this rank's."""
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            run = self.select(slice(start, min(start + _ROWS_AT_ONCE, len(self))))
+            yield run, slice(max(self.rows.start - start, 0), max(self.rows.stop - start, 0))
+
+    def owners(self, numbers: Array) -> Array:
+        """The rank that holds each of these rows. Not collective."""
+        return np.searchsorted(self.edges, numbers, side="right") - 1
+
+    def values_at(self, numbers: Array, values: Array) -> Array:
+        """Those of the rows with these numbers, where each rank has the `values` of its own rows."""
+        found = self.team.ask(
+            self.owners(numbers.ravel()), numbers.ravel(), lambda asked: values[asked - self.rows.start]
+        )
+        return found.reshape(numbers.shape)
+
+    def add_up(self, numbers: Array, values: Array) -> Array:
+        """For each of this rank's rows, the sum of the `values` that the ranks give for its number."""
+        numbers, values = (self.team.send(self.owners(numbers), each) for each in (numbers, values))
+        sums = np.zeros((len(self.own), *values.shape[1:]))
+        np.add.at(sums, numbers - self.rows.start, values)
+        return sums
+
     def take(self, numbers: Array) -> Table:
         """The rows with these numbers, in this order, on every rank."""
         wanted, places = np.unique(numbers, return_inverse=True)
@@ -92,8 +129,8 @@ class Shared(Generic[Table]):
         return self.keep(wanted[first:last] - self.rows.start).whole().select(places)
 
     def total(self, values: Array) -> Array:
-        """The sum over all the rows, given `values` for this rank's. Every rank rounds it alike."""
-        return np.sum(self.team.allgather(values.sum(axis=0)), axis=0)
+        """The sum over all the rows, given `values` for this rank's."""
+        return self.team.total(values.sum(axis=0))
 
     def mean(self, values: Array) -> float:
         """Likewise the mean, of one value for each row."""
@@ -109,7 +146,7 @@ class Shared(Generic[Table]):
         return (self if len(self) <= count else self.keep(np.flatnonzero(self.fair_mask(count)))).whole()
 
 
-def rows_of(column: Array, index: Array | slice) -> Array:
+def _rows_of(column: Array, index: Array | slice) -> Array:
     """`column[index]`, which for positions in a wide column NumPy finds several times faster this way."""
     return column[index] if isinstance(index, slice) or index.dtype == bool else column.take(index, axis=0)
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from dustmpi import Prior
-from dustmpi.gaussian.cells.grid import SMEAR_REACH, GridKind
+from dustmpi.lattice.rays import SMEAR_REACH
+from dustmpi.gaussian.cells.grid import GridKind
 
 
 @pytest.mark.parametrize("share", [0, 0.002, 0.05, 0.4])

@@ -14,7 +14,7 @@ from dustmpi.lattice.stencil import nodes_at
 from dustmpi.linalg.sorting import sort_stars
 from dustmpi.mocks.cube import Cube
 from dustmpi.model.lognormal import LognormalPrior, PositiveModel
-from dustmpi.model.options import ModelOptions
+from dustmpi.models import ModelOptions
 from dustmpi.model.outliers import NO_OUTLIERS
 from dustmpi.positive import fitting as positive_fit
 from dustmpi.positive.covariance import MultiscaleCovariance, lattice_scales

@@ -12,7 +12,7 @@ from dustmpi import Catalog
 from dustmpi.domain.core import Core
 from dustmpi.domain.targets import Sky, Targets, extent
 from dustmpi.gaussian import reference
-from dustmpi.gaussian.merging import similarity_space
+from dustmpi.linalg.similarity import similarity_space
 from dustmpi.linalg import sorting
 from dustmpi.maps import healpix
 from dustmpi.model.kernel import Kernel

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dustmpi.gaussian.iterative.operator import Integrals
-from dustmpi.gaussian.merging import similarity_order
+from dustmpi.linalg.similarity import similarity_order
 from dustmpi.lattice.fan import Fan
 from dustmpi.linalg.matrices import DistributedCsr
 from dustmpi.model.kernel import Kernel

@@ -8,7 +8,7 @@ import pytest
 
 from dustmpi import DustError, Prior, solve
 from dustmpi.gaussian.iterative.kind import IterativeKind
-from dustmpi.gaussian.iterative.operator import System
+from dustmpi.linalg.system import System
 from dustmpi.mocks import make_mock
 from dustmpi.planning.cost import Layout
 

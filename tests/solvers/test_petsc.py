@@ -8,7 +8,8 @@ import plain
 from running import ROOT, dustmpi, launcher, run
 
 from dustmpi.gaussian.cells.grid import GridKind
-from dustmpi.gaussian.iterative.operator import Integrals, System, cell_covariance
+from dustmpi.gaussian.iterative.operator import Integrals, cell_covariance
+from dustmpi.linalg.system import System
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import ALONE
 

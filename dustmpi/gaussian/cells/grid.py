@@ -1,7 +1,7 @@
 """Grid cells: ρ at lattice nodes that all stars share. G integrates their trilinear interpolant."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import cast
 
@@ -11,21 +11,17 @@ from scipy.spatial.distance import cdist
 
 from dustmpi.gaussian.cells.convolution import Convolution, lattice_sums
 from dustmpi.gaussian.cells.cost import CellCost
-from dustmpi.gaussian.cells.protocol import Cells, DiscreteKind, compact_csr
+from dustmpi.gaussian.cells.protocol import Cells, DiscreteKind, DistributedCells
 from dustmpi.gaussian.cells.sightline import SightlineCells
 from dustmpi.gaussian.cells.tiles import Tiles
-from dustmpi.lattice import rays
-from dustmpi.lattice.fan import fan_points
-from dustmpi.lattice.nodes import Bricks, Nodes
+from dustmpi.lattice.fan import Fan, fan_points
+from dustmpi.lattice.integrals import MatrixFreeIntegrals, stored_integrals
+from dustmpi.lattice.rays import Rays, entries_per_ray
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime import rates
-from dustmpi.runtime.compiled import in_threads, thread_count
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array, distance_of
 
-SMEAR_REACH = math.sqrt(5)  # the half width of a parabolic distribution, in its standard deviations
-
-_RAYS_AT_ONCE = 1024  # for each thread; their rows of G stay in the cache
 _NODE_REACH = 1.4  # spacings: the mean radius within which a sightline touches a node
 _OUTLINE_POINTS = 50_000  # the most from which the size of the FFTs is estimated
 _LARGEST_TRANSFORM = 8e6  # nodes; a larger volume is convolved in several boxes
@@ -38,11 +34,20 @@ class GridKind(DiscreteKind):
     name = "grid"
     cells_per_scale = 15
 
-    def sightlines(self, kernel: Kernel, ends: Array, smear: Array | None = None) -> "GridCells":
-        return GridCells(kernel, ends, self.size, smear)
+    def sightlines(self, kernel: Kernel, ends: Array) -> "GridCells":
+        return GridCells(kernel, ends, self.size)
 
     def cost(self, kernel: Kernel, sample: Array, stars: int) -> "GridCost":
         return GridCost(kernel, self.size, sample, stars)
+
+    def distributed(self, scope: PetscScope, kernel: Kernel, ends: Array, layout: str) -> DistributedCells:
+        """G is "stored", "traced" afresh in each product, or factored through a "fan" of rays."""
+        rays = Fan(ends, self.size) if layout == "fan" else Rays(ends, self.size)
+        lattice = rays.lattice.united(scope.team)
+        xyz = scope.team.concatenate(lattice.xyz)
+        if layout == "stored":
+            return DistributedCells(xyz, lattice.own, stored_integrals(scope, cast(Rays, rays), lattice))
+        return DistributedCells(xyz, lattice.own, MatrixFreeIntegrals(scope, rays, lattice))
 
     @property
     def blur(self) -> float:
@@ -59,74 +64,17 @@ class GridKind(DiscreteKind):
 class GridCells(Cells):
     """The nodes that the sightlines touch, on a lattice of spacing `size` with a node at the Sun."""
 
-    def __init__(self, kernel: Kernel, ends: Array, size: float, smear: Array | None = None) -> None:
-        """With a `smear`, each integral is averaged over distances with that standard deviation, in pc.
-
-        They follow a parabola, which ends `SMEAR_REACH` of them away, and must not pass the Sun.
-        """
-        super().__init__(kernel, ends, size)
-        self._rays = self.ends / size
-        if smear is not None:
-            share = SMEAR_REACH * smear / distance_of(self.ends)
-            self._rays = np.column_stack([self._rays * (1 + share[:, None]), (1 - share) / (1 + share)])
-        self._counts = np.empty(len(ends), np.int64)
-        self.nodes = Nodes(in_threads(self._touched, len(ends), 16384))
-
-    def _touched(self, start: int, stop: int) -> Bricks:
-        table = np.zeros((2**14, 3), np.int64)
-        while not rays.mark(self._rays[start:stop], table, self._counts[start:stop]):
-            table = np.zeros((8 * len(table), 3), np.int64)
-        return table[table[:, 0] != 0, :2]
+    @cached_property
+    def _rays(self) -> Rays:
+        return Rays(self.ends, self.size)
 
     @cached_property
     def xyz(self) -> Array:
-        return self.nodes.indices * float(self.size)
+        return self._rays.lattice.xyz
 
     @cached_property
     def matrix(self) -> csr_array:
-        return self._rows(slice(None))
-
-    @property
-    def entries(self) -> int:
-        return int(self._counts.sum())
-
-    def matrix_in_pieces(self) -> Iterator[csr_array]:
-        step = _RAYS_AT_ONCE * thread_count() ** 2
-        return (self._rows(slice(start, start + step)) for start in range(0, len(self.ends), step))
-
-    def _rows(self, stars: slice) -> csr_array:
-        ends, starts = self._rays[stars], np.append(0, np.cumsum(self._counts[stars]))
-        columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-
-        def store(start: int, stop: int) -> None:
-            rays.store(
-                ends[start:stop], self.nodes.table, float(self.size), starts[start:stop], columns, values
-            )
-
-        in_threads(store, len(ends), _RAYS_AT_ONCE)
-        return compact_csr(values, columns, starts, len(self.nodes.keys))
-
-    def unite(self, team: Team) -> tuple[Array, Array]:
-        return self.nodes.unite(team, self.size)
-
-    def integrate(self, density: Array) -> Array:
-        """G @ density, without storing G."""
-        out, table = np.zeros(len(self.ends)), self.nodes.table
-        in_threads(
-            lambda a, b: rays.multiply(self._rays[a:b], table, density, out[a:b], False), len(out), 4096
-        )
-        return out * self.size
-
-    def spread(self, weights: Array) -> Array:
-        """Gᵀ @ weights, without storing G."""
-
-        def partial(start: int, stop: int) -> Array:
-            out = np.zeros(len(self.nodes.keys))
-            rays.multiply(self._rays[start:stop], self.nodes.table, out, weights[start:stop], True)
-            return out
-
-        partials = in_threads(partial, len(weights), len(weights) // thread_count() + 1)
-        return sum(partials, np.zeros(len(self.nodes.keys))) * self.size
+        return self._rays.matrix
 
     @cached_property
     def _tiles(self) -> Tiles:
@@ -138,11 +86,6 @@ class GridCells(Cells):
             at_nodes = np.empty((len(out[start : start + step]), len(self.xyz)))
             self._tiles.covariance(xyz, weights[start : start + step], at_nodes)
             out[start : start + step] = (self.matrix @ at_nodes.T).T
-
-
-def entries_per_ray(ends: Array, spacing: float) -> float:
-    """Of G, on average. A ray meets four more nodes at each plane of the lattice that it crosses."""
-    return float(4 * (np.abs(ends).sum(axis=1).mean() / spacing) + 2)
 
 
 class GridCost(CellCost):

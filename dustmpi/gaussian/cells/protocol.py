@@ -5,24 +5,24 @@ the choice that a plan makes, and it gives the `Sightlines` to any set of stars.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from dustmpi.errors import DustError
 from dustmpi.gaussian.cells.cost import CellCost, SightlineCost
 from dustmpi.gaussian.cells.tiles import Tiles, variance_of_sums
+from dustmpi.lattice.lattice import require_reach
+from dustmpi.linalg.system import Matrix
 from dustmpi.model import line_integrals
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array, distance_of
 
-MOST_CELLS_ALONG_AN_AXIS = 2**20 - 8  # from the Sun; a lattice node's key packs three indices of 21 bits
 _TRIAL_CELLS = 12  # along each ray on which the cells' error is measured
 _FINEST_TRIAL = 1 / 40  # of λ: the smallest cells for which it is
 
@@ -52,7 +52,7 @@ class CellKind(ABC):
         """The root attributes of the map."""
         return {"cells": self.name, "cell_size": self.size, "covariance": covariance}
 
-    def unresolved_variance(self, kernel: Kernel, distance: Array) -> Array:
+    def missed_variance(self, kernel: Kernel, distance: Array) -> Array:
         """The prior variance of what the cells miss of the attenuation out to each `distance`, in pc."""
         return np.zeros(len(distance))
 
@@ -74,6 +74,13 @@ class DiscreteKind(CellKind):
     @abstractmethod
     def cost(self, kernel: Kernel, sample: Array, stars: int) -> CellCost: ...
 
+    @abstractmethod
+    def distributed(self, scope: PetscScope, kernel: Kernel, ends: Array, layout: str) -> "DistributedCells":
+        """The cells of all the ranks' sightlines, given the `ends` of this rank's. Collective."""
+
+    def check_reach(self, farthest: float) -> None:
+        require_reach(farthest, self.size)
+
     @property
     def blur(self) -> float:
         """The width in pc of the Gaussian that smooths the kernel as much as these cells do."""
@@ -82,17 +89,9 @@ class DiscreteKind(CellKind):
     def describe(self, covariance: str) -> str:
         return f"{self.name} cells of {self.size:.3g} pc, {covariance} covariance"
 
-    def check_reach(self, farthest: float) -> None:
-        if farthest / self.size > MOST_CELLS_ALONG_AN_AXIS:
-            raise DustError(
-                f"a sightline of {farthest:,.0f} pc crosses more than the limit of "
-                f"{MOST_CELLS_ALONG_AN_AXIS:,} cells of {self.size:g} pc. Raise --cell-size, or cut the "
-                "distant stars with --distance-range."
-            )
-
-    def unresolved_variance(self, kernel: Kernel, distance: Array) -> Array:
+    def missed_variance(self, kernel: Kernel, distance: Array) -> Array:
         """The cells' errors along a ray are all but independent, so their variance grows as its length."""
-        return _unresolved_per_pc(self, kernel) * distance
+        return _missed_per_pc(self, kernel) * distance
 
     def covariance_sums(self, kernel: Kernel, cells: Array, weights: Array, xyz: Array) -> Array:
         """Σ_j c(x, cell j) weights[j, s] at each x of `xyz`, as (M, S)."""
@@ -102,6 +101,14 @@ class DiscreteKind(CellKind):
         """`covariance_sums` between two fixed sets of cells, as a function of the weights."""
         tiles = Tiles.pack(kernel, sources)
         return lambda weights: tiles.convolve(weights, targets)
+
+
+class DistributedCells(NamedTuple):
+    """Neighbours in their order are neighbours in space, and it is the same for any number of ranks."""
+
+    xyz: Array  # of them all
+    own: slice  # this rank's
+    integrals: Matrix  # G
 
 
 class Sightlines(ABC):
@@ -147,32 +154,8 @@ class Cells(Sightlines):
         """G, (N, J), in pc."""
 
     @abstractmethod
-    def unite(self, team: Team) -> tuple[Array, Array]:
-        """The positions of all the ranks' cells, and the place of each of this rank's among them. Collective.
-
-        Neighbours in that order are neighbours in space, and it is the same for any number of ranks.
-        """
-
-    @abstractmethod
     def _with_sums(self, xyz: Array, weights: csr_array, out: Array, diagonal: int | None) -> None:
         """The covariance of weights @ ρ(xyz) and the attenuations."""
-
-    @property
-    def entries(self) -> int:
-        """Of G."""
-        return self.matrix.nnz
-
-    def matrix_in_pieces(self) -> Iterator[csr_array]:
-        """Runs of the rows of G, for a caller that keeps them in a form of its own."""
-        yield self.matrix
-
-    def integrate(self, density: Array) -> Array:
-        """G @ density."""
-        return self.matrix @ density
-
-    def spread(self, weights: Array) -> Array:
-        """Gᵀ @ weights."""
-        return self.matrix.T @ weights
 
     def quadrature_variance(self) -> Array:
         """The variance that summing over cells adds to each attenuation, beyond the smoothing by `blur`."""
@@ -192,11 +175,11 @@ class Cells(Sightlines):
 
 
 @lru_cache(maxsize=64)
-def _unresolved_per_pc(kind: DiscreteKind, kernel: Kernel) -> float:
+def _missed_per_pc(kind: DiscreteKind, kernel: Kernel) -> float:
     """The variance of the sum over cells less the exact integral, on a few trial rays."""
     if kind.size < _FINEST_TRIAL * kernel.scale_length:  # the table's own error would hide it; scale it down
         coarser = type(kind)(_FINEST_TRIAL * kernel.scale_length)
-        return _unresolved_per_pc(coarser, kernel) * (kind.size / coarser.size) ** (1 + kernel.alpha)
+        return _missed_per_pc(coarser, kernel) * (kind.size / coarser.size) ** (1 + kernel.alpha)
     directions = np.random.default_rng(0).normal(size=(16, 3))
     length = _TRIAL_CELLS * kind.size
     cells = kind.sightlines(kernel, directions * (length / distance_of(directions))[:, None])
@@ -204,10 +187,3 @@ def _unresolved_per_pc(kind: DiscreteKind, kernel: Kernel) -> float:
     shared = (cells.matrix @ with_exact).diagonal()
     exact = line_integrals.attenuation_variance(kernel, distance_of(cells.ends))
     return max(float(np.mean(cells.variance() - 2 * shared + exact)), 0.0) / length
-
-
-def compact_csr(values: Array, columns: Array, starts: Array, width: int) -> csr_array:
-    """A CSR array on these very arrays. With 64-bit row starts, SciPy would widen the columns too."""
-    if starts[-1] < 2**31:
-        starts = starts.astype(np.int32)
-    return csr_array((values, columns, starts), (len(starts) - 1, width))

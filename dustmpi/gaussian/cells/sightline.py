@@ -6,13 +6,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dustmpi.gaussian.cells.cost import CellCost
-from dustmpi.gaussian.cells.protocol import Cells, DiscreteKind
-from dustmpi.gaussian.cells.tiles import Tiles, spatial_order
+from dustmpi.gaussian.cells.protocol import Cells, DiscreteKind, DistributedCells
+from dustmpi.gaussian.cells.tiles import Tiles
+from dustmpi.linalg.bisection import spatial_order
+from dustmpi.linalg.matrices import DistributedCsr
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.line_integrals import attenuation_variance
 from dustmpi.model.observations import Stars
 from dustmpi.runtime import rates
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 
@@ -24,6 +26,16 @@ class SightlineKind(DiscreteKind):
 
     def cost(self, kernel: Kernel, sample: Array, stars: int) -> "SightlineCellCost":
         return SightlineCellCost(kernel, self.size, sample, stars)
+
+    def distributed(self, scope: PetscScope, kernel: Kernel, ends: Array, layout: str) -> DistributedCells:
+        cells, team = self.sightlines(kernel, ends), scope.team
+        listed = team.concatenate(cells.xyz)
+        order, own = spatial_order(listed), team.local_slice(len(listed))
+        numbers = np.argsort(order)[team.offset(len(cells.xyz)) :][: len(cells.xyz)]
+        shape = len(ends), own.stop - own.start
+        return DistributedCells(
+            listed[order], own, DistributedCsr(scope, "G", [cells.matrix], shape, cells.matrix.nnz, numbers)
+        )
 
 
 def cell_counts(distance: Array, size: float) -> Array:
@@ -51,12 +63,6 @@ class SightlineCells(Cells):
     def matrix(self) -> csr_array:
         lengths = np.repeat(self._lengths, self._counts)
         return csr_array((lengths, np.arange(len(lengths)), self._starts), (len(self.ends), len(lengths)))
-
-    def unite(self, team: Team) -> tuple[Array, Array]:
-        listed = team.concatenate(self.xyz)
-        first = sum(team.allgather(len(self.xyz))[: team.rank])
-        order = spatial_order(listed)
-        return listed[order], np.argsort(order)[first : first + len(self.xyz)]
 
     def quadrature_variance(self) -> Array:
         """The midpoint rule's error is half of what it adds to the variance of the exact integral."""

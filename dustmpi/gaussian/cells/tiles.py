@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial import cKDTree
 
+from dustmpi.linalg.bisection import spatial_order
 from dustmpi.model.correlation import add_correlations
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
@@ -18,11 +18,6 @@ from dustmpi.units import Array
 
 WIDTH = 64
 _NOWHERE = 1e100  # the position in an unused lane, where the kernel is zero
-
-
-def spatial_order(xyz: Array, leaf: int = 16) -> Array:
-    """An order in which each half, quarter, eighth... of the points is compact, down to `leaf` points."""
-    return cKDTree(xyz, leafsize=leaf, compact_nodes=True, balanced_tree=True).indices
 
 
 def within_reach(xyz: Array, others: Array, reach: float) -> Array:

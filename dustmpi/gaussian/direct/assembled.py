@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dustmpi.gaussian.cells.protocol import Cells, compact_csr
-from dustmpi.gaussian.cells.tiles import Tiles, spatial_order
+from dustmpi.gaussian.cells.protocol import Cells
+from dustmpi.gaussian.cells.tiles import Tiles
+from dustmpi.linalg.bisection import spatial_order
+from dustmpi.linalg.matrices import compact_csr
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import ALONE
 from dustmpi.units import Array

@@ -3,14 +3,14 @@
 The ranks on a node build, factor and read one K in shared memory. All ranks split the points to predict.
 """
 
-from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from dustmpi.gaussian.direct import blocks
-from dustmpi.gaussian.solver import Predictor, Problem, Solver
+from dustmpi.gaussian.solver import Problem, Solver
 from dustmpi.model.draws import Draw
 from dustmpi.runtime import progress
 from dustmpi.runtime.ranks import Team
@@ -66,23 +66,25 @@ class DenseSolver(Solver):
         for start in range(_PANEL * team.rank, count, _PANEL * team.size):
             unit = np.eye(min(_PANEL, count - start), count, start)
             diagonal[start : start + len(unit)] = self._explained(unit)
-        return team.sum(diagonal)
+        return team.sum(diagonal)[self.rows]
 
-    def predictor(self, weights: Array) -> Predictor:
-        return partial(self._predict, self.problem.team.concatenate(weights))
+    def coefficients(self, weights: Array) -> Array:
+        return self.problem.team.concatenate(weights)
 
-    def _predict(
-        self, weights: Array, xyz: Array, *, integrated: bool, variance: bool
+    def predict(
+        self, coefficients: Array, xyz: Array, integrated: tuple[bool, ...], *, variance: bool
     ) -> tuple[Array, Array]:
-        team, count = self.problem.team, len(self._lower)
-        mine = slice(team.rank, None, team.size)  # interleaved, as empty regions are cheap
-        values, variances = np.zeros((len(xyz), weights.shape[1])), np.zeros(len(xyz))
-        for block in blocks.target_runs(len(xyz[mine]), count):
-            q, prior_variance = blocks.covariances(self._sightlines, xyz[mine][block], integrated=integrated)
+        team, shape = self.problem.team, (len(integrated), len(xyz))
+        mine = np.arange(team.rank, len(xyz), team.size)  # interleaved, as empty regions are cheap
+        values, variances = np.zeros((*shape, coefficients.shape[1])), np.zeros(shape)
+        for (row, kind), run in product(
+            enumerate(integrated), blocks.target_runs(len(mine), len(self._lower))
+        ):
+            q, prior_variance = blocks.covariances(self._sightlines, xyz[mine[run]], integrated=kind)
             # SciPy's BLAS throughout: NumPy's has threads of its own, which would spin while these work.
-            values[mine][block] = blas.dgemm(1.0, q.T, weights, trans_a=True)
+            values[row, mine[run]] = blas.dgemm(1.0, q.T, coefficients, trans_a=True)
             if variance:
-                variances[mine][block] = prior_variance - self._explained(q)
+                variances[row, mine[run]] = prior_variance - self._explained(q)
         return team.sum(values), team.sum(variances)
 
     def _explained(self, q: Array) -> Array:

@@ -12,8 +12,8 @@ from dustmpi.gaussian.cells.sightline import SightlineKind
 from dustmpi.gaussian.direct.blocks import targets_at_once
 from dustmpi.gaussian.direct.dense import DenseSolver
 from dustmpi.gaussian.direct.scalapack import ScalapackSolver, fewest_ranks
-from dustmpi.gaussian.solver import Problem, Solver, SolverKind
-from dustmpi.planning.cost import Estimate, Layout, ProblemSize, Workload
+from dustmpi.gaussian.solver import Problem, ProblemSize, Solver, SolverKind
+from dustmpi.planning.cost import Estimate, Layout, Workload
 from dustmpi.runtime import petsc, rates
 from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.ranks import ALONE

@@ -5,14 +5,14 @@ that does not fit on one node.
 """
 
 import math
-from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from dustmpi.errors import DustError
 from dustmpi.gaussian.direct import blocks
-from dustmpi.gaussian.solver import Predictor, Problem, Solver
+from dustmpi.gaussian.solver import Problem, Solver
 from dustmpi.model.draws import Draw
 from dustmpi.runtime import progress
 from dustmpi.runtime.petsc import PetscScope, load_petsc
@@ -98,17 +98,18 @@ class ScalapackSolver(Solver):
             self._matrix.matSolve(right, solution)
             return np.array(scope.own(solution.convert("dense", mat())).getDenseArray()[:, :count], order="C")
 
-    def predictor(self, weights: Array) -> Predictor:
-        return partial(self._predict, weights)
+    def coefficients(self, weights: Array) -> Array:
+        return weights
 
-    def _predict(
-        self, weights: Array, xyz: Array, *, integrated: bool, variance: bool
+    def predict(
+        self, coefficients: Array, xyz: Array, integrated: tuple[bool, ...], *, variance: bool
     ) -> tuple[Array, Array]:
-        values, variances = np.zeros((len(xyz), weights.shape[1])), np.zeros(len(xyz))
-        for block in blocks.target_runs(len(xyz), len(self.problem.stars)):
-            q, prior_variance = blocks.covariances(self._sightlines, xyz[block], integrated=integrated)
-            values[block] = q @ weights
+        shape, runs = (len(integrated), len(xyz)), blocks.target_runs(len(xyz), len(self.problem.stars))
+        values, variances = np.zeros((*shape, coefficients.shape[1])), np.zeros(shape)
+        for (row, kind), run in product(enumerate(integrated), runs):
+            q, prior_variance = blocks.covariances(self._sightlines, xyz[run], integrated=kind)
+            values[row, run] = q @ coefficients
             if variance:
                 explained = np.einsum("mn,nm->m", q, self.solve(q.T))
-                variances[block] = prior_variance * self._team.is_root - explained
+                variances[row, run] = prior_variance * self._team.is_root - explained
         return self._team.sum(values), self._team.sum(variances)

@@ -13,7 +13,8 @@ from dustmpi.gaussian.iterative.pseudo_stars import expected_members
 from dustmpi.gaussian.iterative.solver import FINEST, NO_LOSS, column_runs
 from dustmpi.gaussian.iterative.variance import PSEUDO_STARS
 from dustmpi.gaussian.iterative.vecchia import Effort
-from dustmpi.planning.cost import PIECE_SECONDS, Estimate, ProblemSize, Workload
+from dustmpi.gaussian.solver import ProblemSize
+from dustmpi.planning.cost import PIECE_SECONDS, Estimate, Workload
 from dustmpi.runtime import rates
 from dustmpi.runtime.lanes import LANES
 from dustmpi.units import Array, distance_of

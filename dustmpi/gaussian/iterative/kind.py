@@ -8,8 +8,8 @@ from dustmpi.gaussian.cells.grid import GridKind
 from dustmpi.gaussian.cells.protocol import CellKind, DiscreteKind
 from dustmpi.gaussian.iterative import forecast
 from dustmpi.gaussian.iterative.solver import IterativeSolver
-from dustmpi.gaussian.solver import Problem, Solver, SolverKind
-from dustmpi.planning.cost import Estimate, Layout, ProblemSize, Workload
+from dustmpi.gaussian.solver import Problem, ProblemSize, Solver, SolverKind
+from dustmpi.planning.cost import Estimate, Layout, Workload
 from dustmpi.runtime.machine import Machine
 from dustmpi.runtime.petsc import PetscScope
 

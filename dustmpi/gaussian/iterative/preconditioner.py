@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi.gaussian.iterative.operator import BlockFunction
 from dustmpi.gaussian.iterative.vecchia import Factors
-from dustmpi.linalg.matrices import Halo
+from dustmpi.linalg.halo import Halo
+from dustmpi.linalg.system import BlockFunction
 from dustmpi.runtime.compiled import compiled
 from dustmpi.runtime.lanes import LANES, exactly, load, store, zeros
 from dustmpi.runtime.petsc import PetscScope

@@ -6,36 +6,19 @@ spans two, so the pseudo-stars are the same for any number of ranks.
 
 import numpy as np
 
-from dustmpi.gaussian.merging import (
-    ACROSS,
-    DISTANCE,
-    START,
-    STOP,
-    WEIGHT,
-    StarTree,
-    contrast,
-    extent,
-    positions_of,
-    similarity_order,
-)
-from dustmpi.linalg.bisection import halving_edges
+from dustmpi.gaussian.merging import DISTANCE, START, STOP, WEIGHT, StarTree, contrast, extent, positions_of
+from dustmpi.linalg.similarity import ACROSS, similarity_order
+from dustmpi.linalg.sorting import LARGEST_SECTOR
 from dustmpi.model.kernel import Kernel
 from dustmpi.model.observations import Observations
 from dustmpi.runtime.compiled import compiled, in_threads
 from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
-_LARGEST_SECTOR = 1024  # stars
-_FEWEST_SECTORS = 256  # if there are that many stars
 _SECTORS_AT_ONCE = 64
 _FILLED = 0.72  # halving leaves a pseudo-star with about this share of the members that it could have
 _ALONG = 0.25  # a squared extent along the line of sight counts this much, against one across it
 _PRECISE = 2.0  # the squared signal-to-noise ratio of one member's offset, above which no extent is too small
-
-
-def sector_edges(stars: int) -> Array:
-    depth = max((stars - 1) // _LARGEST_SECTOR, _FEWEST_SECTORS - 1).bit_length()
-    return halving_edges(stars, depth)
 
 
 def expected_members(
@@ -50,7 +33,7 @@ def expected_members(
     by_signal = (4 * signal / (precision * kernel.variance) * density ** (2 / 3)) ** (3 / 5)
     by_size = density * (finest**2 / (_ALONG / 12 + 1 / (6 * squared_stretch))) ** (3 / 2)
     by_size = np.minimum(by_size, density * (4 * _PRECISE / (precision * kernel.variance)) ** (3 / 2))
-    return np.clip(_FILLED * np.maximum(by_signal, by_size), 1, _LARGEST_SECTOR)
+    return np.clip(_FILLED * np.maximum(by_signal, by_size), 1, LARGEST_SECTOR)
 
 
 class PseudoStars:
@@ -81,7 +64,7 @@ class PseudoStars:
         # This rank's k-th stands for its stars from members[k] to members[k + 1].
         self.members = np.append(mine[:, START], len(stars)).astype(np.int64)
         mine[:, [START, STOP]] += edges[0]
-        first = sum(team.allgather(len(mine))[: team.rank])
+        first = team.offset(len(mine))
         self.own = slice(first, first + len(mine))
         self.nodes = team.concatenate(mine)
         self.xyz = positions_of(self.nodes)

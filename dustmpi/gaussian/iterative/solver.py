@@ -13,14 +13,15 @@ from dustmpi.errors import DustError
 from dustmpi.gaussian.cells.protocol import DiscreteKind
 from dustmpi.gaussian.iterative import spectrum
 from dustmpi.gaussian.iterative.monitor import ConvergenceMonitor
-from dustmpi.gaussian.iterative.operator import BlockFunction, build_system, share_sectors
+from dustmpi.gaussian.iterative.operator import build_system
 from dustmpi.gaussian.iterative.preconditioner import Preconditioner, deflated
-from dustmpi.gaussian.iterative.prediction import CellPredictor
 from dustmpi.gaussian.iterative.pseudo_stars import PseudoStars
 from dustmpi.gaussian.iterative.variance import LocalVariance
 from dustmpi.gaussian.iterative.vecchia import Effort, Factors
-from dustmpi.gaussian.solver import JointPredictor, Predictor, Problem, Solver
+from dustmpi.gaussian.solver import Problem, Solver
 from dustmpi.linalg.cg import ConjugateGradients, Outcome
+from dustmpi.linalg.sorting import share_sectors
+from dustmpi.linalg.system import BlockFunction
 from dustmpi.model.draws import Draw
 from dustmpi.runtime import progress
 from dustmpi.runtime.lanes import LANES
@@ -55,7 +56,7 @@ class _Probes:
     @classmethod
     def at(cls, numbers: Array, xyz: Array, local: LocalVariance, *, integrated: bool) -> "_Probes":
         few = xyz[:_WITH_SIGMA]
-        variance = np.maximum(local(few, integrated=integrated, budget=_ROUGH_BUDGET), 1e-300)
+        variance = np.maximum(local.of(few, (integrated,), _ROUGH_BUDGET)[0], 1e-300)
         return cls(numbers, np.sqrt(variance)[cKDTree(few).query(xyz)[1]])
 
 
@@ -65,13 +66,13 @@ class IterativeSolver(Solver):
         self.problem = problem
         self._scope = scope
         self._team = team = problem.team
-        self._cells = cast(DiscreteKind, problem.cells)  # as `IterativeKind.accepts` demands
+        self._kind = cast(DiscreteKind, problem.cells)  # as `IterativeKind.accepts` demands
         self._outcomes: list[tuple[int, float]] = []  # the iterations and the error of each solve
         self._edges = edges = share_sectors(
             problem.shares, problem.kernel.scale_length, by_length=layout != "fan"
         )
         self.rows = slice(int(edges[0]), int(edges[-1]))
-        stars, blur = problem.shares.select(self.rows), self._cells.blur
+        stars, blur = problem.shares.select(self.rows), self._kind.blur
         with scope.stage("precondition"):
             effort = Effort.worth_it(len(problem.shares), 1 + problem.workload.samples)
             pseudo_stars = PseudoStars(problem.kernel, stars, edges, team, signal=effort.merge_limit)
@@ -79,11 +80,10 @@ class IterativeSolver(Solver):
             self._preconditioner: BlockFunction = Preconditioner(scope, factors).times
         problem.checkpoints.offer()
         with scope.stage("build G and C"):
-            self._system = build_system(scope, problem, self.rows, layout)
-        self._integrals = self._system.integrals
+            self._system, self._cells = build_system(scope, problem, self.rows, layout)
         local = self._local if problem.workload.std else LocalVariance(pseudo_stars.as_tree(), blur, team)
-        cells = _some_of(len(self._integrals.xyz))
-        self._cell_probes = _Probes.at(cells, self._integrals.xyz[cells], local, integrated=False)
+        cells = _some_of(len(self._cells.xyz))
+        self._cell_probes = _Probes.at(cells, self._cells.xyz[cells], local, integrated=False)
         self._star_probes = None
         if problem.workload.integrated:
             some = _some_of(len(problem.shares))
@@ -101,7 +101,7 @@ class IterativeSolver(Solver):
     @cached_property
     def _local(self) -> LocalVariance:
         """The first use is collective."""
-        problem, blur = self.problem, self._cells.blur
+        problem, blur = self.problem, self._kind.blur
         stars = problem.shares.select(self.rows)
         merged = PseudoStars(
             problem.kernel, stars, self._edges, self._team, signal=NO_LOSS, finest=FINEST * blur
@@ -109,8 +109,8 @@ class IterativeSolver(Solver):
         return LocalVariance(merged.as_tree(), blur, self._team)
 
     def integrate_draw(self, draw: Draw) -> Array:
-        density = draw.density(self._integrals.xyz[self._integrals.own])
-        return self._integrals.integrate(density[:, None])[:, 0]
+        density = draw.density(self._cells.xyz[self._cells.own])
+        return self._system.integrate(density[:, None])[:, 0]
 
     def solve(self, block: Array, start: Array | None = None) -> Array:
         weights = np.empty(block.shape)
@@ -143,11 +143,11 @@ class IterativeSolver(Solver):
             return False
         guess = self._preconditioner(block[:, :1].astype(np.float32))
         single, double = (self._system.density(guess.astype(each)) for each in (np.float32, np.float64))
-        on_stars = self._integrals.integrate(single) - self._integrals.integrate(double)
+        on_stars = self._system.integrate(single) - self._system.integrate(double)
         # The probes show what is smooth in the rounding. What differs from star to star acts as noise.
         noise = self._system.noise
         rough = np.sum(np.diff(on_stars[:, 0]) ** 2 / (noise[1:] + noise[:-1]))
-        against_noise = sum(self._team.allgather(float(rough)))
+        against_noise = self._team.total(rough)
         errors = self._in_sigma(probes, single - double, on_stars)
         squares = [against_noise / len(self.problem.shares), *(np.mean(error**2) for error in errors)]
         return bool(np.sqrt(np.max(squares)) < _ROUNDING_SHARE * workload.tolerance)
@@ -155,12 +155,12 @@ class IterativeSolver(Solver):
     def _probe_mean(self, probes: _Probes, weights: Array) -> list[Array]:
         """Of the first column and the last: any between them are samples, which converge as the last does."""
         density = self._system.density(weights[:, :: max(weights.shape[1] - 1, 1)])
-        attenuation = None if self._star_probes is None else self._integrals.integrate(density)
+        attenuation = None if self._star_probes is None else self._system.integrate(density)
         return self._in_sigma(probes, density, attenuation)
 
     def _in_sigma(self, probes: _Probes, density: Array, attenuation: Array | None) -> list[Array]:
         """The density at the probed cells and, if the map has extinctions, the attenuation to some stars."""
-        groups = [self._gather(density, self._integrals.own, probes.numbers) / probes.sigma[:, None]]
+        groups = [self._gather(density, self._cells.own, probes.numbers) / probes.sigma[:, None]]
         if (stars := self._star_probes) is not None and attenuation is not None:
             groups.append(self._gather(attenuation, self.rows, stars.numbers) / stars.sigma[:, None])
         return groups
@@ -184,20 +184,28 @@ class IterativeSolver(Solver):
             "--solver direct."
         )
 
-    def joint_predictor(self, weights: Array) -> JointPredictor:
-        on_cells = self._team.concatenate(self._integrals.spread(weights))
-        return CellPredictor(
-            self.problem.kernel, self._cells, self._integrals.xyz, on_cells, lambda: self._local, self._team
-        )
+    def coefficients(self, weights: Array) -> Array:
+        """Gᵀ weights, on all the cells."""
+        return self._team.concatenate(self._system.spread(weights))
 
-    def predictor(self, weights: Array) -> Predictor:
-        jointly = self.joint_predictor(weights)
-
-        def predict(xyz: Array, *, integrated: bool, variance: bool) -> tuple[Array, Array]:
-            values, variances = jointly(xyz, (integrated,), variance=variance)
-            return values[0], variances[0]
-
-        return predict
+    def predict(
+        self, coefficients: Array, xyz: Array, integrated: tuple[bool, ...], *, variance: bool
+    ) -> tuple[Array, Array]:
+        team, kernel, mine = self._team, self.problem.kernel, xyz[self._team.local_slice(len(xyz))]
+        density_at = partial(self._kind.covariance_sums, kernel, self._cells.xyz, coefficients)
+        values, variances = [], np.zeros((len(integrated), len(xyz)))
+        if variance:
+            with progress.stage("standard deviations"):
+                variances += self._local.of(xyz, integrated)
+        for row, along_sightlines in enumerate(integrated):
+            if along_sightlines:
+                cells = self._kind.sightlines(kernel, mine)
+                values.append(team.concatenate(cells.matrix @ density_at(cells.xyz)))
+                if variance:  # the local solves know no cells
+                    variances[row] += team.concatenate(cells.quadrature_variance())
+            else:
+                values.append(team.concatenate(density_at(mine)))
+        return np.array(values), variances
 
     def facts(self) -> dict[str, Any]:
         iterations, error = self._outcomes[0]  # the first solve is the mean's
@@ -212,12 +220,12 @@ class IterativeSolver(Solver):
 
         Cells more than λ apart are all but independent in the posterior, so one solve serves them all.
         """
-        xyz, own = self._integrals.xyz, self._integrals.own
+        xyz, own = self._cells.xyz, self._cells.own
         cells = _far_apart(xyz, self._cell_probes.numbers, self.problem.kernel.support)
         sigma = np.sqrt(self._local.variance_at_probes(xyz[cells]))
         pulses = np.zeros((len(xyz), 1))
         pulses[cells, 0] = np.random.default_rng(0).choice([-1, 1], len(cells)) / sigma
-        q = self._integrals.integrate(self._system.covariance(pulses[own]))
+        q = self._system.integrate(self._system.covariance(pulses[own]))
         response = self._system.density(self._iterate(q, None, _Probes(cells, sigma)))
         explained = (self._gather(response, own, cells) / pulses[cells])[:, 0]
         return sigma / np.sqrt(np.maximum(self.problem.kernel.variance - explained, 1e-300)) - 1

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi.gaussian.iterative.operator import BlockFunction, System, build_system
+from dustmpi.gaussian.iterative.operator import build_system
 from dustmpi.gaussian.solver import Solver
+from dustmpi.linalg.system import BlockFunction, System
 from dustmpi.model.draws import unit_noise
 from dustmpi.runtime.petsc import PetscScope, load_slepc
 from dustmpi.units import Array
@@ -31,7 +32,7 @@ def diagnose(solver: Solver, count: int) -> dict[str, Any]:
     stars = problem.shares.select(solver.rows)
     sigma = np.sqrt(stars.noise)[:, None]
     with PetscScope(problem.team) as scope:
-        system = build_system(scope, problem, solver.rows)
+        system, _ = build_system(scope, problem, solver.rows)
 
         def times(block: Array) -> Array:
             return system.times(block / sigma) / sigma

@@ -8,15 +8,14 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 
 import numpy as np
-from scipy.linalg import blas
 from threadpoolctl import threadpool_limits
 
 from dustmpi.gaussian.merging import StarTree
 from dustmpi.gaussian.neighbourhood import neighbourhood
-from dustmpi.model import line_integrals
+from dustmpi.linalg.exact import ExactPosterior
 from dustmpi.runtime.compiled import in_threads, thread_count
 from dustmpi.runtime.ranks import Team
-from dustmpi.units import Array, distance_of
+from dustmpi.units import Array
 
 PSEUDO_STARS = 320  # in each solve
 _FOCUS = 1.5  # with more, so few leave large nodes unsplit that hold stars of the patch
@@ -35,12 +34,8 @@ class LocalVariance:
         self._team = team
         self._blur = blur / tree.kernel.scale_length
 
-    def __call__(self, xyz: Array, *, integrated: bool, budget: int = PSEUDO_STARS) -> Array:
-        """The posterior variance of ρ at (M, 3) positions, or of the attenuation to them."""
-        return self.of(xyz, (integrated,), budget)[0]
-
     def of(self, xyz: Array, integrated: tuple[bool, ...], budget: int = PSEUDO_STARS) -> Array:
-        """A row for each entry of `integrated`. Both quantities cost little more than one."""
+        """Of ρ at (M, 3) positions or, where `integrated`, of its integral. Two cost little more than one."""
         # Every rank makes the first cuts, until there are enough regions to share out evenly.
         regions: list[Array] = [np.arange(len(xyz))] if len(xyz) else []
         finished: list[Array] = []
@@ -93,22 +88,5 @@ class LocalVariance:
         return [points[below], points[~below]]
 
     def _solve(self, xyz: Array, integrated: tuple[bool, ...], budget: int) -> Array:
-        kernel, blur = self._kernel, self._blur
         stars, noise = self._tree.pseudo_stars(neighbourhood(self._tree, xyz, budget, _FOCUS)[0])
-        q = np.vstack(
-            [
-                line_integrals.covariances(kernel, xyz, stars, integrated=each, blur=blur)
-                for each in integrated
-            ]
-        )
-        prior = [
-            line_integrals.attenuation_variance(kernel, distance_of(xyz), blur)
-            if each
-            else np.full(len(xyz), kernel.variance)
-            for each in integrated
-        ]
-        if not q.any():  # no sightline comes near
-            return np.array(prior)
-        lower = line_integrals.factored_covariance(kernel, stars, noise, blur)
-        whitened = blas.dtrsm(1.0, lower.T, q.T, trans_a=1, overwrite_b=1)
-        return prior - np.einsum("nm,nm->m", whitened, whitened).reshape(len(integrated), -1)
+        return ExactPosterior(self._kernel, stars, noise, blur=self._blur).variance(xyz, integrated)

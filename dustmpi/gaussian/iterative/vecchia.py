@@ -23,7 +23,8 @@ from dustmpi.gaussian.iterative.block_rows import BlockRows
 from dustmpi.gaussian.iterative.neighbours import Groups
 from dustmpi.gaussian.iterative.offsets import offsets_and_axes
 from dustmpi.gaussian.iterative.pseudo_stars import PseudoStars
-from dustmpi.gaussian.merging import START, STOP, similarity_space
+from dustmpi.gaussian.merging import START, STOP
+from dustmpi.linalg.similarity import similarity_space
 from dustmpi.model.observations import Observations
 from dustmpi.runtime.compiled import in_threads
 from dustmpi.runtime.lanes import LANES

@@ -5,18 +5,25 @@ from contextlib import contextmanager
 from typing import Any
 
 from dustmpi.catalog import Catalog
-from dustmpi.catalog.stars import require_stars
+from dustmpi.catalog.stars import AnyCatalog, require_stars
+from dustmpi.model.prior import Prior
+from dustmpi.models import Modelling, with_prior
 from dustmpi.options import Options, refuse_unknown
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.compiled import using_threads
 from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.runtime.ranks import Team
+from dustmpi.runtime.shared import Shared
 
 
 @contextmanager
 def called_with(
-    catalog: Catalog, options: Mapping[str, Any], groups: Sequence[type[Options]], comm: Any
-) -> Iterator[tuple[Checkpoints, Machine]]:
+    catalog: AnyCatalog,
+    options: Mapping[str, Any],
+    groups: Sequence[type[Options]],
+    comm: Any,
+    prior: Prior | None = None,
+) -> Iterator[tuple[Shared[Catalog], Modelling]]:
     """Check the arguments, share out the cores, and make the ranks fail together. Collective."""
     team = Team(comm)
     with team.failing_together():
@@ -24,4 +31,7 @@ def called_with(
         refuse_unknown(options, ["threads", "memory", *(name for group in groups for name in group.names())])
         machine = Machine.survey(team, Resources.pick(options))
         with using_threads(machine.threads):
-            yield Checkpoints(team), machine
+            yield (
+                Shared.of(catalog, team),
+                Modelling.pick(with_prior(dict(options), prior), machine, Checkpoints(team)),
+            )

@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dustmpi.domain.core import BLEND, Core
+from dustmpi.domain.core import BLEND
 from dustmpi.domain.targets import Targets
 from dustmpi.errors import DustError
-from dustmpi.gaussian.accuracy import GOOD_ENOUGH, SHARE_UNRESOLVED, ErrorForecast, usual_cell_size
+from dustmpi.gaussian.accuracy import GOOD_ENOUGH, ErrorForecast, Survey, usual_cell_size
 from dustmpi.gaussian.cells.protocol import CellKind, DiscreteKind
-from dustmpi.gaussian.solver import SolverKind
+from dustmpi.gaussian.options import GaussianMethod
+from dustmpi.gaussian.solver import ProblemSize, SolverKind
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
-from dustmpi.planning.cost import Estimate, ProblemSize, Workload
-from dustmpi.planning.options import Method
+from dustmpi.model.observations import Measurements
+from dustmpi.planning.cost import Estimate, Workload
 from dustmpi.planning.outputs import OutputOptions
-from dustmpi.planning.survey import Survey, fair_sample
+from dustmpi.planning.plan import Plan, Subdomain
+from dustmpi.planning.survey import SAMPLED, fair_sample
 from dustmpi.runtime import limits, petsc, progress
+from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array, distance_of
 
 # The plan may not depend on the machine, so these are fixed. Times are seconds on one core.
@@ -30,116 +32,88 @@ _WORTH_APPROXIMATING = 2.0  # subdomains or iteration must be this many times fa
 _MOST_PAIRS = 1.67e8  # in a C_J that is assembled unasked: 2 GB
 _PADDED_SHARE = 1 / 3  # of a solver's most stars: no padding is widened to give a subdomain more
 _MOST_SUBDOMAINS = 1024  # unless the user asks for more
-_SAMPLE = 4000  # stars, and targets, from which costs are estimated
 
 
-@dataclass(frozen=True)
-class Subdomain:
-    core: Core
-    stars: int  # estimated from a sample, as the cost is
-    targets: float
-    cost: Estimate
-
-
-@dataclass(frozen=True)
-class Plan:
+@dataclass(frozen=True, kw_only=True)
+class GaussianPlan(Plan):
     solver: SolverKind
     cells: CellKind
     assembled: bool  # whether C_J is stored
-    workload: Workload
-    subdomains: tuple[Subdomain, ...]
-    padding: float  # pc: a subdomain takes every star this close to its core
     subdomain_error: float  # σ, as forecast
-    carries_unresolved: bool  # whether what the cells miss counts as variance; not if the user set their size
-    reason: str = ""
+    counts_missed: bool  # whether what the cells miss counts as variance; not if the user set their size
 
-    def unresolved_variance(self, kernel: Kernel, xyz: Array) -> Array:
-        """What is added to the variance of the attenuation to (M, 3) positions, measured or predicted."""
-        share = SHARE_UNRESOLVED * self.carries_unresolved
-        return share * self.cells.unresolved_variance(kernel, distance_of(xyz))
+    def members(self, subdomain: int, stars: Shared[Measurements]) -> Array:
+        return self.subdomains[subdomain].core.members(stars.own.xyz, self.padding, team=stars.team)
 
-    def noise(self, kernel: Kernel, stars: Observations) -> Array:
-        """The diagonal of V that the solver is given."""
-        floor = self.cells.noise_floor(kernel, distance_of(stars.xyz))
-        return np.maximum(stars.noise + self.unresolved_variance(kernel, stars.xyz), floor)
+    def missed_variance(self, kernel: Kernel, xyz: Array) -> Array:
+        """That of the attenuation to (M, 3) positions, measured or predicted."""
+        return self.counts_missed * self.cells.missed_variance(kernel, distance_of(xyz))
 
     @property
     def is_exact(self) -> bool:
         return self.solver.exact and len(self.subdomains) == 1 and not isinstance(self.cells, DiscreteKind)
 
     @property
-    def seconds(self) -> float:
-        return sum(subdomain.cost.seconds for subdomain in self.subdomains)
-
-    @property
-    def target_seconds(self) -> float:
-        """The part of `seconds` that grows with the number of targets."""
-        return sum(subdomain.targets * subdomain.cost.target_seconds for subdomain in self.subdomains)
-
-    @property
-    def sample_seconds(self) -> float:
-        """The part of `seconds` that the samples add."""
-        return sum(subdomain.cost.sample_seconds for subdomain in self.subdomains)
-
-    @property
-    def largest(self) -> int:
-        """The most stars in a subdomain."""
-        return max(subdomain.stars for subdomain in self.subdomains)
-
-    @property
     def covariance(self) -> str:
         return "assembled" if self.assembled else "matrix-free"
 
     @property
-    def choices(self) -> dict[str, Any]:
-        """For the map's record."""
-        cells = self.cells.record(self.covariance)
-        return {**cells, "solver": self.solver.name, "subdomains": len(self.subdomains)}
+    def cell_record(self) -> dict[str, Any]:
+        return self.cells.record(self.covariance)
 
-    def __str__(self) -> str:
-        subdomains = progress.counted(len(self.subdomains), "subdomain")
-        return f"{self.solver} solver, {self.cells.describe(self.covariance)}, {subdomains}"
+    @property
+    def cell_description(self) -> str:
+        return self.cells.describe(self.covariance)
+
+    @property
+    def leaner_flags(self) -> list[str]:
+        is_leanest = (self.solver.name, self.cells.name) == ("iterative", "grid")
+        return ["--covariance matrix-free"] * self.assembled + ["--solver iterative --cells grid"] * (
+            not is_leanest
+        )
 
 
 class Planner:
     """Prices the ways to solve for some stars, from a sample of them."""
 
-    def __init__(self, kernel: Kernel, survey: Survey, method: Method, contents: OutputOptions) -> None:
+    def __init__(
+        self, kernel: Kernel, survey: Survey, method: GaussianMethod, contents: OutputOptions
+    ) -> None:
         self._kernel = kernel
         self._survey = survey
         self._method = method
         self._contents = contents
         self._precision = float(np.mean(1 / survey.sample.noise))
-        self._sample = fair_sample(survey.sample.xyz, _SAMPLE)
+        self._sample = fair_sample(survey.sample.xyz, SAMPLED)
         self._accuracy = ErrorForecast(kernel, survey, self._sample)
         self._cells: dict[type[CellKind], CellKind] = {}
-        self._plans: dict[Targets, Plan] = {}
+        self._plans: dict[Targets, GaussianPlan] = {}
 
     def usual_size(self, kind: type[CellKind]) -> float:
         """That of the cells before any refinement, in pc."""
         return self._method.cell_size or usual_cell_size(kind, self._kernel, self._sample)
 
-    def plan(self, targets: Targets) -> Plan:
+    def plan(self, targets: Targets) -> GaussianPlan:
         """An exact solve if that is quick, and otherwise the cheapest that the options allow."""
         if targets not in self._plans:
             self._plans[targets] = self._checked(self._choose(targets), targets)
         return self._plans[targets]
 
-    def _choose(self, targets: Targets) -> Plan:
+    def _choose(self, targets: Targets) -> GaussianPlan:
         count = self._method.subdomains or 1
         quick = _QUICK_GIVEN_CELLS if self._method.cell_size else _QUICK
         unsplit = []
         for solver, kind in self._allowed():
             unsplit.append(self._price(solver, kind, count, targets))
             if solver.exact and unsplit[-1].seconds < quick:
-                return replace(unsplit[-1], reason=f"a {solver} solve is exact, and quick at this size")
+                return replace(unsplit[-1], reason=f"a {solver.name} solve is exact, and quick at this size")
         candidates = [self._split_to_fit(plan, targets) for plan in unsplit]
         for plan in unsplit:
             rivals = [other for other in candidates if other is not plan and not self._shortfall(other)]
             to_beat = min((other.seconds for other in rivals), default=math.inf)
             candidates += self._split_to_save_time(plan, targets, to_beat)
 
-        def score(plan: Plan) -> tuple[bool, int, float]:
+        def score(plan: GaussianPlan) -> tuple[bool, int, float]:
             exact = plan.solver.exact
             favour = _WORTH_APPROXIMATING if exact and len(plan.subdomains) == count else 1
             return (
@@ -159,7 +133,7 @@ class Planner:
         )
         return replace(best, reason=f"about {ours} on one core; the next best ({others[0]}) {verdict}")
 
-    def _shortfall(self, plan: Plan) -> int:
+    def _shortfall(self, plan: GaussianPlan) -> int:
         """0 if a plan is accurate enough, or else how many times its error must be halved to be so.
 
         Cells of a size that the user gave are the model that was asked for, and count as exact.
@@ -181,7 +155,7 @@ class Planner:
             raise DustError("--spectrum needs cells. Use --cells sightline or grid.")
         return [(solver, its[0]) for solver, its in zip(solvers, kinds, strict=True) if its]
 
-    def _split_to_fit(self, plan: Plan, targets: Targets) -> Plan:
+    def _split_to_fit(self, plan: GaussianPlan, targets: Targets) -> GaussianPlan:
         """For a solver that gains no time by it, as few subdomains as keep each of them small enough."""
         if self._method.subdomains or self._least_seconds_when_split(plan.solver) < math.inf:
             return plan
@@ -192,7 +166,9 @@ class Planner:
             plan = finer
         return plan
 
-    def _split_to_save_time(self, plan: Plan, targets: Targets, to_beat: float) -> Iterator[Plan]:
+    def _split_to_save_time(
+        self, plan: GaussianPlan, targets: Targets, to_beat: float
+    ) -> Iterator[GaussianPlan]:
         """Ever more subdomains, while that shrinks them and might beat the best time so far."""
         if self._method.subdomains or self._least_seconds_when_split(plan.solver) >= to_beat:
             return
@@ -214,10 +190,10 @@ class Planner:
         near = float(np.median(np.mean(cdist(sample[:16], sample) < self._kernel.support, axis=1)))
         return solver.least_seconds_when_split(self._survey.count, self._survey.count * near)
 
-    def _doubled(self, plan: Plan, targets: Targets) -> Plan:
+    def _doubled(self, plan: GaussianPlan, targets: Targets) -> GaussianPlan:
         return self._price(plan.solver, type(plan.cells), 2 * len(plan.subdomains), targets)
 
-    def _price(self, solver: SolverKind, kind: type[CellKind], count: int, targets: Targets) -> Plan:
+    def _price(self, solver: SolverKind, kind: type[CellKind], count: int, targets: Targets) -> GaussianPlan:
         """The plan with these choices, and the cheaper of the allowed ways to apply C_J."""
         method = self._method
         if kind not in self._cells:
@@ -225,8 +201,8 @@ class Planner:
         cells = self._cells[kind]
         split = self._accuracy.split(count, _PADDED_SHARE * solver.most_stars)
         rays = Targets(tuple(each for each in targets if each.integrated or self._contents.integrated))
-        target_sample = targets.sample(_SAMPLE)
-        ray_sample = rays.sample(_SAMPLE) if len(rays) else target_sample[:0]
+        target_sample = targets.sample(SAMPLED)
+        ray_sample = rays.sample(SAMPLED) if len(rays) else target_sample[:0]
         ray_sample = ray_sample[distance_of(ray_sample) > 0]
         sizes = []
         for core, members in zip(split.cores, split.members, strict=True):
@@ -238,37 +214,32 @@ class Planner:
                 self._kernel,
                 cells,
                 stars=round(len(members) * split.thinning),
-                star_sample=members[:_SAMPLE],
+                star_sample=members[:SAMPLED],
                 precision=self._precision,
-                targets=len(targets) * len(near) / _SAMPLE,
+                targets=len(targets) * len(near) / SAMPLED,
                 target_sample=near,
-                rays=len(rays) * len(near_rays) / _SAMPLE,
+                rays=len(rays) * len(near_rays) / SAMPLED,
                 ray_sample=near_rays,
             )
             sizes.append(size)
-        workload = Workload(
-            std=not self._contents.mean_only,
-            integrated=len(rays) > 0,
-            samples=self._contents.samples,
-            tolerance=method.tolerance,
-            max_iterations=method.max_iterations,
-            deflate=method.deflate,
+        workload = replace(
+            Workload.of(method, self._contents, integrated=len(rays) > 0), deflate=method.deflate
         )
 
-        def plan(*, assembled: bool) -> Plan:
+        def plan(*, assembled: bool) -> GaussianPlan:
             subdomains = tuple(
                 Subdomain(core, size.stars, size.targets, _estimate(solver, size, workload, assembled))
                 for core, size in zip(split.cores, sizes, strict=True)
             )
-            return Plan(
-                solver,
-                cells,
-                assembled,
-                workload,
-                subdomains,
-                split.padding,
-                split.error,
-                not method.cell_size,
+            return GaussianPlan(
+                solver=solver,
+                cells=cells,
+                assembled=assembled,
+                workload=workload,
+                subdomains=subdomains,
+                padding=split.padding,
+                subdomain_error=split.error,
+                counts_missed=not method.cell_size,
             )
 
         if self._method.covariance != "auto":
@@ -280,8 +251,8 @@ class Planner:
         fits = all(subdomain.cost.pairs <= _MOST_PAIRS for subdomain in assembled.subdomains)
         return assembled if fits and assembled.seconds < matrix_free.seconds else matrix_free
 
-    def _checked(self, plan: Plan, targets: Targets) -> Plan:
-        farthest_target = np.abs(targets.sample(_SAMPLE)).max() * plan.workload.integrated
+    def _checked(self, plan: GaussianPlan, targets: Targets) -> GaussianPlan:
+        farthest_target = np.abs(targets.sample(SAMPLED)).max() * plan.workload.integrated
         plan.cells.check_reach(max(np.abs(self._survey.sample.xyz).max(), farthest_target))
         cells = max(subdomain.cost.cells for subdomain in plan.subdomains)
         limits.require(cells, limits.CELLS, "cells in a subdomain", "Raise --cell-size, or use --cells grid.")
