@@ -18,8 +18,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 import dustmpi
-from dustmpi.gaussian.cells.grid import GridCells
-from dustmpi.lattice.stencil import interpolation, nodes_at
+from dustmpi.lattice.rays import Rays
 from dustmpi.mocks import Mock, make_mock
 from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.scores import score_map, score_outliers
@@ -176,10 +175,12 @@ def markov_chain(spacing=20.0, draws=4000):
     prior = LognormalPrior((80, 160), (0.5, 1.0), median_density=1.5e-3, scale_height=150)
     random = np.random.default_rng(0)
     xyz, points = random.uniform([0, -60, -40], [200, 60, 40], (2, 300, 3))
-    cells = GridCells(prior.kernel, np.vstack([xyz, points]), spacing)
-    integrals = cells.matrix[: len(xyz)].toarray()
-    root = np.linalg.cholesky(sum(kernel.covariance(cdist(cells.xyz, cells.xyz)) for kernel in prior.kernels))
-    log_median, error = prior.log_median(cells.xyz), 0.04
+    rays = Rays(np.vstack([xyz, points]), spacing)
+    integrals = rays.matrix[: len(xyz)].toarray()
+    root = np.linalg.cholesky(
+        sum(kernel.covariance(cdist(rays.lattice.xyz, rays.lattice.xyz)) for kernel in prior.kernels)
+    )
+    log_median, error = prior.log_median(rays.lattice.xyz), 0.04
     data = integrals @ np.exp(log_median + root @ random.normal(size=len(root))) + random.normal(
         0, error, len(xyz)
     )
@@ -192,12 +193,12 @@ def markov_chain(spacing=20.0, draws=4000):
         return (white @ white + residual @ residual) / 2, gradient, density
 
     chain, accepted = hamiltonian_chain(energy, len(root), draws, random)
-    at_points = chain @ interpolation(points / spacing, nodes_at(cells.xyz, spacing)).T.toarray()
+    at_points = chain @ rays.lattice.interpolation(points).T.toarray()
     catalog = dustmpi.Catalog(xyz, MAG_PER_ATTENUATION * data, np.full(len(xyz), MAG_PER_ATTENUATION * error))
     options = options_of(prior) | {"subgrid_variance": 0, "cell_size": spacing}
     dust = dustmpi.solve(catalog, points=points, **options, threads=1)
     print(f"  {len(root)} nodes, {draws} draws, {accepted:.0%} accepted")
-    extinctions = MAG_PER_ATTENUATION * chain @ cells.matrix[len(xyz) :].T.toarray()
+    extinctions = MAG_PER_ATTENUATION * chain @ rays.matrix[len(xyz) :].T.toarray()
     for name, std_name, values in ("mean", "std", at_points), ("extinction", "extinction_std", extinctions):
         first, second = (half.mean(axis=0) for half in np.split(values, 2))
         sigma = values.std(axis=0)

@@ -16,9 +16,8 @@ from scipy.ndimage import map_coordinates
 from scipy.sparse import csr_array
 
 from dustmpi import Catalog
-from dustmpi.gaussian.cells.grid import GridCells
+from dustmpi.lattice.rays import Rays
 from dustmpi.mocks.scores import score_map
-from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import using_threads
 from dustmpi.units import MAG_PER_ATTENUATION
 
@@ -45,9 +44,9 @@ class Sightlines(ift.LinearOperator):
     """Our G."""
 
     def __init__(self, space, xyz, spacing):
-        cells = GridCells(Kernel(spacing, 1), xyz, spacing)
-        places = np.ravel_multi_index((cells.nodes.indices + SHAPE // 2).T, SHAPE).astype(np.int32)
-        rows = cells.matrix
+        rays = Rays(xyz, spacing)
+        places = np.ravel_multi_index((rays.lattice.indices + SHAPE // 2).T, SHAPE).astype(np.int32)
+        rows = rays.matrix
         self._matrix = csr_array((rows.data, places[rows.indices], rows.indptr), (len(xyz), SHAPE.prod()))
         self._domain = ift.makeDomain(space)
         self._target = ift.makeDomain(ift.UnstructuredDomain(len(xyz)))

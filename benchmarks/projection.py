@@ -9,14 +9,15 @@ import numpy as np
 
 from dustmpi import DustError, Prior
 from dustmpi.domain.targets import Targets, Voxels
+from dustmpi.gaussian.accuracy import Survey
 from dustmpi.gaussian.checks import plan_checks
-from dustmpi.gaussian.planner import Planner
+from dustmpi.gaussian.options import GaussianMethod
+from dustmpi.gaussian.pricing import Planner
 from dustmpi.model.observations import Observations
 from dustmpi.planning.advice import hypothetical_machine
-from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.schedule import make_schedule
-from dustmpi.planning.survey import MOST_SURVEYED, Survey, standing_for
+from dustmpi.planning.survey import MOST_SURVEYED, standing_for
 from dustmpi.runtime import pace, rates
 from dustmpi.runtime.machine import Resources
 from dustmpi.runtime.progress import duration, size
@@ -68,7 +69,7 @@ def survey():
 def main():
     kernel, stars = Prior(150, 4e-6).kernel, survey()
     targets = Targets((Voxels.covering(stars.sample.xyz, 10, None),))
-    method = Method(solver="iterative", cell_size=CELL_SIZE)
+    method = GaussianMethod(solver="iterative", cell_size=CELL_SIZE)
     plan = Planner(kernel, stars, method, OutputOptions()).plan(targets)
     checks = plan_checks(kernel, stars.sample.xyz, targets, plan, STARS)
     print(f"{STARS:,} stars, {len(targets):,} voxels with standard deviations: {plan}")

@@ -66,8 +66,8 @@ def posterior(catalog, prior, cells_of, targets, weights, scatter=0.0):
     cells, g = cells_of(catalog.xyz)
     k = g @ kernel(prior, cells, cells) @ g.T + np.diag(catalog.extinction_error**2 + scatter**2) / MAG**2
     q = weights @ kernel(prior, targets, cells) @ g.T
-    excess = catalog.extinction / MAG - prior.mean * g.sum(axis=1)
-    mean = prior.mean * weights.sum(axis=1) + q @ np.linalg.solve(k, excess)
+    residual = catalog.extinction / MAG - prior.mean * g.sum(axis=1)
+    mean = prior.mean * weights.sum(axis=1) + q @ np.linalg.solve(k, residual)
     return mean, weights @ kernel(prior, targets, targets) @ weights.T - q @ np.linalg.solve(k, q.T)
 
 

@@ -53,7 +53,7 @@ def evidence(
 
 def _resolvable(model: GaussianModel, stars: Catalog) -> Observations:
     """With the same floor on the noise as a solve on continuous sightlines has."""
-    seen = model.observe(model.likelihood.measurements(stars))
+    seen = model.observe(stars)
     floor = ContinuousKind(0).noise_floor(model.prior.kernel, distance_of(seen.xyz))
     return replace(seen, noise=np.maximum(seen.noise, floor))
 

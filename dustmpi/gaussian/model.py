@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from dustmpi.model.distance_errors import variance_under_prior
 from dustmpi.model.model import Model
-from dustmpi.model.observations import Measurements, Observations
+from dustmpi.model.observations import Measurements, Observations, Stars
 from dustmpi.model.options import MOST_DENSITY, MOST_LENGTH, CommonOptions
 from dustmpi.model.prior import Prior
 from dustmpi.options import option
@@ -51,8 +51,9 @@ class GaussianModel(Model[Prior]):
     name = "Gaussian"
     choice = "the Gaussian model"
 
-    def observe(self, stars: Measurements, missed: Array | float = 0.0) -> Observations:
+    def observe(self, catalog: Stars, missed: Array | float = 0.0) -> Observations:
         """y = a − μr, and V. `missed` is the variance of a that any cells miss."""
+        stars = self.likelihood.measurements(catalog)
         prior, errors = self.prior, stars.distance_error
         noise = self.likelihood.noise(
             stars, 0.0 if errors is None else variance_under_prior(prior, errors), missed

@@ -22,7 +22,7 @@ def weigh_outliers(
     catalog: Catalog, model: GaussianModel, given: GaussianOptions, team: Team
 ) -> tuple[Outliers, Catalog]:
     """The outliers that suit the stars, and the catalogue with their errors widened. Collective."""
-    stars = model.observe(model.likelihood.measurements(catalog))
+    stars = model.observe(catalog)
     order = similarity_order(model.prior.kernel, stars.xyz)
     groups = np.array_split(order, -(-len(order) // _GROUP))
     found = np.zeros((2, len(stars)))

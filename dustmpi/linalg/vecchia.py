@@ -24,7 +24,7 @@ from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
 
 NEIGHBOURS = 31  # with the star itself, a multiple of LANES
-_SEARCHED = 3 * NEIGHBOURS // 2  # about three quarters of the stars around one come before it
+_SEARCHED = 2 * NEIGHBOURS  # at least half of the stars around one come before it
 _WHOLE = exactly(LANES)
 # Products in single precision are this much off, at most. Added to the diagonal, it keeps them a covariance.
 _ROUNDING = 2e-6

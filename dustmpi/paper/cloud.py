@@ -52,8 +52,7 @@ def sightlines_apart(catalog: Catalog) -> Array:
 
     In the first, a pixel's stars share one sightline. In the second each has its own, and they are averaged.
     """
-    model, (l, b, _) = GaussianModel(_PRIOR), to_galactic(catalog.xyz)
-    stars = model.observe(model.likelihood.measurements(catalog))
+    stars, (l, b, _) = GaussianModel(_PRIOR).observe(catalog), to_galactic(catalog.xyz)
     covariance = _PRIOR.covariance(abs(_DISTANCE[:, None] - _DISTANCE))
     lengths = (distance_of(stars.xyz)[:, None] - _DISTANCE + _STEP / 2).clip(0, _STEP)  # G
     maps = np.zeros((2, *POINTS.shape[:-1]))

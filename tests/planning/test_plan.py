@@ -10,16 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
-from dustmpi import DustError, Prior
+from dustmpi import Catalog, DustError, Prior
 from dustmpi.domain.targets import Points, Targets
+from dustmpi.gaussian.accuracy import Survey
 from dustmpi.gaussian.cells.convolution import Convolution
 from dustmpi.gaussian.cells.kinds import CELL_KINDS
-from dustmpi.gaussian.planner import Planner
-from dustmpi.model.observations import Observations
-from dustmpi.planning.options import Method
+from dustmpi.gaussian.model import GaussianModel
+from dustmpi.gaussian.options import GaussianMethod
+from dustmpi.gaussian.pricing import Planner
+from dustmpi.lattice.rays import Rays
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.schedule import balance, make_schedule
-from dustmpi.planning.survey import Survey
 from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.runtime.ranks import ALONE
 from dustmpi.runtime.shared import Shared
@@ -36,11 +37,11 @@ FIELDS = {
 
 @cache
 def plan(stars, scale_length=150, error=0.05, **method):
-    observed = Observations(plain.disk(stars), np.zeros(stars), np.full(stars, error**2), np.arange(stars))
+    observed = Catalog(plain.disk(stars), np.zeros(stars), np.full(stars, plain.MAG * error))
     targets = Targets((Points(plain.disk(20_000, seed=1)),))
-    kernel = Prior(scale_length, 4e-6).kernel
-    survey = Survey.of(kernel, Shared.of(observed, ALONE))
-    return Planner(kernel, survey, Method(**method), OutputOptions()).plan(targets)
+    model = GaussianModel(Prior(scale_length, 4e-6))
+    survey = Survey.of(model, model.measurements(Shared.of(observed, ALONE)))
+    return Planner(model.prior.kernel, survey, GaussianMethod(**method), OutputOptions()).plan(targets)
 
 
 def schedule(plan, ranks, memory, per_node=None):
@@ -88,7 +89,7 @@ def test_the_cost_of_a_sample_counts_the_whole(field, cells):
 
 
 def test_a_narrow_field_does_not_pay_for_its_bounding_box():
-    nodes = CELL_KINDS["grid"](10).sightlines(KERNEL, FIELDS["oblique pencil"]).nodes.indices
+    nodes = Rays(FIELDS["oblique pencil"], 10).lattice.indices
     assert Convolution(KERNEL, 10, nodes, nodes).volume < np.prod(np.ptp(nodes, axis=0)) / 5
 
 

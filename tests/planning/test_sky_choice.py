@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from dustmpi import Catalog, DustError, Prior, solve
-from dustmpi.model.observations import Model
+from dustmpi.gaussian.model import GaussianModel
 from dustmpi.planning.sky_layout import footprint_pixels, graded_shells
 from dustmpi.planning.sky_pilot import Pilot
 from dustmpi.runtime.compiled import using_threads
@@ -62,7 +62,7 @@ def test_voxels_that_resolve_the_data_get_no_sky_grid():
 
 def test_the_pilot_foresees_what_pixels_and_shells_cost():
     with using_threads(1):
-        pilot = Pilot(PRIOR.kernel, Model(PRIOR).observe(PENCIL))
+        pilot = Pilot(PRIOR.kernel, GaussianModel(PRIOR).observe(PENCIL))
     exact = solve(PENCIL, PRIOR, points=PENCIL.xyz, integrated=True, **EXACT)
     for nside, shell in (64, 50), (256, 500):
         dust = solve(PENCIL, PRIOR, nside=nside, shell=shell, mean_only=True, **EXACT)

@@ -1,5 +1,6 @@
 """Whole solves of a small sky that is a draw from the positive model's own prior."""
 
+import re
 import sys
 from dataclasses import replace
 
@@ -7,19 +8,15 @@ import numpy as np
 import pytest
 from running import ROOT, dustmpi, launcher, run
 
-from dustmpi import Catalog, DustError, DustMap, Prior, fit, solve, validate
+from dustmpi import Catalog, DustError, DustMap, fit, solve, validate
 from dustmpi.cli.main import main
-from dustmpi.gaussian.iterative.solver import IterativeSolver
 from dustmpi.lattice import fan
 from dustmpi.mocks import Mock, Truth, make_mock
 from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.scores import score_map, score_outliers
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
-from dustmpi.positive import cost as kind
-from dustmpi.positive import gauss_newton as solver
-from dustmpi.positive import integrals, posterior, prediction
-from dustmpi.positive import spacing as lattice
+from dustmpi.positive import cost, gauss_newton, integrals, posterior, prediction, spacing
 from dustmpi.runtime import petsc
 from dustmpi.units import MAG_PER_ATTENUATION
 
@@ -95,20 +92,6 @@ def test_planted_outliers_are_flagged(sky, dust):
     assert flagged.gross > 0.9 and flagged.sound < 0.01
 
 
-def test_a_verdict_that_would_swing_settles_and_a_clear_one_is_taken_at_once():
-    def verdict(probability):
-        """Of a star that looks sound once it is doubted, and of a gross outlier."""
-        return np.array([-np.expm1(min(-1.5 * np.log1p(-probability[0]) - 5, 0)), 1 - 1e-9])
-
-    probability, change = np.zeros((2, 2))
-    for _ in range(8):
-        change = solver.settled_probability(probability, change, verdict(probability)) - probability
-        probability = probability + change
-        assert probability[1] > 0.999999
-    assert verdict(verdict(np.zeros(2)))[0] == 0  # whole steps come back to where they began
-    assert probability[0] == pytest.approx(-np.expm1(-2), abs=0.03)
-
-
 def test_samples_are_positive_and_fit_the_data(sky, dust):
     sound = sky.catalog.select(sky.truth.outlier_extinction == 0)
     mean, std, samples = (dust.query_xyz(sound.xyz, mode, True) for mode in ("mean", "std", "samples"))
@@ -157,10 +140,10 @@ def test_the_fan_gives_the_map_of_the_stored_integrals(sky, monkeypatch, distanc
 
 
 def test_the_fit_refines_a_lattice_that_misses_much_of_the_dust(sky, monkeypatch):
-    monkeypatch.setattr(lattice, "_CHEAP_NODES", 0)
-    monkeypatch.setattr(lattice, "_NODES_PER_ROOT_STAR", 15)
+    monkeypatch.setattr(spacing, "_CHEAP_NODES", 0)
+    monkeypatch.setattr(spacing, "_NODES_PER_ROOT_STAR", 15)
     xyz = sky.catalog.xyz
-    default = lattice.LatticeChoice(xyz, len(xyz)).default_scales(None)[0]
+    default = spacing.LatticeChoice(xyz, len(xyz)).default_scales(None)[0]
     smooth = replace(
         sky.catalog, extinction=np.random.default_rng(0).normal(2e-3 * sky.catalog.distance, 0.04)
     )
@@ -188,7 +171,7 @@ def test_outliers_are_found_with_no_rank_holding_the_catalogue(sky, folder, flag
         run(
             *launcher(ranks),
             sys.executable,
-            ROOT / "tests/positive/never_whole.py",
+            ROOT / "tests/run/never_whole.py",
             *words,
             "-o",
             f"{ranks}.h5",
@@ -198,6 +181,35 @@ def test_outliers_are_found_with_no_rank_holding_the_catalogue(sky, folder, flag
     assert shared["stars/outlier_probability"][:] == pytest.approx(
         alone["stars/outlier_probability"][:], abs=0.1
     )
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "validate --scale-length 100 --variance 1e-5 --solver iterative --folds 2 --subdomains 2",
+        "solve --scale-length 100 --variance 1e-5 --solver iterative --reject-outliers 8 --voxel 80",
+        "fit --bayes-factors --scale-lengths 100 200 --variances 1e-5",
+    ],
+    ids=lambda command: command.split()[0],
+)
+def test_other_commands_share_the_catalogue_too(folder, command):
+    name, *flags = *command.split(), "--cell-size", "25"
+    said = []
+    for ranks in 0, 3:
+        output = ["-o", f"{ranks}.h5"] * (name == "solve")
+        done = run(
+            *launcher(ranks),
+            sys.executable,
+            ROOT / "tests/run/never_whole.py",
+            name,
+            "stars.fits",
+            *flags,
+            *output,
+        )
+        said.append(
+            re.findall(r"Rejected \d\d+ of.*|rms residual +\S{4}|100 +\S+", done.stdout + done.stderr)
+        )
+    assert said[0] == said[1] != []
 
 
 def test_a_job_array_of_subdomains_gives_nearly_the_same_map(dust, folder):
@@ -244,47 +256,6 @@ def test_validate_prefers_the_model_that_made_the_sky(sky):
     assert "Use --positive" in str(result)
 
 
-@pytest.mark.parametrize("solver_name", ["direct", "iterative"])
-def test_robust_noise_gives_the_gaussian_map_of_the_sound_stars(solver_name):
-    clean, messy = (make_mock("prior", stars=200, variance=4e-7, outliers=share) for share in (0, 0.05))
-    prior = Prior(150, 4e-7)
-    options = {"points": clean.catalog.xyz[:50], "cells": "grid", "cell_size": 30, "threads": 1}
-    wanted = solve(clean.catalog, prior, solver="direct", **options)
-    plain = solve(messy.catalog, prior, solver="direct", **options)
-    robust = solve(messy.catalog, prior, solver=solver_name, noise="robust", mean_only=True, **options)
-    errors = [
-        np.std((each["points/mean"][:] - wanted["points/mean"][:]) / wanted["points/std"][:])
-        for each in (plain, robust)
-    ]
-    assert errors[1] < 0.2 < 0.5 < errors[0]
-    flagged = score_outliers(robust, messy.truth)
-    assert flagged.gross > 0.9 and flagged.sound < 0.01
-
-
-def test_robust_noise_solves_from_scratch_only_once(monkeypatch):
-    starts, original = [], IterativeSolver.solve
-
-    def watched(self, block, start=None):
-        starts.append(start)
-        return original(self, block, start)
-
-    monkeypatch.setattr(IterativeSolver, "solve", watched)
-    stars = make_mock("prior", stars=200, variance=4e-7, outliers=0.05).catalog
-    options = {"points": stars.xyz[:5], "cell_size": 30, "mean_only": True, "threads": 1}
-    dust = solve(stars, Prior(150, 4e-7), solver="iterative", noise="robust", **options)
-    assert len(starts) > 2 and sum(start is None for start in starts) == 1
-    assert "not estimated" in dust.attrs["total_error_note"]
-
-
-def test_a_robust_gaussian_fit_is_not_fooled_by_outliers():
-    stars = make_mock("prior", stars=500, outliers=0.05, variance=4e-8).catalog
-    assert (
-        fit(stars, noise="robust", threads=1).options["scatter"]
-        < 0.05
-        < fit(stars, threads=1).options["scatter"]
-    )
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -306,7 +277,7 @@ def test_what_cannot_work_is_refused(sky, options, message):
 
 def test_steps_that_do_not_converge_and_a_missing_petsc_are_errors(sky, monkeypatch):
     few = sky.catalog.select(slice(50))
-    monkeypatch.setattr(solver, "_MOST_STEPS", 1)
+    monkeypatch.setattr(gauss_newton, "_MOST_STEPS", 1)
     with pytest.raises(DustError, match=r"did not converge.*raise --tolerance"):
         solve(few, **GIVEN, tolerance=1e-4)
     monkeypatch.setattr(petsc, "installed", lambda: False)
@@ -317,18 +288,18 @@ def test_steps_that_do_not_converge_and_a_missing_petsc_are_errors(sky, monkeypa
 def test_the_plan_counts_the_nodes_between_wide_voxels(sky, monkeypatch):
     """They can take most of a run's memory, and the job's request for memory comes from the plan."""
     planned, evaluated = [], []
-    estimate, on_nodes = kind.evaluated_nodes, prediction.PositivePredictor._on_nodes
+    estimate, on_nodes = cost.evaluated_nodes, prediction.Predictor._on_nodes
 
     def noting_estimate(*counts):
         planned.append(estimate(*counts))
         return planned[-1]
 
-    def noting_nodes(predictor, nodes, *rest):
+    def noting_nodes(predictor, scope, nodes, *rest):
         evaluated.append(len(nodes))
-        return on_nodes(predictor, nodes, *rest)
+        return on_nodes(predictor, scope, nodes, *rest)
 
-    monkeypatch.setattr(kind, "evaluated_nodes", noting_estimate)
-    monkeypatch.setattr(prediction.PositivePredictor, "_on_nodes", noting_nodes)
+    monkeypatch.setattr(cost, "evaluated_nodes", noting_estimate)
+    monkeypatch.setattr(prediction.Predictor, "_on_nodes", noting_nodes)
     with solve(sky.catalog.select(slice(200)), voxel=40, bounds=[-400, 400] * 3, **GIVEN) as dust:
         assert max(evaluated) > 4 * dust["grid/mean"].size
     assert planned == [pytest.approx(max(evaluated), rel=0.3)]

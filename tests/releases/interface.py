@@ -19,9 +19,10 @@ from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
 
+from dustmpi.inference.bayes import bayes_factors
+
 from dustmpi import Catalog, DustError, DustMap, Prior, fit, solve, validate
 from dustmpi.cli.main import COMMANDS, build_parser, main
-from dustmpi.inference.bayes import bayes_factors
 from dustmpi.maps.export import export
 from dustmpi.mocks import make_mock
 from dustmpi.mocks.scores import score_map

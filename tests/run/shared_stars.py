@@ -8,15 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from dustmpi import Catalog
+from dustmpi import Catalog, Prior
 from dustmpi.domain.core import Core
 from dustmpi.domain.targets import Sky, Targets, extent
 from dustmpi.gaussian import reference
-from dustmpi.linalg.similarity import similarity_space
+from dustmpi.gaussian.accuracy import Survey
+from dustmpi.gaussian.model import GaussianModel
 from dustmpi.linalg import sorting
+from dustmpi.linalg.similarity import similarity_space
 from dustmpi.maps import healpix
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
+from dustmpi.model.observations import Measurements
 from dustmpi.planning import survey
 from dustmpi.run import record
 from dustmpi.runtime.checkpoints import OWN_ROWS, Checkpoints
@@ -30,7 +32,7 @@ record._HASHED_AT_ONCE = 64
 team, random, kernel, count = launched(), np.random.default_rng(0), Kernel(150.0, 4e-6), 3001
 xyz = random.uniform(-400, 400, (count, 3))
 xyz[::5] = xyz[1]  # ties at the medians
-stars = Observations(xyz, random.normal(size=count), np.ones(count), np.arange(count))
+stars = Measurements(xyz, random.normal(size=count), np.ones(count), None, np.arange(count))
 mine = [slice(0, 2000), slice(2000, 2000), slice(2000, count)][team.rank]
 shared, alone = Shared.joining(stars.select(mine), team), Shared.of(stars, ALONE)
 
@@ -45,9 +47,13 @@ def tables():
     same(shared.take(np.array([2500, 3, 2500, 1999])), stars.select(np.array([2500, 3, 2500, 1999])))
     same(shared.sample(300), alone.sample(300))
     assert abs(len(shared.sample(300)) - 300) < 5
-    values = np.abs(stars.excess)
+    values = np.abs(stars.extinction)
     assert team.smallest(values[mine], 17) == np.sort(values)[16]
     assert team.smallest(values[mine], count + 1) == np.inf
+    numbers = np.random.default_rng(team.rank).integers(0, count, (40, 3))
+    np.testing.assert_equal(shared.values_at(numbers, values[mine]), values[numbers])
+    counts = np.bincount(team.concatenate(numbers.ravel()), minlength=count)
+    np.testing.assert_equal(shared.add_up(numbers.ravel(), np.ones(numbers.size)), counts[mine])
 
 
 def sort():
@@ -66,7 +72,7 @@ def sort():
 
 
 def plans():
-    found, expected = survey.Survey.of(kernel, shared), survey.Survey.of(kernel, alone)
+    found, expected = (Survey.of(GaussianModel(Prior(150, 4e-6)), each) for each in (shared, alone))
     same(found.sample, expected.sample)
     same(found.near_probes, expected.near_probes)
     assert len(found.sample) < 320
@@ -76,7 +82,7 @@ def plans():
     core = Core().halves(0, -20.0)[1].halves(0, 20.0)[0]
     members = team.concatenate(mine.start + core.members(xyz[mine], 30, thinning=9, team=team))
     np.testing.assert_equal(members, core.members(xyz, 30, thinning=9))
-    catalog = Catalog(xyz, stars.excess, stars.noise)
+    catalog = Catalog(xyz, stars.extinction, stars.extinction_error)
     digest = record.describe_request(Shared.joining(catalog.select(mine), team), None)
     assert digest == record.describe_request(catalog, None)
     catalog.extinction[-1] += 1
@@ -89,6 +95,7 @@ def checkpoints(folder):
         saving.save("solve", {OWN_ROWS: step * xyz[mine], "step": step})
     np.testing.assert_equal(saving.load("solve", len(xyz[even])), {OWN_ROWS: 2 * xyz[even], "step": 2})
     np.testing.assert_equal(Checkpoints(ALONE, folder).load("solve", count)[OWN_ROWS], 2 * xyz)
+    np.testing.assert_equal(saving.load("solve")[OWN_ROWS], 2 * xyz[even])
     pieces = sorted(folder.glob("solve.*.npz"), key=lambda path: path.stat().st_size)
     assert len(pieces) == team.size
     team.barrier()

@@ -14,7 +14,7 @@ from running import PRIOR, write_stars
 from dustmpi import Catalog, DustMap, Prior
 from dustmpi import solve as solve_map
 from dustmpi.cli.main import main
-from dustmpi.planning import outputs
+from dustmpi.gaussian import planning
 from dustmpi.run import resuming, work, workspace
 from dustmpi.run.workspace import Workspace
 from dustmpi.runtime.checkpoints import Checkpoints
@@ -26,7 +26,9 @@ def written(monkeypatch):
     """The names of the parts written from now on."""
     names, write_part = [], work.write_part
     monkeypatch.setattr(
-        work, "write_part", lambda path, *rest: (write_part(path, *rest), names.append(path.name))
+        work,
+        "write_part",
+        lambda solve, path, *rest: (write_part(solve, path, *rest), names.append(path.name)),
     )
     return names
 
@@ -207,7 +209,7 @@ def test_parts_of_another_default_grid_are_never_mixed_in(jobs, output, monkeypa
     ]
     words += ["--subdomains", "2", "-o", str(output)]
     assert main([*words, "--task", "0", "--tasks", "2"]) == 0
-    monkeypatch.setattr(outputs, "_least_voxel", lambda *arguments: 100.0)
+    monkeypatch.setattr(planning, "_least_voxel", lambda *arguments: 100.0)
     assert main(words) == 0
     assert "00000.h5 belongs to other data" in capsys.readouterr().err.replace("00001", "00000")
     assert DustMap.open(output)["grid/mean"].shape == (6, 6, 2)

@@ -9,7 +9,7 @@ import pytest
 from running import shared_file
 
 from dustmpi import Catalog, Prior, solve
-from dustmpi.gaussian import planner as plan
+from dustmpi.gaussian import pricing
 from dustmpi.mocks import make_mock
 from dustmpi.units import to_cartesian
 
@@ -69,7 +69,7 @@ def test_a_pencil_gets_the_padding_that_its_extinction_needs():
 
 
 def test_too_little_padding_shows_in_the_overlaps_and_the_total_error(monkeypatch):
-    monkeypatch.setattr(plan, "_PADDED_SHARE", 0)
+    monkeypatch.setattr(pricing, "_PADDED_SHARE", 0)
     true, stated, dust = true_and_stated("pencil", subdomains=6, solver="direct")
     assert true[1] > 0.1 and true[1] / 2 < stated[1] < 2 * true[1]
     assert dust.attrs["overlap_rms_extinction"] > 2 * dust.attrs["overlap_rms"]

@@ -8,6 +8,7 @@ from dustmpi import Prior
 from dustmpi.gaussian.cells.convolution import Convolution, lattice_sums
 from dustmpi.gaussian.cells.grid import GridCells
 from dustmpi.gaussian.cells.sightline import SightlineCells
+from dustmpi.lattice.rays import Rays
 
 KERNEL = plain.PRIOR.kernel
 
@@ -28,18 +29,6 @@ def test_sightline_cells_are_the_papers(xyz):
     cells, (centres, g) = SightlineCells(KERNEL, xyz, 25), plain.sightline_cells(xyz, 25)
     np.testing.assert_allclose(cells.xyz, centres, atol=1e-10)
     np.testing.assert_allclose(cells.matrix.toarray(), g)
-
-
-@given(ends)
-def test_grid_rays_integrate_trilinear_fields_exactly(xyz):
-    cells, length = GridCells(KERNEL, xyz, 10.0), np.linalg.norm(xyz, axis=1)
-    x, y, z = cells.xyz.T
-    expected = length * (1 + xyz[:, 0] / 2 + xyz[:, 1] * xyz[:, 2] / 3 + xyz.prod(axis=1) / 4)
-    field, weights = 1 + x + y * z + x * y * z, np.arange(len(xyz)) + 1.0
-    np.testing.assert_allclose(cells.matrix @ field, expected, rtol=1e-9, atol=1e-4)
-    np.testing.assert_allclose(cells.integrate(field), expected, rtol=1e-9, atol=1e-4)
-    np.testing.assert_allclose(cells.spread(weights), cells.matrix.T @ weights)
-    assert len(np.unique(cells.xyz, axis=0)) == len(cells.xyz) == len(np.unique(cells.matrix.indices))
 
 
 @given(ratio=st.floats(0.7, 12), stretch=st.integers(1, 30), offset=st.sampled_from([0, 0.5, 0.25]))
@@ -77,5 +66,5 @@ def test_voxels_that_lie_differently_among_the_nodes_are_told_apart():
 
 
 def test_an_oblique_pencil_does_not_pay_for_its_bounding_box():
-    nodes = GridCells(KERNEL, plain.disk(20, radius=30) + 10_000, 10.0).nodes.indices
+    nodes = Rays(plain.disk(20, radius=30) + 10_000, 10.0).lattice.indices
     assert Convolution(KERNEL, 10.0, nodes, nodes).volume < 0.01 * np.prod(np.ptp(nodes, axis=0))

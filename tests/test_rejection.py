@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dustmpi import DustError, Prior, solve, validate
+from dustmpi import DustError, Prior, rejection, solve, validate
 from dustmpi.cli.main import main
-from dustmpi.inference import resolve
 from dustmpi.mocks import make_mock
 
 SMALL = {"points": np.zeros((1, 3)), "threads": 1}
@@ -49,6 +48,6 @@ def test_solve_reuses_the_outliers_that_plan_found(tmp_path, monkeypatch, capsys
     words = "stars.fits -o map.h5 --scale-length 150 --variance 4e-6 --reject-outliers 4 --voxel 200"
     assert main(["plan", *words.split()]) == 0
     capsys.readouterr()
-    monkeypatch.setattr(resolve, "left_out", None)
+    monkeypatch.setattr(rejection, "held_out", None)
     assert main(["solve", *words.split()]) == 0
     assert "Rejected 1 of 100 stars" in capsys.readouterr().err

@@ -19,7 +19,7 @@ ends = st.lists(st.tuples(coordinate, coordinate, coordinate).filter(any), min_s
 @given(ends.map(np.array))
 def test_it_integrates_a_trilinear_field_exactly(xyz):
     fan = Fan(xyz, 10.0)
-    x, y, z = 10.0 * fan.nodes.indices.T
+    x, y, z = 10.0 * fan.lattice.indices.T
     found = fan.integrate((3 + x - 2 * y + z)[:, None])[:, 0]
     expected = np.linalg.norm(xyz, axis=1) * (3 + xyz @ [1, -2, 1] / 2)
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-2)
@@ -28,7 +28,7 @@ def test_it_integrates_a_trilinear_field_exactly(xyz):
 def test_it_is_far_closer_to_the_traced_rays_than_they_are_to_the_truth():
     xyz, draw = plain.disk(500, radius=300), Draw(plain.PRIOR.kernel, 0)
     fan, traced = Fan(xyz, 10.0), GridCells(plain.PRIOR.kernel, xyz, 10.0).integrate_draw(draw)
-    found = fan.integrate(draw.density(10.0 * fan.nodes.indices)[:, None])[:, 0]
+    found = fan.integrate(draw.density(10.0 * fan.lattice.indices)[:, None])[:, 0]
     assert plain.rms(found - traced) < 0.1 * plain.rms(traced - draw.attenuation(xyz))
 
 
@@ -48,7 +48,7 @@ def test_blocks_and_the_transpose_are_one_matrix(dtype, tolerance, columns, thre
 def test_a_stars_row_does_not_depend_on_the_other_stars():
     xyz = plain.disk(200, radius=200)
     some, all_of_them = (
-        fan.integrate(np.sin(fan.nodes.indices @ [1.0, 2.3, 0.7])[:, None])
+        fan.integrate(np.sin(fan.lattice.indices @ [1.0, 2.3, 0.7])[:, None])
         for fan in (Fan(xyz[:3], 10.0), Fan(xyz, 10.0))
     )
     np.testing.assert_allclose(some, all_of_them[:3], atol=1e-11)

@@ -10,14 +10,15 @@ import pytest
 from running import dustmpi
 from scipy.stats import multivariate_normal
 
-from dustmpi import Catalog, DustError, DustMap, Prior, fit, fitting, solve
+from dustmpi import Catalog, DustError, DustMap, Prior, fit, solve
 from dustmpi.bayes import bayes_factors
 from dustmpi.cli.main import main
-from dustmpi.gaussian import blocks
+from dustmpi.gaussian import blocks, fitting
 from dustmpi.gaussian.evidence import evidence
+from dustmpi.gaussian.model import GaussianModel
 from dustmpi.mocks import make_mock
+from dustmpi.model.likelihood import Likelihood
 from dustmpi.model.line_integrals import JITTER, attenuation_covariance
-from dustmpi.model.observations import Model
 from dustmpi.runtime.ranks import ALONE
 
 POINTS = np.array([[100.0, 50, 0], [-200, 0, 30]])
@@ -44,7 +45,7 @@ def table(stars, tmp_path, monkeypatch):
 def normal_density(catalog, model):
     seen, signal = model.observe(catalog), attenuation_covariance(model.prior, catalog.xyz)
     noise = np.maximum(seen.noise, JITTER * signal.diagonal())
-    return multivariate_normal(cov=signal + np.diag(noise)).logpdf(seen.excess)
+    return multivariate_normal(cov=signal + np.diag(noise)).logpdf(seen.residual)
 
 
 @pytest.mark.parametrize("given", [0, 70])
@@ -53,18 +54,18 @@ def test_evidence_and_slopes_are_those_of_the_conditional_normal_density(stars, 
         return normal_density(stars, model) - (given and normal_density(stars.select(slice(given)), model))
 
     prior = Prior(120, 3e-6, 1.2, 5e-4)
-    model = Model(prior, 0.05, distance_errors=True)
+    model = GaussianModel(prior, Likelihood(0.05, distance_errors=True))
     nudged = [
         replace(model, prior=replace(prior, **{name: 1.0001 * value})) for name, value in vars(prior).items()
     ]
-    nudged.append(replace(model, scatter=0.050005))
+    nudged.append(replace(model, likelihood=replace(model.likelihood, scatter=0.050005)))
     terms = evidence(stars, [blocks.Block(np.arange(len(stars)), given)], ALONE, model, nudged)
     assert terms[0, 0] == pytest.approx(plain(model), abs=1e-8)
     assert terms[0, 1:] == pytest.approx([plain(other) - plain(model) for other in nudged], rel=0.01)
 
 
 def test_blocks_count_each_star_once_and_come_near_the_exact_evidence():
-    catalog, model = make_mock("prior", stars=1200).catalog, Model(Prior(150, 4e-6))
+    catalog, model = make_mock("prior", stars=1200).catalog, GaussianModel(Prior(150, 4e-6))
     local = blocks.local(catalog.xyz, 96)
     assert sorted(np.concatenate([block.stars[block.given :] for block in local])) == list(range(1200))
     exact = evidence(catalog, blocks.choose(catalog.xyz, 96), ALONE, model)[0, 0]

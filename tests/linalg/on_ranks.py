@@ -1,18 +1,19 @@
-"""Distributed products of blocks against SciPy's, and against one rank's.
+"""Distributed products, orders and searches, against dense ones and against one rank's.
 
-`test_petsc.py` runs this under mpirun.
+`test_linalg.py` runs this under mpirun.
 """
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.spatial.distance import cdist
 
-from dustmpi.gaussian.iterative.operator import Integrals
-from dustmpi.linalg.similarity import similarity_order
-from dustmpi.lattice.fan import Fan
 from dustmpi.linalg.matrices import DistributedCsr
+from dustmpi.linalg.nearest import nearest
+from dustmpi.linalg.similarity import similarity_order, similarity_space
+from dustmpi.linalg.vecchia import earlier_neighbours
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.runtime.ranks import launched
+from dustmpi.runtime.ranks import ALONE, launched
 
 team, random = launched(), np.random.default_rng(0)
 whole = csr_array(random.normal(size=(50, 70)) * (random.random((50, 70)) < 0.05))
@@ -31,12 +32,12 @@ with team.failing_together(), PetscScope(team) as scope:
     xyz, kernel = random.uniform(-150, 150, (3000, 3)), Kernel(150.0, 4e-6)
     order = similarity_order(kernel, xyz, team)
     np.testing.assert_array_equal(order, similarity_order(kernel, xyz))
-    xyz, weights, rows = xyz[order], random.normal(size=(3000, 5)), team.local_slice(3000)
-    shared, alone = Integrals(scope, Fan(xyz[rows], 10.0), stored=False), Fan(xyz, 10.0)
-    np.testing.assert_array_equal(shared.xyz, 10.0 * alone.nodes.indices)
-    density = alone.spread(weights)
-    np.testing.assert_allclose(shared.spread(weights[rows]), density[shared.own], atol=1e-10)
-    np.testing.assert_allclose(
-        shared.integrate(density[shared.own]), alone.integrate(density)[rows], atol=1e-8
-    )
+    space = similarity_space(kernel, xyz[order])
+    mine = [slice(0, 2990), slice(2990, 2990), slice(2990, 3000)][team.rank]  # one has none, and one too few
+    for rows in mine, team.local_slice(3000):
+        expected = np.argsort(cdist(space[rows], space), axis=1)[:, :20]
+        np.testing.assert_array_equal(nearest(space[rows], space[rows], 20, team), expected)
+        np.testing.assert_array_equal(
+            earlier_neighbours(space[rows], team), earlier_neighbours(space, ALONE)[rows]
+        )
 print("equal")

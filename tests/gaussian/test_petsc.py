@@ -1,14 +1,13 @@
 """The iterative solver's pieces, and what a PETSc user sees of them."""
 
 import re
-import sys
 
 import numpy as np
 import plain
-from running import ROOT, dustmpi, launcher, run
+from running import dustmpi
 
 from dustmpi.gaussian.cells.grid import GridKind
-from dustmpi.gaussian.iterative.operator import Integrals, cell_covariance
+from dustmpi.gaussian.iterative.operator import cell_covariance
 from dustmpi.linalg.system import System
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import ALONE
@@ -29,15 +28,10 @@ def test_the_noise_changes_without_building_g_again():
     nodes, g = plain.grid_cells(xyz, 40)
     signal = g @ plain.kernel(kernel, nodes, nodes) @ g.T
     with PetscScope(ALONE) as scope:
-        integrals = Integrals(scope, kind.sightlines(kernel, xyz), stored=True)
+        cells = kind.distributed(scope, kernel, xyz, "stored")
         system = System(
-            scope, integrals, cell_covariance(scope, kernel, kind, integrals, assembled=False), np.ones(12)
+            scope, cells.integrals, cell_covariance(scope, kernel, kind, cells, assembled=False), np.ones(12)
         )
         for noise in system.noise, np.linspace(0.01, 0.1, 12):
             system.noise = noise
             np.testing.assert_allclose(system.times(np.eye(12)), signal + np.diag(noise), atol=1e-5)
-
-
-def test_block_products_on_three_ranks():
-    shown = run(*launcher(3), sys.executable, ROOT / "tests/solvers/block_products.py").stdout
-    assert shown.count("equal") == 3

@@ -13,10 +13,10 @@ from dustmpi.gaussian.iterative.neighbours import Groups
 from dustmpi.gaussian.iterative.offsets import offsets_and_axes
 from dustmpi.gaussian.iterative.preconditioner import Preconditioner
 from dustmpi.gaussian.iterative.pseudo_stars import PseudoStars
-from dustmpi.linalg.sorting import sector_edges
 from dustmpi.gaussian.iterative.vecchia import Effort, Factors
-from dustmpi.linalg.similarity import similarity_order, similarity_space
 from dustmpi.linalg.bisection import bisection_order
+from dustmpi.linalg.similarity import similarity_order, similarity_space
+from dustmpi.linalg.sorting import sector_edges
 from dustmpi.model.line_integrals import attenuation_covariance
 from dustmpi.model.observations import Observations
 from dustmpi.runtime.lanes import LANES

@@ -5,7 +5,7 @@ import pytest
 
 from dustmpi import DustError, Prior, validate
 from dustmpi.mocks import make_mock
-from dustmpi.model.noise import distance_noise
+from dustmpi.model.distance_errors import variance_under_prior
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.9])
@@ -16,7 +16,7 @@ def test_against_a_double_sum_along_the_line(alpha, error):
     slope_squared = (
         prior.mean**2 + weight @ prior.covariance(error * np.abs(offset - offset[:, None])) @ weight
     )
-    assert distance_noise(prior, np.array([0, error])) == pytest.approx(
+    assert variance_under_prior(prior, np.array([0, error])) == pytest.approx(
         [0, slope_squared * error**2], rel=0.01
     )
 

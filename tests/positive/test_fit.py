@@ -6,21 +6,22 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
+from small_lattices import covariance_on, lattice_of
 from small_skies import SmallSky
 
 from dustmpi import Catalog, DustMap, fit
 from dustmpi.cli.main import main
-from dustmpi.lattice.stencil import nodes_at
 from dustmpi.linalg.sorting import sort_stars
 from dustmpi.mocks.cube import Cube
-from dustmpi.model.lognormal import LognormalPrior, PositiveModel
+from dustmpi.model.likelihood import Likelihood
+from dustmpi.model.lognormal import LognormalPrior
 from dustmpi.models import ModelOptions
-from dustmpi.model.outliers import NO_OUTLIERS
-from dustmpi.positive import fitting as positive_fit
-from dustmpi.positive.covariance import MultiscaleCovariance, lattice_scales
-from dustmpi.positive.evidence import PositiveSearch
-from dustmpi.positive.gauss_newton import PositiveSolver
+from dustmpi.positive import fitting
+from dustmpi.positive.evidence import EvidenceSearch
+from dustmpi.positive.gauss_newton import GaussNewton
 from dustmpi.positive.linearised import BLOCK, LinearisedSystem
+from dustmpi.positive.model import PositiveModel
+from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import ALONE
 from dustmpi.runtime.shared import Shared
 from dustmpi.units import MAG_PER_ATTENUATION
@@ -33,21 +34,24 @@ def test_the_gradient_is_that_of_a_dense_evidence():
     random = np.random.default_rng(0)
     catalog = Catalog(random.uniform(-150, 150, (BLOCK, 3)), random.uniform(0.1, 0.5, BLOCK), [0.03] * BLOCK)
     prior = LognormalPrior((80, 120), (0.4, 0.9), 1e-3, 150, subgrid_variance=0.5)
-    model = PositiveModel(prior, 0.04, False, NO_OUTLIERS)
-    stars = sort_stars(prior.kernel, Shared.of(model.observe(catalog), ALONE))
+    model = PositiveModel(prior, Likelihood(scatter=0.04))
+    stars = sort_stars(prior.kernel, model.measurements(Shared.of(catalog, ALONE)))
     with LinearisedSystem(prior, stars, 20.0, 100) as system:
         system.set_prior(prior.log_variances)
-        solver = PositiveSolver(model, system)
+        solver = GaussNewton(model, system)
         solver.linearise()
-        response = system.response(np.eye(len(system.nodes))).astype(float)
+        response = system.response(np.eye(len(system.lattice))).astype(float)
         parts = [
-            response @ one.covariance(cdist(system.xyz, system.xyz)) @ response.T for one in prior.kernels
+            response @ one.covariance(cdist(system.lattice.xyz, system.lattice.xyz)) @ response.T
+            for one in prior.kernels
         ]
         parts += [np.diag(solver.noise.subgrid), solver.noise.scatter * np.eye(BLOCK)]
-        measured = system.stars.own.excess
+        measured = system.stars.own.extinction / MAG_PER_ATTENUATION
 
         def covariance(log_changes):
-            return np.diag(solver.noise.catalogue) + np.tensordot(np.exp(log_changes), parts, 1)
+            return np.eye(BLOCK) * (0.03 / MAG_PER_ATTENUATION) ** 2 + np.tensordot(
+                np.exp(log_changes), parts, 1
+            )
 
         def evidence(log_changes):
             return multivariate_normal(cov=covariance(log_changes)).logpdf(measured)
@@ -55,7 +59,7 @@ def test_the_gradient_is_that_of_a_dense_evidence():
         inverse = np.linalg.inv(covariance(np.zeros(4)))
         solver.state.weights = inverse @ measured[:, None]
         solver.state.sample_weights[:, 0] = np.sqrt(BLOCK) * np.linalg.cholesky(inverse)
-        search = PositiveSearch(solver, ModelOptions(positive=True))
+        search = EvidenceSearch(solver, ModelOptions(positive=True))
         products, gradient = search.evidence_gradient(system.node_weights(solver.state.weights))
     differences = [(evidence(step) - evidence(-step)) / 2e-4 for step in 1e-4 * np.eye(4)]
     assert gradient == pytest.approx(differences, rel=1e-3)
@@ -67,11 +71,11 @@ def test_a_known_prior_is_recovered(variances):
     """Drawn on the model's lattices. In a continuous sky, the finest scale takes up what those miss."""
     scales, median, height, scatter = (50, 150), 1.5e-3, 100, 0.02
     shape, sun = (53, 53, 31), np.array([26.0, 26, 15])
-    xyz = 10 * (np.indices(shape).reshape(3, -1).T - sun)
-    nodes, prior = nodes_at(xyz, 10.0), LognormalPrior(scales, variances, median, height)
-    log = MultiscaleCovariance(lattice_scales(prior, 10.0), nodes, nodes).draws(variances, 0, range(BLOCK))[
-        :, 0
-    ]
+    indices = np.indices(shape).reshape(3, -1).T - sun.astype(int)
+    lattice, xyz = lattice_of(indices, 10.0), 10.0 * indices
+    with PetscScope(ALONE) as scope:
+        covariance = covariance_on(scope, LognormalPrior(scales, variances, median, height), lattice)
+        log = lattice.interpolation(xyz) @ covariance.draws(variances, 0, range(BLOCK))[:, 0]
     density = median * np.exp(log - abs(xyz[:, 2]) / height)
     cube = Cube(density.reshape(shape).astype(np.float32), np.eye(3) / 10, sun, 0.0)
     random = np.random.default_rng(0)
@@ -117,7 +121,7 @@ def test_a_bound_is_said_once_by_each_command_and_by_what_inherits_the_fit(say):
 
 
 def test_a_fit_that_does_not_converge_is_stored_as_such(say, monkeypatch):
-    monkeypatch.setattr(positive_fit, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(fitting, "MOST_ROUNDS", 1)
     assert say("solve stars.fits --positive --cell-size 40 -o map.h5").count("had not converged") == 1
     assert "had not converged" in DustMap.open("map.h5").warnings[0]
 

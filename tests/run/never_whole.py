@@ -1,0 +1,44 @@
+"""A dustmpi command that fails if the ranks gather most of 1,200 stars, or the values of a lattice's nodes.
+
+The samples that every rank may hold are made smaller, so that such a catalogue is large beside them.
+"""
+
+import sys
+
+from dustmpi import bayes, fitting, held_out, rejection
+from dustmpi.cli.main import main
+from dustmpi.gaussian import reference
+from dustmpi.gaussian.iterative import solver
+from dustmpi.lattice.lattice import Lattice
+from dustmpi.planning import survey
+from dustmpi.positive import integrals
+from dustmpi.runtime import shared
+from dustmpi.runtime.ranks import Team
+
+for module in survey, bayes, fitting, held_out, rejection:
+    module.MOST_SURVEYED = 500
+reference._MOST_STARS = integrals._SAMPLE = solver._PROBED = shared._ROWS_AT_ONCE = held_out.SAMPLED = 500
+gather, concatenate, unite = shared.Shared.whole, Team.concatenate, Lattice.united
+forbidden = set()  # the lengths of the positive model's lattices
+
+
+def whole(self):
+    assert len(self) < 600, f"{len(self)} stars were gathered"
+    return gather(self)
+
+
+def united(self, team):
+    lattice = unite(self, team)
+    if "--positive" in sys.argv and team.size > 1 and len(lattice) > 1000:
+        forbidden.add(len(lattice))
+    return lattice
+
+
+def concatenated(self, rows):
+    joined = concatenate(self, rows)
+    assert self.size == 1 or len(joined) not in forbidden | {1200}, f"{joined.shape} values were gathered"
+    return joined
+
+
+shared.Shared.whole, Team.concatenate, Lattice.united = whole, concatenated, united
+raise SystemExit(main())
