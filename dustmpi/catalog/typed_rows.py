@@ -30,7 +30,7 @@ class TypedRows:
         self._body = [(stored, bool(row)) for row, stored in sheet.records() if row or keeps_layout]
         self._keeps_layout = keeps_layout
         self._encoding = sheet.file.encoding or "utf-8"
-        self._has_mark = sheet.has_mark or sheet.file.had_mark
+        self._has_mark = sheet.has_mark
         first_line = self._head[0] if self._head else self._body[0][0]
         self._ending = first_line[len(first_line.rstrip("\r\n")) :] or "\n"
         delimiter = sheet.layout.delimiter if keeps_layout else form.delimiters[0]

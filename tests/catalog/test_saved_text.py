@@ -135,6 +135,14 @@ def test_short_row_is_reported(saved, caplog):
     assert "line 5" in caplog.text
 
 
+@pytest.mark.parametrize("name", ["10°20'", "λ Ori", "0.5±0.1", "µas", "Écrit – Zoë", "coding: latin-1 é"])
+def test_a_few_symbols_do_not_mislead(name, saved):
+    """Each line has its own encoding, as when two files are joined."""
+    row, legacy = f"{name},1,2\n", name.encode("cp1252", "replace")
+    table = read_table(saved(f"name,x,y\n{row}".encode() + legacy + b",3,4\n"))
+    assert table["name"].tolist() == [name, legacy.decode("cp1252")]
+
+
 def test_whole_table_keeps_names_and_identifiers(saved):
     text = "name;id;code;size;size\nÅ 1;5929246508730155392;007;1,5;1\n=B;;12;;2\n"
     table = read_table(saved(text, encoding="cp1252"))

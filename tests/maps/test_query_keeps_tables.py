@@ -71,6 +71,12 @@ def test_a_wide_encoding_is_kept(encoding, query):
     assert query(PLAIN.encode(encoding), "wide.csv")[0].decode(encoding) == query(PLAIN.encode())[0].decode()
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_a_byte_order_mark_is_kept(encoding, query):
+    written = query(f"\ufeff{PLAIN}".encode(encoding), "wide.csv")[0]
+    assert written.decode(encoding) == "\ufeff" + query(PLAIN.encode())[0].decode()
+
+
 def test_another_delimiter_keeps_the_cells_and_the_encoding(query):
     written = gzip.decompress(query(SAVED["cyrillic"], "out.tsv.gz")[0])
     cells = [line.split(b",") for line in SAVED["cyrillic"].splitlines()]

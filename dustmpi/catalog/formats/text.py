@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 VERBATIM = "surrogateescape"  # lets bytes that are not UTF-8 pass through text unchanged
 
+_ESCAPED = re.compile("[\udc80-\udcff]")  # what VERBATIM makes of those bytes
 _HEAD = 2**18  # bytes in which the table must begin
 _HEAD_LINES = 5000
 _BATCH_ROWS = 2**14  # read line by line at once; Python takes 60 bytes for each cell
@@ -111,7 +112,7 @@ class TextSheet(Sheet):
                     raise csv.Error("a quote is left open")
                 last = lines.number
                 stored = lines.stored
-                self.has_assumed_encoding |= not (stored.isascii() or is_utf8(stored.encode(errors=VERBATIM)))
+                self.has_assumed_encoding |= not stored.isascii() and bool(_ESCAPED.search(stored))
                 yield from (([], skipped) for skipped in lines.skipped)
                 lines.stored, lines.skipped = "", []
                 if self._is_row(row, lines):

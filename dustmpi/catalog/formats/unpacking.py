@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dustmpi.catalog.code_pages import wide_encoding
+from dustmpi.catalog.code_pages import encoding_of, wide_encoding
 from dustmpi.catalog.formats.unread import refuse_unread
 from dustmpi.catalog.memory import CUT_DOWN
 from dustmpi.errors import DustError
@@ -31,7 +31,6 @@ _JUDGED_AFTER = 128 * 2**20
 class PlainFile:
     path: Path
     encoding: str = ""  # that of the file as it was saved, if this copy has been converted to UTF-8
-    had_mark: bool = False  # whether that file began with a byte-order mark
 
 
 def plain_name(path: Path) -> str:
@@ -61,8 +60,7 @@ def unpacked(path: Path) -> Iterator[PlainFile]:
         except OSError as error:
             cure = "Set TMPDIR to a folder with room."
             raise DustError(f"cannot unpack it into a temporary file: {error}. {cure}") from error
-        had_mark = bool(encoding) and start[:4].decode(encoding, errors="replace").startswith("\ufeff")
-        yield PlainFile(plain, encoding, had_mark)
+        yield PlainFile(plain, encoding)
 
 
 def _decompressed(path: Path, stack: ExitStack) -> Iterator[bytes]:
@@ -108,15 +106,14 @@ def _encoding_to_convert(start: bytes) -> str:
         return encoding
     # An XML parser is strict: it takes UTF-8, with nothing before the declaration.
     if re.match(rb"\s*<(\?xml|VOTABLE)", start):
-        if "\ufffd" in start.decode(errors="replace")[:-1]:
-            return "cp1252"
-        if re.match(rb"""(?i)\s|<\?xml[^>]*encoding=["'](?!utf-8)""", start):
-            return "utf-8"
+        encoding = encoding_of(start.rpartition(b">")[0])  # a block may end within a character
+        if encoding != "utf_8" or re.match(rb"""(?i)\s|<\?xml[^>]*encoding=["'](?!utf-8)""", start):
+            return encoding
     return ""
 
 
 def _in_utf8(blocks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
     texts = codecs.iterdecode(blocks, encoding, errors="replace")
     # An XML declaration would go on naming the old encoding.
-    yield re.sub(r"^\ufeff?(\s*<\?xml.*?\?>\s*)?", "", next(texts)).encode()
+    yield re.sub(r"^\ufeff?\s*<\?xml.*?\?>\s*", "", next(texts)).encode()
     yield from (text.encode() for text in texts)

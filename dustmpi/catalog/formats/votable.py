@@ -15,7 +15,7 @@ from dustmpi.errors import DustError
 class VoSheet(Sheet):
     def __init__(self, file: PlainFile) -> None:
         self.rows = 0
-        self.has_assumed_encoding = file.encoding == "cp1252"
+        self.has_assumed_encoding = bool(file.encoding) and not file.encoding.startswith("utf")
         self._path = file.path
         self._parsed: Cells = {}  # kept, so that the sample and the stars cost one pass together
         self.headings = distinct(self._read_header())
