@@ -83,7 +83,8 @@ def make_map(tmp_path_factory, truth):
             writer.describe({**prior, "subdomains": 2, **attributes})
             if stars is None:
                 stars = np.random.default_rng(1).uniform((-70, -50, -30), (110, 90, 50), (300, 3))
-            writer.add_stars(np.arange(len(stars)), stars, truth.extinction(stars), np.full(len(stars), 0.01))
+            columns = {"row": np.arange(len(stars)), "xyz": stars, "extinction": truth.extinction(stars)}
+            writer.write_stars(len(stars), 0, columns | {"extinction_error": np.full(len(stars), 0.01)})
             lower, upper = np.full((2, 3), -np.inf), np.full((2, 3), np.inf)
             upper[0, 0] = lower[1, 0] = 20
             writer.add_cores(lower, upper, np.array([250, 240]))

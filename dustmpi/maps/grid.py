@@ -15,7 +15,8 @@ Box = tuple[slice, ...]
 _BLOCK_VOXELS = 2**23  # the most that is in memory at once: 64 MB
 _VOXELS_PER_READ = 2**13  # reading this many takes about as long as starting another read
 _VALUES_AT_ONCE = 2**21
-_RISING_STEPS = 4  # to a voxel, along the sightlines of a positive map
+_STEPS = 2  # to a voxel, in an integral
+_RISING_STEPS = 4  # likewise, where the extinction may not fall
 _ROUNDING = 1e-6  # of a step or a voxel: positions along one sightline must agree on its stops
 _EXTRAPOLATION_DOUBT = 1e3  # how much less sure a value is outside the voxel centres than between them
 
@@ -96,11 +97,11 @@ class Grid:
             return grid.interpolate(field, xyz)
         if field == "extinction_std" and self.walks(field):
             return grid.values("extinction_samples", xyz).std(axis=-1, ddof=1)
-        if self.positive and field != "extinction_std":
-            return grid._rising_extinction(field, xyz)
         if self.walks(field):
             return grid.integrate(_DENSITY_OF[field], np.zeros_like(xyz), xyz)
-        return grid.interpolate_extinction(field, _DENSITY_OF[field], xyz)
+        if self.positive and field != "extinction_std":
+            return grid._rising_extinction(field, xyz)
+        return grid._interpolate_extinction(field, xyz)
 
     def coarser(self) -> Self:
         """The grid with every other voxel left out. The Sun's stays, as all sightlines start there."""
@@ -112,8 +113,8 @@ class Grid:
         dataset = self.group[name]
         return self._interpolate(name, xyz, lambda layer, box: dataset[layer + box])
 
-    def interpolate_extinction(self, name: str, density: str, xyz: Array) -> Array:
-        """A stored extinction, which is `density` integrated from the Sun.
+    def _interpolate_extinction(self, name: str, xyz: Array) -> Array:
+        """A stored extinction.
 
         Extinction has the tip of a cone at the Sun, which interpolation would blunt. Extinction per
         distance is smooth there, and tends to the density.
@@ -128,71 +129,62 @@ class Grid:
             at_sun = distance < 1e-6 * self.voxel
             values = dataset[layer + box] / np.where(at_sun, 1, distance)
             if at_sun.any():
-                values[at_sun] = MAG_PER_ATTENUATION * self.group[density][layer + box][at_sun]
+                values[at_sun] = MAG_PER_ATTENUATION * self.group[_DENSITY_OF[name]][layer + box][at_sun]
             return values
 
         return (self._interpolate(name, xyz, per_distance).T * distance_of(xyz)).T
 
     def integrate(self, name: str, start: Array, end: Array, step: float | None = None) -> Array:
-        """A density's extinction (mag) along straight lines within the grid, by the midpoint rule."""
+        """A density's extinction (mag) along straight lines within the grid, by the midpoint rule.
+
+        A = 1.086 h Σ w ρ(start + (k + ½) h), over k < n = ⌈length / step⌉. The steps divide the line evenly:
+        h = length / n and w = 1. But the integral of a positive density may not fall as its end moves
+        outward, so there h = step for all lines, and the last w is the part of its step within the line.
+        """
         span = end - start
         length = distance_of(span)
-        steps = np.ceil(length / (step or self.voxel / 2)).astype(int).clip(1)
+        if self.positive:
+            steps = length / (step or self.voxel / _RISING_STEPS)
+            counts = np.ceil(steps - _ROUNDING).astype(int).clip(1)
+            steps[length == 0] = 1  # of no length
+        else:
+            steps = counts = np.ceil(length / (step or self.voxel / _STEPS)).astype(int).clip(1)
         totals = self._blank(name, len(end))
-        for lines in _bundles(span, steps, math.prod(totals.shape[1:])):
-            counts = steps[lines]
-            firsts = np.cumsum(counts) - counts
-            taken = np.arange(counts.sum()) - np.repeat(firsts - 0.5, counts)
-            xyz = np.repeat(span[lines].T / counts, counts, axis=1) * taken
-            xyz += np.repeat(start[lines].T, counts, axis=1)
-            totals[lines] = np.add.reduceat(self.interpolate(name, xyz.T), firsts)
+        for lines in _bundles(span, counts, math.prod(totals.shape[1:])):
+            n = counts[lines]
+            lasts = np.cumsum(n) - 1
+            firsts = lasts + 1 - n
+            taken = np.arange(n.sum()) - np.repeat(firsts - 0.5, n)
+            xyz = np.repeat(span[lines].T / steps[lines], n, axis=1) * taken
+            xyz += np.repeat(start[lines].T, n, axis=1)
+            xyz.T[lasts] = xyz.T[lasts].clip(self.lower, self.upper)
+            density = self.interpolate(name, xyz.T)
+            density.T[..., lasts] *= steps[lines] - (n - 1)
+            totals[lines] = np.add.reduceat(density, firsts)
         return (totals.T * (MAG_PER_ATTENUATION * length / steps)).T
 
-    def integrate_in_stages(self, name: str, ends: Array) -> Array:
-        """A density's extinction from the Sun to (D, K, 3) positions that go outward along D sightlines."""
-        starts = np.concatenate([np.zeros_like(ends[:, :1]), ends[:, :-1]], axis=1)
-        inside = self.contains(ends)
-        pieces = self.integrate(name, starts[inside], ends[inside])
-        stages = np.full(inside.shape + pieces.shape[1:], np.nan)
-        stages[inside] = pieces
-        return stages.cumsum(axis=1)
-
     def _rising_extinction(self, field: str, xyz: Array) -> Array:
-        """An extinction that never falls with distance.
+        """A stored extinction, kept from falling with distance, as the errors of interpolation would let it.
 
-        Quadrature and interpolation would both let it, by their errors. So all the positions along a
-        sightline share one rising profile, at fixed stops, and are linear between those.
+        All the positions along a sightline share one rising profile, at fixed stops, and are linear between.
         """
         distance = distance_of(xyz)
         directions = (
             np.where(distance[:, None] > 0, xyz, [1, 0, 0]) / np.where(distance > 0, distance, 1)[:, None]
         )
-        if self.walks(field):
-            profiles_of, last = self._summed_profiles, distance
-            step, start = np.full(len(xyz), self.voxel / _RISING_STEPS), np.zeros(len(xyz))
-        else:
-            profiles_of, last = self._isotonic_profiles, np.maximum(self.reach(directions), distance)
-            step, start = self._stops_through_centres(directions)
+        step, start = self._stops_through_centres(directions)
+        last = np.maximum(self.reach(directions), distance)
         counts = np.ceil((last - start) / step - _ROUNDING).astype(int).clip(1) + 1
         before = ((distance - start) // step).astype(int).clip(0, counts - 2)
-        totals = self._blank(_DENSITY_OF[field], len(xyz))
+        totals = self._blank(field, len(xyz))
         for lines in _bundles(xyz, np.full(len(xyz), counts.max(initial=1)), math.prod(totals.shape[1:])):
             numbers = np.arange(counts[lines].max())
             stops = (start[lines, None] + step[lines, None] * numbers).clip(0)
-            profiles = profiles_of(field, directions[lines], stops, numbers < counts[lines, None])
+            profiles = self._isotonic_profiles(field, directions[lines], stops, numbers < counts[lines, None])
             near, far = ((np.arange(len(lines)), before[lines] + n) for n in (0, 1))
             share = (distance[lines] - stops[near]) / (stops[far] - stops[near])
             totals[lines] = profiles[near] + ((profiles[far] - profiles[near]).T * share).T
         return totals
-
-    def _summed_profiles(self, field: str, directions: Array, stops: Array, wanted: Array) -> Array:
-        """The density's integral, as (M, K, ...), to the `wanted` of (M, K) even stops from the Sun."""
-        density, step = _DENSITY_OF[field], self.voxel / _RISING_STEPS
-        line, stop = np.nonzero(wanted & (stops > 0))
-        middles = directions[line] * (stops[line, stop] - step / 2)[:, None]
-        pieces = np.zeros((*stops.shape, *self._blank(density, 0).shape[1:]))
-        pieces[line, stop] = self.interpolate(density, middles.clip(self.lower, self.upper))
-        return MAG_PER_ATTENUATION * step * pieces.cumsum(axis=1)
 
     def _stops_through_centres(self, directions: Array) -> tuple[Array, Array]:
         """The step and the start of even stops that meet every voxel centre on a sightline.
@@ -206,15 +198,15 @@ class Grid:
         return step, through + step * np.floor((entry - through) / step + _ROUNDING)
 
     def _isotonic_profiles(self, field: str, directions: Array, stops: Array, wanted: Array) -> Array:
-        """The rising profiles, as (M, K, ...), that are closest to the stored extinction at (M, K) stops.
+        """The isotonic regression, as (M, K, ...), of the stored extinction A at (M, K) stops.
 
-        A stop counts by the inverse square of its distance from a voxel centre, so a stored value stays as it
-        is. Outside the outermost centres, values are extrapolated, and count for next to nothing.
+        It is the rising f that minimises Σ (f − A)² / d², where d is a stop's distance from a voxel centre,
+        so a stored value stays as it is. Stops beyond the outermost centres count for next to nothing.
         """
         from scipy.optimize import isotonic_regression
 
         ends = (directions[:, None] * stops[..., None])[wanted]
-        values = self.interpolate_extinction(field, _DENSITY_OF[field], ends.clip(self.lower, self.upper))
+        values = self._interpolate_extinction(field, ends.clip(self.lower, self.upper))
         index = (ends - self.first) / self.voxel
         within = index.clip(0, np.array(self.shape) - 1)
         doubt = distance_of(within - np.rint(within)) + _EXTRAPOLATION_DOUBT * distance_of(index - within)

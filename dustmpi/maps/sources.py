@@ -85,7 +85,13 @@ class FieldSources:
         walked = np.full(len(ends), True) if self.sky is None else self.sky.reach(directions) == 0
         profiles = np.empty(ends.shape[:2])
         profiles[~walked] = self.values(field, ends[~walked])
-        totals = grid.integrate_in_stages("mean" if field == "extinction" else "samples", ends[walked])
+        ends = ends[walked]
+        starts = np.concatenate([np.zeros_like(ends[:, :1]), ends[:, :-1]], axis=1)
+        inside = grid.contains(ends)
+        pieces = grid.integrate("mean" if field == "extinction" else "samples", starts[inside], ends[inside])
+        stages = np.full(inside.shape + pieces.shape[1:], np.nan)
+        stages[inside] = pieces
+        totals = stages.cumsum(axis=1)
         profiles[walked] = totals if field == "extinction" else totals.std(axis=-1, ddof=1)
         return profiles
 

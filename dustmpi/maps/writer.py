@@ -31,12 +31,8 @@ class MapWriter:
             if value is not None:
                 self._file.attrs[name] = json.dumps(value, default=str) if isinstance(value, dict) else value
 
-    def add_stars(self, row: Array, xyz: Array, extinction: Array, extinction_error: Array) -> None:
-        columns = dict(zip(STAR_UNITS, (row, xyz, extinction, extinction_error), strict=True))
-        self.write_stars(len(row), 0, columns)
-
     def write_stars(self, total: int, first: int, columns: Mapping[str, Array]) -> None:
-        """As `add_stars`, for the run of the `total` stars that starts at `first`."""
+        """Columns, named as in `STAR_UNITS`, for the run of the `total` stars that starts at `first`."""
         for name, values in columns.items():
             if (path := f"stars/{name}") not in self._file:
                 self._create(path, (total, *values.shape[1:]), values.dtype, STAR_UNITS[name])
