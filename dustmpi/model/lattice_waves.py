@@ -54,9 +54,11 @@ class Lattice:
         phases = phases + (self.corner + self.shape // 2 * self.spacing) @ waves  # at the middle node
         turns = waves * self.spacing[:, None]
         turns -= np.rint(turns)  # a lattice cannot tell whole turns from none
+        u, v = 2 * np.pi * turns[within]
         planes = np.arange(self.shape[across]) - self.shape[across] // 2
         box = finufft.nufft2d1(
-            *(2 * np.pi * turns[within]),
+            u,
+            v,
             np.exp(2j * np.pi * (phases % 1 + np.outer(planes, turns[across]))),
             tuple(self.shape[within].tolist()),
             eps=_TOLERANCE,
