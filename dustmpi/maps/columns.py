@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from dustmpi.errors import DustError
-from dustmpi.maps.dustmap import DustMap
+from dustmpi.maps.dustmap import MODES, DustMap
 from dustmpi.maps.footprint import grey_at
-from dustmpi.maps.modes import MODES
 from dustmpi.options import Options, option
 from dustmpi.units import Array
 
@@ -111,7 +110,8 @@ def _wanted(dust: DustMap, options: ColumnOptions) -> dict[str, tuple[str, bool]
 
 
 def _usual_modes(dust: DustMap, integrated: bool) -> tuple[str, ...]:
-    return ("mean", "std", "std_ratio") + ("median", "log_std") * (dust.is_lognormal and not integrated)
+    parameters = () if integrated else (dust.distribution.middle, dust.distribution.spread)
+    return tuple(dict.fromkeys(("mean", "std", "std_ratio", *parameters)))
 
 
 def _refuse_clashes(wanted: Iterable[str], taken: Iterable[str]) -> None:

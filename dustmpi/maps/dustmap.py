@@ -4,7 +4,6 @@ import json
 import logging
 import os
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -14,13 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dustmpi.errors import DustError
-from dustmpi.maps import percentiles
 from dustmpi.maps.accuracy import Accuracy, GridError, estimate_grid_error
 from dustmpi.maps.caveats import Caveats, input_warnings
+from dustmpi.maps.distributions import MODES, LogNormal, Normal, standard_scores
 from dustmpi.maps.grid import Grid
 from dustmpi.maps.hdf5 import damaged, open_hdf5
 from dustmpi.maps.layout import FORMAT_VERSION
-from dustmpi.maps.modes import MODES, fields_for, lack
+from dustmpi.maps.modes import lack
 from dustmpi.maps.points import StoredPoints
 from dustmpi.maps.positions import from_angles, from_skycoord, from_xyz
 from dustmpi.maps.sky import SkyGrid
@@ -51,6 +50,7 @@ class DustMap:
                 }
                 self._file.visititems(lambda name, item: None)  # tests the checksum of every header
                 self._check_format()
+                self.distribution = (LogNormal if self.is_lognormal else Normal)(self.attrs)
                 self._sources = self._read_sources()
                 stack.pop_all()
         except (OSError, KeyError, RuntimeError) as error:  # h5py raises all three for damage
@@ -197,7 +197,7 @@ class DustMap:
         if pct is not None and mode != "percentile":
             raise DustError(f"pct does nothing in mode {mode!r}. Add mode='percentile'.")
         flat = positions.reshape(-1, 3)
-        fields = fields_for(mode, integrated, lognormal=self.is_lognormal)
+        fields = self.distribution.modes[mode][bool(integrated)]
         random = np.random.default_rng(seed)
         if mode == "random_sample":
             values = self._answer(fields[0], flat, int(random.integers(self.sample_count)))
@@ -205,7 +205,9 @@ class DustMap:
             chosen = random.integers(self.sample_count, size=len(flat))
             values = self._answer(fields[0], flat)[np.arange(len(flat)), chosen]
         elif len(fields) == 2:
-            values = self._percentiles(fields, flat, pct if mode == "percentile" else 50)
+            z = standard_scores(pct if mode == "percentile" else 50)
+            middle, spread = (self._answer(field, flat) for field in fields)
+            values = self.distribution.quantiles(middle, spread, z, integrated=integrated)
         else:
             values = self._answer(fields[0], flat)
         return values.reshape(positions.shape[:-1] + values.shape[1:])[()]
@@ -219,14 +221,14 @@ class DustMap:
             raise DustError(lacking)
         if mode not in ("mean", "std"):
             return self.query_xyz(directions[:, None] * distances[:, None], mode, integrated=True)
-        (field,) = fields_for(mode, integrated=True, lognormal=self.is_lognormal)
+        (field,) = MODES[mode][True]
         ends = directions[:, None] * distances[:, None]
         self._warn_of_doubts(field, self.sources.assign(field, ends.reshape(-1, 3)))
         return self.sources.profiles(field, directions, distances)
 
     def lacks(self, mode: str = "mean", integrated: bool = False) -> str:
         """Why this map cannot answer such a query, and the cure. Empty if it can."""
-        return lack(self.path, self.sources, mode, integrated, lognormal=self.is_lognormal)
+        return lack(self.path, self.sources, self.distribution, mode, integrated)
 
     def _require_open(self) -> None:
         if not self._file:
@@ -243,13 +245,9 @@ class DustMap:
             raise DustError(f"{self.path} is an HDF5 file but not a dust map. 'dustmpi solve' makes one.")
 
     def _read_sources(self) -> FieldSources:
-        file = self._file
-        sky = SkyGrid.read(file["sky"], positive=self.is_lognormal) if "sky/mean" in file else None
-        grid = Grid.read(file["grid"]) if "grid/mean" in file else None
-        if grid is not None and self.is_lognormal:
-            # The positive model's density is linear between nodes that are `cell_size` apart.
-            resolves_model = grid.voxel <= self.attrs.get("cell_size", 0) * (1 + 1e-9)
-            grid = replace(grid, positive=True, resolves_model=resolves_model)
+        file, positive, nodes = self._file, self.distribution.positive, self.distribution.node_spacing
+        sky = SkyGrid.read(file["sky"], positive=positive) if "sky/mean" in file else None
+        grid = Grid.read(file["grid"], positive=positive, node_spacing=nodes) if "grid/mean" in file else None
         points = StoredPoints(file["points"]) if "points/mean" in file else None
         return FieldSources(sky, grid, points, file.get("stars/xyz"), file.get("checks"))
 
@@ -261,15 +259,6 @@ class DustMap:
                 "every position is outside the map. A plain distance is in kpc; for pc, write d * u.pc."
             )
         return values
-
-    def _percentiles(self, fields: tuple[str, ...], xyz: Array, pct: ArrayLike | None) -> Array:
-        scores = percentiles.standard_scores(pct)
-        middle, spread = (self._answer(field, xyz) for field in fields)
-        if not self.is_lognormal:
-            return percentiles.normal(middle, spread, scores)
-        if fields[0] == "median":
-            return percentiles.lognormal(middle, spread, scores)
-        return percentiles.lognormal_with_moments(middle, spread, scores)
 
     def _answer(self, field: str, xyz: Array, sample: int | None = None) -> Array:
         """A field at (M, 3) positions, with a warning if the map cannot give it well."""

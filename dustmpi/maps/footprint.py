@@ -123,11 +123,7 @@ def cone_axis(dust: DustMap) -> Array | None:
 
 def uninformed(dust: DustMap, mean: Array, std_ratio: Array | None) -> Array:
     """Where the data have said next to nothing. Without errors: where the mean is still the prior's."""
-    if std_ratio is not None:
-        return std_ratio >= INFORMED_BELOW
-    if dust.is_lognormal:  # its prior mean is not recorded, so there is nothing to go by
-        return np.zeros(np.shape(mean), bool)
-    return np.abs(mean - dust.attrs["prior_mean"]) < 1e-4 * math.sqrt(dust.attrs["variance"])
+    return dust.distribution.is_prior_mean(mean) if std_ratio is None else std_ratio >= INFORMED_BELOW
 
 
 def uninformed_at(dust: DustMap, xyz: Array) -> Array:

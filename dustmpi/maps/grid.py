@@ -37,16 +37,17 @@ class Grid:
     first: Array  # the centre of voxel [0, 0, 0]
     shape: tuple[int, ...]
     voxel: float
+    positive: bool = False  # whether the density is, so that the extinction may not fall
+    resolves_model: bool = False  # whether the voxels hold all of the density, so that its integral is exact
     stride: int = 1  # use only every so many voxels
     skip: Any = 0  # starting with these
     sample: int | None = None  # use only this sample, as if it were a plain field
-    positive: bool = False  # whether the density is, so that the extinction may not fall
-    resolves_model: bool = False  # whether the voxels hold all of the density, so that its integral is exact
 
     @classmethod
-    def read(cls, group: h5py.Group) -> Self:
-        first = np.array([group[axis][0] for axis in "xyz"], float)
-        return cls(group, first, tuple(len(group[axis]) for axis in "xyz"), float(group.attrs["voxel"]))
+    def read(cls, group: h5py.Group, *, positive: bool = False, node_spacing: float = 0) -> Self:
+        first, voxel = np.array([group[axis][0] for axis in "xyz"], float), float(group.attrs["voxel"])
+        shape = tuple(len(group[axis]) for axis in "xyz")
+        return cls(group, first, shape, voxel, positive, resolves_model=voxel <= node_spacing * (1 + 1e-9))
 
     @property
     def lower(self) -> Array:

@@ -9,6 +9,8 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
 from dustmpi.maps import DustMap, footprint
+from dustmpi.maps.distributions import Normal
+from dustmpi.maps.layout import FIELD_UNITS
 from dustmpi.mocks import Truth
 from dustmpi.model.prior import Prior
 from dustmpi.units import MAG_PER_ATTENUATION, Array
@@ -68,18 +70,15 @@ def score_map(dust: DustMap, truth: Truth) -> dict[str, Score]:
 
     A truth may also name "test positions", at which a map with a grid is queried.
     """
-    prior = None
-    if not dust.is_lognormal:
-        prior = Prior(*(dust.attrs[name] for name in ("scale_length", "variance", "alpha", "prior_mean")))
     scores = {}
     for group, name in (("points", "points"), ("grid", "voxels")):
         if group in dust:
             held = with_truth(dust, group, truth)
             informed = ~footprint.uninformed(dust, held["mean"], held.get("std_ratio"))
-            scores[name] = _score(prior, held)
-            scores[f"informed {name}"] = _score(prior, {key: item[informed] for key, item in held.items()})
+            scores[name] = _score(dust, held)
+            scores[f"informed {name}"] = _score(dust, {key: item[informed] for key, item in held.items()})
     if truth.test_positions is not None and "grid" in dust:
-        scores["test positions"] = _score(prior, _queried(dust, truth, truth.test_positions))
+        scores["test positions"] = _score(dust, _queried(dust, truth, truth.test_positions))
     return scores
 
 
@@ -128,9 +127,7 @@ def with_truth(dust: DustMap, group: str, truth: Truth) -> dict[str, Array]:
     while math.prod(-(-size // step) for size in shape) > _MOST_POSITIONS:
         step += 1
     some = slice(None, None, step)
-    names = {"mean", "std", "median", "log_std", "std_ratio", "extinction", "extinction_std"} & set(
-        dust[group]
-    )
+    names = [name for name in FIELD_UNITS if name in dust[group] and "samples" not in name]
     held = {name: dust[f"{group}/{name}"][(some,) * len(shape)].ravel() for name in names}
     if group == "points":
         xyz = dust["points/xyz"][some]
@@ -155,12 +152,12 @@ def _queried(dust: DustMap, truth: Truth, xyz: Array) -> dict[str, Array]:
     return held | {"true_extinction": MAG_PER_ATTENUATION * truth.attenuation(xyz)}
 
 
-def _score(prior: Prior | None, held: dict[str, Array]) -> Score:
-    """`prior` is that of a Gaussian map, and None for a positive one."""
+def _score(dust: DustMap, held: dict[str, Array]) -> Score:
     if not len(held["mean"]):
         return Score(positions=0)
-    values = _density_scores(held) | _interval_scores(held) | _extinction_scores(held)
-    if prior is not None:
+    values = _density_scores(held) | _interval_scores(dust.distribution, held) | _extinction_scores(held)
+    if not dust.is_lognormal:  # the paper's scores need its Gaussian prior
+        prior = Prior(*(dust.attrs[name] for name in ("scale_length", "variance", "alpha", "prior_mean")))
         values |= _scores_against(prior, held)
     return Score(**{name: float(value) for name, value in values.items()})
 
@@ -179,14 +176,11 @@ def _density_scores(held: dict[str, Array]) -> dict[str, float]:
     return values
 
 
-def _interval_scores(held: dict[str, Array]) -> dict[str, float]:
-    true = held["truth"]
-    if "log_std" in held:
-        z = np.log(held["median"] / true.clip(np.finfo(np.float32).tiny)) / held["log_std"]
-    elif "std" in held:
-        z = (held["mean"] - true) / held["std"]
-    else:
+def _interval_scores(distribution: Normal, held: dict[str, Array]) -> dict[str, float]:
+    if distribution.spread not in held:
         return {}
+    true = held["truth"]
+    z = distribution.error_in_sigmas(held[distribution.middle], held[distribution.spread], true)
     in_clouds = true >= np.quantile(true, 1 - _CLOUDS)
     return {
         "z_mean": z.mean(),

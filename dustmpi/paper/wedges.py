@@ -40,14 +40,14 @@ def at_both_noise_levels(seed: int = 0) -> Findings:
             means, stds = (dust[f"points/{name}"][:].reshape(len(WEDGES), -1) for name in ("mean", "std"))
             image = slices.draw_slice(picture, dust, plane=plane, norm=norm)
         picture.set_title(f"map, σ = {noise}")
-        excesses = means - Truth(mock.truth.parts[:1]).density(_LINES)
+        found_cloud = means - Truth(mock.truth.parts[:1]).density(_LINES)
         for number, (name, l) in enumerate(WEDGES.items()):
             _draw_profile(row[number], means[number], stds[number], mock.truth.density(_LINES[number]))
             row[number].set_title(f"{name} wedge (l = {l:g}°), σ = {noise}")
             table[f"σ = {noise}, {name}"] = {
-                "excess at 3–3.5 kpc": excesses[number, _IN_CLOUD].mean(),
+                "excess at 3–3.5 kpc": found_cloud[number, _IN_CLOUD].mean(),
                 "std there": stds[number, _IN_CLOUD].mean(),
-                "largest excess at (pc)": _DISTANCE[excesses[number].argmax()],
+                "largest excess at (pc)": _DISTANCE[found_cloud[number].argmax()],
                 "mean std": stds[number].mean(),
             }
         notes.append(f"quick θ at σ = {noise}: {quick_variance(mock.catalog, CELL_SIZE):.3g}")

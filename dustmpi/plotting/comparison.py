@@ -24,7 +24,7 @@ def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
     A map without a grid is drawn at its points, over the mean against the truth.
     """
     group = "grid" if "grid" in dust else "points"
-    error = "log_std" if dust.is_lognormal else "std"  # there, std would look just like the mean
+    error = dust.distribution.spread
     names = ["truth", "mean", *([error] if f"{group}/{error}" in dust else [])]
     if group == "grid":
         planes = slices.best_planes(dust)
@@ -39,7 +39,7 @@ def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
     above, below = figure.subfigures(2, squeeze=False, height_ratios=[size[1] - 1.9, 1.9])[:, 0]
     table = above.subplots(len(planes), len(names), squeeze=False, sharey="row", height_ratios=heights)
     images = {
-        name: _draw_column(column, planes, rows, name, log=dust.is_lognormal)
+        name: _draw_column(column, dust, planes, rows, name)
         for column, name in zip(table.T, names, strict=True)
     }
     stars = f" from {len(dust['stars/xyz']):,} stars" if "stars" in dust else ""
@@ -50,8 +50,7 @@ def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
     bar: dict[str, Any] = {"location": "bottom", "pad": 0.02, "shrink": 0.8}
     density = above.colorbar(images["mean"], ax=table[:, :2], label=LABELS["mean"], aspect=50, **bar)
     lowest = np.nanmin(np.concatenate([row[name].ravel() for row in rows for name in names[:2]]))
-    if not dust.is_lognormal:
-        density.ax.set_xlim(left=np.clip(lowest, density.vmin, 0))
+    density.ax.set_xlim(left=max(min(lowest, 0), density.vmin))  # no further below 0 than the values go
     if error in images:
         above.colorbar(images[error], ax=table[:, 2], label=LABELS[error], aspect=24, **bar)
     if group == "grid":
@@ -68,11 +67,11 @@ def _in_plane(dust: DustMap, truth: Truth, plane: Plane, names: list[str]) -> di
 
 
 def _draw_column(
-    column: Array, planes: list[Plane], rows: list[dict[str, Array]], name: str, *, log: bool
+    column: Array, dust: DustMap, planes: list[Plane], rows: list[dict[str, Array]], name: str
 ) -> Any:
     """The truth and the mean share the truth's colour scale, and the truth is never greyed out."""
     field, scale = (name, name) if "std" in name else ("mean", "truth")
-    norm = slices.colours(field, np.concatenate([row[scale].ravel() for row in rows]), log=log)["norm"]
+    norm = slices.norm_for(dust, field, np.concatenate([row[scale].ravel() for row in rows]))
     image: Any = None
     for axes, plane, row in zip(column, planes, rows, strict=True):
         hidden = row["hidden"] & (name != "truth")

@@ -66,7 +66,7 @@ def _unseen_sightlines(dust: DustMap, ends: Array) -> Array:
         return dust.sources.contains(ends) & (sky.reach(ends / distance_of(ends)[..., None]) == 0)
     way = np.linspace(0.05, 0.95, 10)[:, None, None, None] * ends
     # A positive map can tell which part of the way the extinction comes from.
-    weights = dust.sources.values("mean", way) if dust.is_lognormal else np.ones(way.shape[:-1])
+    weights = dust.sources.values("mean", way) if dust.distribution.positive else np.ones(way.shape[:-1])
     return np.nansum(weights * footprint.grey_at(dust, way), axis=0) > np.nansum(weights, axis=0) / 2
 
 
@@ -100,7 +100,8 @@ def draw_profile(
         raise DustError(
             f"the sightline to {direction_text(direction)} misses the map. 'dustmpi info' gives its bounds."
         )
-    if dust.is_lognormal and not integrated:
+    is_log = dust.distribution.positive and not integrated
+    if is_log:
         axes.set_yscale("log")
     else:
         axes.axhline(0, color="0.6", linewidth=0.5)
@@ -110,7 +111,7 @@ def draw_profile(
     else:
         low, high = dust.query_xyz(xyz, "percentile", integrated, pct=_ONE_SIGMA).T
         axes.fill_between(distances, low, high, color=LINE, alpha=0.25, lw=0, label="map ± 1σ")
-        if dust.is_lognormal and not integrated:  # the band is centred on this, well below the mean
+        if is_log:  # the band is centred on this, well below the mean
             axes.plot(distances, dust.query_xyz(xyz, "median"), "--", color=LINE, lw=0.7, label="median")
     if mask:
         hidden = footprint.grey_at(dust, xyz).tolist()

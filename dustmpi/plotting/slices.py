@@ -143,7 +143,7 @@ def draw_slice(
     xyz = plane.positions()
     values = density_at(dust, xyz, field)
     hidden = footprint.grey_at(dust, xyz) & mask
-    norm = colours(field, values[~hidden], norm, log=dust.is_lognormal)["norm"]
+    norm = norm or norm_for(dust, field, values[~hidden])
     return draw_plane(axes, plane, values, field, norm=norm, hidden=hidden if mask else None)
 
 
@@ -206,6 +206,11 @@ def colours(field: str, values: Array, norm: Normalize | None = None, log: bool 
     # A small patch of sky may have much the same extinction all over, and then white cannot be zero.
     white = finite.min() if field == "extinction" and finite.size and top / 2 < finite.min() < top else 0
     return {"cmap": SIGNED, "norm": norm or Normalize(2 * white - top, top)}
+
+
+def norm_for(dust: DustMap, field: str, values: Array) -> Normalize:
+    """The colour scale for some values of a map's field."""
+    return colours(field, values, log=dust.distribution.positive)["norm"]
 
 
 def frame_plane(axes: Axes, plane: Plane) -> None:

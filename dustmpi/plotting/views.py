@@ -132,7 +132,7 @@ def _pictures(
 
     def draw(axes: Axes, number: int, field: str) -> Any:
         seen = np.concatenate([picture[~grey] for picture, grey in zip(values[field], hidden, strict=True)])
-        norm = slices.colours(field, seen, log=dust.is_lognormal)["norm"]
+        norm = slices.norm_for(dust, field, seen)
         return slices.draw_plane(
             axes, planes[number], values[field][number], field, norm=norm, hidden=hidden[number]
         )
@@ -187,18 +187,18 @@ def _points(dust: DustMap, options: PlotOptions) -> list[_Band]:
     planes = slices.projection_planes(xyz)
 
     def scatter(axes: Axes, number: int, field: str) -> Any:
-        norm = slices.colours(field, held[field][~hidden], log=dust.is_lognormal)["norm"]
+        norm = slices.norm_for(dust, field, held[field][~hidden])
         return panels.draw_points(axes, planes[number], xyz, held[field], field, norm, hidden)
 
     def against_distance(part: FigureBase) -> None:
         pairs = [pair for pair in (("mean", "std"), ("extinction", "extinction_std")) if pair[0] in held]
         for axes, (field, std) in zip(part.subplots(1, len(pairs), squeeze=False)[0], pairs, strict=True):
             for some, colour in ((hidden, UNINFORMED), (~hidden, LINE)):
-                error = _error_bars(held, field, std)[:, some] if std in held else None
+                error = _error_bars(dust, held, field)[:, some] if std in held else None
                 style = {"color": colour, "ecolor": (colour, 0.25), "ms": 2.5, "lw": 0.5, "rasterized": True}
                 axes.errorbar(distance_of(xyz[some]), held[field][some], error, fmt=".", **style)
             axes.set(xlabel="distance (pc)", ylabel=LABELS[field])
-            if dust.is_lognormal and field == "mean":
+            if dust.distribution.positive and field == "mean":
                 axes.set_yscale("log")
 
     return [_table(planes, _fields(dust), scatter), _Band(2.2, against_distance)]
@@ -230,17 +230,18 @@ def _subdomains(dust: DustMap, options: PlotOptions) -> list[_Band]:
     return [_Band(sum(heights) + 2 * _PANEL_MARGIN, draw)]
 
 
-def _error_bars(held: dict[str, Array], field: str, std: str) -> Array:
-    """How far a 1 σ interval reaches below and above the mean, as (2, M)."""
-    if field == "mean" and "log_std" in held:
-        low, high = held["median"] * np.exp([-held["log_std"], held["log_std"]])
-        return np.array([held["mean"] - low, high - held["mean"]]).clip(0)
-    return np.array([held[std], held[std]])
+def _error_bars(dust: DustMap, held: dict[str, Array], field: str) -> Array:
+    """How far a 1 σ interval reaches below and above the "mean" or the "extinction", as (2, M)."""
+    if field == "extinction":
+        return np.array([held["extinction_std"]] * 2)
+    posterior = dust.distribution
+    low, high = posterior.quantiles(held[posterior.middle], held[posterior.spread], np.array([-1, 1])).T
+    return np.array([held["mean"] - low, high - held["mean"]]).clip(0)
 
 
 def _fields(dust: DustMap) -> list[str]:
     """The mean and its error. In a lognormal map, `std` would look just like the mean."""
-    return [field for field in ("mean", "log_std" if dust.is_lognormal else "std") if not dust.lacks(field)]
+    return [field for field in ("mean", dust.distribution.spread) if not dust.lacks(field)]
 
 
 def _key(part: FigureBase, dust: DustMap) -> None:
