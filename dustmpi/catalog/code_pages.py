@@ -3,8 +3,11 @@
 import codecs
 import json
 import math
+from functools import lru_cache
 
 ASSUMED = "Windows-1252"
+
+_BLANK_ASCII = bytes.maketrans(bytes(range(128)), b" " * 128)
 
 
 def wide_encoding(start: bytes) -> str:
@@ -16,10 +19,14 @@ def wide_encoding(start: bytes) -> str:
 
 
 def encoding_of(data: bytes) -> str:
-    """The first of UTF-8, Windows-1252 and Latin-1 in which `data` is valid.
+    """The first of UTF-8, Windows-1252 and Latin-1 in which `data` is valid."""
+    # They agree on ASCII. Without it, most of a table's lines are alike, and need no call of their own.
+    return _encoding_of(b" ".join(data.translate(_BLANK_ASCII).split()))
 
-    The library's statistics of prose are turned off: they take a table's few °, ± and λ for a wrong encoding.
-    """
+
+@lru_cache(maxsize=1024)
+def _encoding_of(data: bytes) -> str:
+    """The library's statistics of prose are off, as they take a few °, ± or λ for a wrong encoding."""
     from charset_normalizer import from_bytes
 
     choices = ["utf_8", "cp1252", "latin_1"]
