@@ -153,14 +153,15 @@ class Grid:
         totals = self._blank(name, len(end))
         for lines in _bundles(span, counts, math.prod(totals.shape[1:])):
             n = counts[lines]
-            lasts = np.cumsum(n) - 1
-            firsts = lasts + 1 - n
+            firsts = np.cumsum(n) - n
+            cut = np.flatnonzero(steps[lines] != n)  # the lines that end within a step
+            lasts = firsts[cut] + n[cut] - 1
             taken = np.arange(n.sum()) - np.repeat(firsts - 0.5, n)
             xyz = np.repeat(span[lines].T / steps[lines], n, axis=1) * taken
             xyz += np.repeat(start[lines].T, n, axis=1)
             xyz.T[lasts] = xyz.T[lasts].clip(self.lower, self.upper)
             density = self.interpolate(name, xyz.T)
-            density.T[..., lasts] *= steps[lines] - (n - 1)
+            density.T[..., lasts] *= steps[lines[cut]] - (n[cut] - 1)
             totals[lines] = np.add.reduceat(density, firsts)
         return (totals.T * (MAG_PER_ATTENUATION * length / steps)).T
 
