@@ -42,6 +42,8 @@ _LIBRARIES = (
     "numba",
     "astropy",
     "astropy_healpix",
+    "charset_normalizer",
+    "finufft",
     "h5py",
     "pyarrow",
     "matplotlib",

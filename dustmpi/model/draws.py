@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.lattice_waves import Lattice
+from dustmpi.model.lattice_waves import RegularGrid
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.runtime.polynomial import polynomial
 from dustmpi.units import Array, distance_of
@@ -38,7 +38,7 @@ class Draw:
     def density(self, xyz: Array) -> Array:
         """ρ at (M, 3) positions."""
         xyz = np.ascontiguousarray(xyz, np.float64)
-        lattice = Lattice.holding(xyz)
+        lattice = RegularGrid.holding(xyz)
         if lattice is None or not lattice.is_quicker_than(len(xyz)):
             return self._sum(xyz, integrated=False)
         return lattice.sum_waves(self._waves, self._phases) * self._amplitude

@@ -19,7 +19,7 @@ _LONGEST = 2048  # nodes along an axis
 
 
 @dataclass(frozen=True)
-class Lattice:
+class RegularGrid:
     """Some nodes of a box-shaped lattice."""
 
     corner: Array  # pc
@@ -69,7 +69,7 @@ class Lattice:
 
 @compiled
 def _fit_lattice(xyz: Array, corner: Array, spacing: Array, shape: Array, indices: Array) -> bool:
-    """Fill in the fields of a `Lattice`. The spacing is taken from the two lowest planes along each axis."""
+    """Fill in the fields of a `RegularGrid`. The spacing is taken from the two lowest planes along each axis."""
     for axis in range(3):
         low, high, step = np.inf, -np.inf, np.inf
         for value in xyz[:, axis]:
