@@ -69,7 +69,7 @@ class RegularGrid:
 
 @compiled
 def _fit_lattice(xyz: Array, corner: Array, spacing: Array, shape: Array, indices: Array) -> bool:
-    """Fill in the fields of a `RegularGrid`. The spacing is taken from the two lowest planes along each axis."""
+    """Fill in the fields of a `RegularGrid`. The spacing is that of the two lowest planes on each axis."""
     for axis in range(3):
         low, high, step = np.inf, -np.inf, np.inf
         for value in xyz[:, axis]:
