@@ -58,15 +58,28 @@ def paper_case(stars, cells, points):
     flags = ["--scale-length", 2000, "--variance", 1.8e-7, "--cell-size", size, "--points", table]
     flags += ["--cells", "sightline", "--solver", "direct", "--subdomains", 1]
     label = f"N = {stars:,}, J = {cell_counts(catalog.distance, size).sum():,}, {points:,} points"
-    return solve(label, mock("gaia-wedge", stars)[0], *flags, threads=2, turns=2)
+    return solve(label, mock("gaia-wedge", stars)[0], *flags, threads=2)
 
 
 def paper():
     paper_case(230, 3203, 30_000)
     paper_case(1000, 8185, 30_000)
-    run, bare = paper_case(10_000, 100_000, 30_000), min(bare_seconds(10_000, 30_000) for _ in range(2))
-    judge(f"time over bare LAPACK's {bare:.1f} s", run.seconds / bare, at_most=1.5)
-    judge("GB beyond 8 N² bytes", (run.peaks[0] - 8 * 10_000**2) / 1e9, at_most=1)
+
+
+def against_lapack(stars):
+    """The paper's largest case, or a smaller one with as many cells to a star. The two take turns."""
+    turns = [(paper_case(stars, 10 * stars, 30_000), bare_seconds(stars, 30_000)) for _ in range(3)]
+    run, bare = min((run for run, _ in turns), key=lambda run: run.seconds), min(bare for _, bare in turns)
+    judge(f"time over bare LAPACK's {bare:.1f} s", run.seconds / bare, at_most=1.4)
+    judge("GB beyond 8 N² bytes", (run.peaks[0] - 8 * stars**2) / 1e9, at_most=1)
+
+
+def largest():
+    against_lapack(10_000)
+
+
+def smaller():
+    against_lapack(8000)
 
 
 def kepler():
@@ -95,4 +108,4 @@ def distributed():
 
 
 if __name__ == "__main__":
-    run_cases(kernel, paper, kepler, subdomains, distributed)
+    run_cases(kernel, paper, largest, smaller, kepler, subdomains, distributed)

@@ -1,10 +1,12 @@
 """The positions at which a map is checked, and the reference solves for them."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import ndtri
 
 from dustmpi.domain.targets import Points, Targets
 from dustmpi.gaussian.cells.cost import sightline_pair_seconds
@@ -20,92 +22,71 @@ from dustmpi.runtime import pace, progress, rates
 from dustmpi.runtime.shared import Shared
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
-_SHARE_OF_RUN = 0.08  # of the forecast time without any samples, for the reference solves
-_UNITS = np.array([[1.0], [MAG_PER_ATTENUATION]])  # of the density and the extinction, as the map has them
-_MEDIAN_OF_UNIT_NORMAL = 0.6745  # of its absolute value
-_NEAR_PAIR = 2 * rates.TABLE_LOOK_UP  # they are sized at this rate, so a wide field gets none the fewer
+# Of the forecast time without samples. Small solves fall short of the rates, so they take up to a tenth.
+_SHARE_OF_RUN = 0.05
 _SCATTERED = 160  # checks at stars, which measure the interpolation
-_WITH_ONE_REFERENCE = 512  # checks, if one reference holds all the stars
-# Otherwise checks come in clusters, each with a reference of its own.
-_FEWEST_CLUSTERS = 24
-_MOST_CLUSTERS = 96
-_ENOUGH_CHECKS = 64
-_MOST_IN_CLUSTER = 8
+_CLUSTERS, _MOST_IN_CLUSTER = 64, 4  # of the checks that measure the solve
 _STARS_FOR_EACH_CHECK = 8  # a cluster may span one part in so many of its reference's stars
-_BUDGETS = 400, 560, 800, 1100, 1600, 2200, 3200  # stars and pseudo-stars in a reference
-_MOST_FOR_ONE_REFERENCE = 8000  # stars; its K takes 0.5 GB, and it is held twice
+_BUDGETS = np.geomspace(400, 4000, 13).round()  # stars and pseudo-stars in a reference
+_UNITS = np.array([[1.0], [MAG_PER_ATTENUATION]])  # of the density and the extinction, as the map has them
 
 
 @dataclass(frozen=True, eq=False)
 class CheckPlan:
     xyz: Array  # (M, 3)
-    clusters: tuple[slice, ...]  # runs of them that share a reference; none if the plan is exact
-    budget: int  # the stars and pseudo-stars in each reference
+    clusters: tuple[slice, ...] = ()  # runs of them that share a reference; none if the plan is exact
+    budget: int = 0  # the stars and pseudo-stars in each reference
     pair_seconds: float = 0.0  # for an entry of their K
+
+    def seconds_at(self, pair_seconds: float, flop_seconds: float) -> float:
+        """On one core. Where there are several clusters, each is also solved with half the budget."""
+        checks = np.array([cluster.stop - cluster.start for cluster in self.clusters])
+        stars = self.budget / np.array([[1], [2]] if len(checks) > 1 else [[1]])
+        pairs, flops = stars * (stars / 2 + 3 * checks), stars**2 * (stars / 3 + 2 * checks)
+        return float(np.sum(pairs * pair_seconds + flops * flop_seconds))
 
     @property
     def seconds(self) -> float:
         """On one core of this machine."""
-        here = self.pair_seconds * pace.slowness("direct"), rates.FLOP * pace.slowness(pace.LAPACK)
-        if len(self.clusters) == 1:
-            return _reference_seconds(self.budget, *here, checks=self.clusters[0].stop)
-        return len(self.clusters) * _cluster_seconds(self.budget, *here)
+        return self.seconds_at(
+            self.pair_seconds * pace.slowness("direct"), rates.FLOP * pace.slowness(pace.LAPACK)
+        )
 
     @property
     def bytes(self) -> float:
-        """K is held twice, and so are the two rows of q and of K⁻¹q for each check."""
-        checks = max((cluster.stop - cluster.start for cluster in self.clusters), default=0)
-        return 2 * rates.FLOAT_BYTES * self.budget * (self.budget + 4 * checks)
+        """For K, and for the two rows of q of each check, which are held twice."""
+        return rates.FLOAT_BYTES * self.budget * (self.budget + 4 * len(self.xyz))
 
 
-def plan_checks(
-    kernel: Kernel, stars: Array, targets: Targets, plan: GaussianPlan, total: int | None = None
-) -> CheckPlan:
+def plan_checks(kernel: Kernel, stars: Array, targets: Targets, plan: GaussianPlan, total: int) -> CheckPlan:
     """A map's error is judged at its points if it has any, and otherwise at the stars that it covers.
 
-    If `stars` are only a sample, give the `total`.
+    The references are the largest that their share of the run affords: best of all, one that holds every
+    star. `stars` are a sample of the `total`.
     """
-    total = total or len(stars)
-    points = targets.find(Points)
-    at_stars = stars_covered(stars, targets)
+    points, at_stars = targets.find(Points), stars_covered(stars, targets)
+    scattered = at_stars[: _SCATTERED * (len(targets) > len(points or ()))]
+    if plan.is_exact:
+        return CheckPlan(scattered)
     candidates = fair_sample(points.xyz, SAMPLED) if points else at_stars
     candidates = candidates[distance_of(candidates) > 0] if distance_of(candidates).any() else at_stars
-    interpolated = at_stars[: _SCATTERED * (len(targets) > len(points or ()))]
-    if plan.is_exact:
-        return CheckPlan(interpolated, (), 0)
-    seconds = _SHARE_OF_RUN * (rates.START + plan.seconds - plan.sample_seconds)
-    pair = sightline_pair_seconds(kernel, stars, stars)
-    at_least = _FEWEST_CLUSTERS * _cluster_seconds(_BUDGETS[0])
-    if total <= _MOST_FOR_ONE_REFERENCE and _reference_seconds(total) <= max(seconds, 2 * at_least):
-        judged = candidates[:_WITH_ONE_REFERENCE]
-        xyz = np.vstack([judged, interpolated]) if points else judged
-        return CheckPlan(xyz, (slice(0, len(judged)),), total, pair)
-    # Of the affordable ways, the one with the largest references that still gives enough checks.
-    for budget in reversed(_BUDGETS):
-        size = budget / _STARS_FOR_EACH_CHECK * len(candidates) / total
-        size = min(int(np.clip(size, 1, _MOST_IN_CLUSTER)), len(candidates))
-        count = min(int(seconds / _cluster_seconds(budget)), _MOST_CLUSTERS)
-        if count >= _FEWEST_CLUSTERS and count * size >= _ENOUGH_CHECKS:
-            break
-    count = max(count, _FEWEST_CLUSTERS)
-    space = similarity_space(kernel, candidates)
-    nearest = np.argsort(cdist(space[:count], space), axis=1, kind="stable")[:, :size]
-    clusters = tuple(slice(n * size, (n + 1) * size) for n in range(len(nearest)))
-    return CheckPlan(np.vstack([candidates[nearest.ravel()], interpolated]), clusters, budget, pair)
+    pair, space = sightline_pair_seconds(kernel, stars, stars), similarity_space(kernel, candidates)
+    nearest = np.argsort(cdist(space[:_CLUSTERS], space), axis=1, kind="stable")[:, :_MOST_IN_CLUSTER]
 
+    def in_clusters(budget: int) -> CheckPlan:
+        members = nearest[:, : max(int(budget / _STARS_FOR_EACH_CHECK * len(candidates) / total), 1)]
+        clusters = tuple(slice(*ends) for ends in pairwise(range(0, members.size + 1, members.shape[1])))
+        return CheckPlan(np.vstack([candidates[members.ravel()], scattered]), clusters, budget, pair)
 
-def _reference_seconds(
-    stars: float, pair_seconds: float = _NEAR_PAIR, flop_seconds: float = rates.FLOP, checks: int = 0
-) -> float:
-    covariances = stars * (stars / 2 + 1.5 * checks) * pair_seconds
-    return covariances + stars**2 * (stars / 3 + 4 * checks) * flop_seconds
-
-
-def _cluster_seconds(
-    budget: int, pair_seconds: float = _NEAR_PAIR, flop_seconds: float = rates.FLOP
-) -> float:
-    """A cluster is also solved with half the budget, to gauge the reference's own error."""
-    return sum(_reference_seconds(stars, pair_seconds, flop_seconds) for stars in (budget, budget / 2))
+    ways = [in_clusters(int(budget)) for budget in _BUDGETS]
+    if total <= _BUDGETS[-1]:
+        judged = candidates[: _CLUSTERS * _MOST_IN_CLUSTER]
+        xyz = np.vstack([judged, scattered]) if points else judged
+        ways.append(CheckPlan(xyz, (slice(0, len(judged)),), total, pair))
+    # They are priced as if their sightlines never parted, so that a wide field gets none the smaller.
+    costs = [way.seconds_at(2 * rates.TABLE_LOOK_UP, rates.FLOP) for way in ways]
+    allowed = max(_SHARE_OF_RUN * (rates.START + plan.seconds - plan.sample_seconds), costs[0])
+    return [way for way, cost in zip(ways, costs, strict=True) if cost <= allowed][-1]
 
 
 def reference_values(checks: CheckPlan, model: GaussianModel, stars: Shared[Measurements]) -> dict[str, Any]:
@@ -132,7 +113,7 @@ def reference_values(checks: CheckPlan, model: GaussianModel, stars: Shared[Meas
     mean, std, rougher = team.sum(values)
     prior_mean = np.array([prior.mean_function.density(xyz), prior.mean_function.attenuation(xyz)])
     # Halving its stars about doubles a reference's squared error. A median ignores the few that it ruins.
-    own_error = np.median(np.abs(rougher - mean) / std, axis=1) / _MEDIAN_OF_UNIT_NORMAL
+    own_error = np.median(np.abs(rougher - mean) / std, axis=1) / ndtri(0.75)
     return {
         "mean": (_UNITS * (prior_mean + mean)).tolist(),
         "std": (_UNITS * std).tolist(),

@@ -21,7 +21,6 @@ class StarTree:
     def __init__(self, kernel: Kernel, xyz: Array, noise: Array) -> None:
         self.kernel = kernel
         self.nodes = _grow(np.ascontiguousarray(xyz), 1 / noise, 2 << (len(xyz) - 1).bit_length())
-        self.bounds = _bound(self.nodes)  # (nodes, 2, 3): the lower and upper corners around the members
 
     def pseudo_stars(self, chosen: Array) -> tuple[Array, Array]:
         """The positions and the noise variances of some nodes."""
@@ -72,16 +71,3 @@ def _grow(xyz: Array, weight: Array, size: int) -> Array:
             for mean in range(WEIGHT):
                 nodes[k, mean] = share * nodes[2 * k, mean] + (1 - share) * nodes[2 * k + 1, mean]
     return nodes
-
-
-@compiled
-def _bound(nodes: Array) -> Array:
-    bounds = np.zeros((len(nodes), 2, 3), np.float32)
-    for k in range(len(nodes) - 1, 0, -1):
-        for axis in range(3):
-            if nodes[k, STOP] == nodes[k, START] + 1:
-                bounds[k, 0, axis] = bounds[k, 1, axis] = nodes[k, axis] * nodes[k, DISTANCE]
-            elif nodes[k, STOP] > nodes[k, START]:
-                bounds[k, 0, axis] = min(bounds[2 * k, 0, axis], bounds[2 * k + 1, 0, axis])
-                bounds[k, 1, axis] = max(bounds[2 * k, 1, axis], bounds[2 * k + 1, 1, axis])
-    return bounds

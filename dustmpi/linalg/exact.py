@@ -7,7 +7,6 @@ from scipy.linalg import blas, cho_factor, cho_solve, lapack
 
 from dustmpi.model import line_integrals
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.line_tables import sightline_table
 from dustmpi.units import Array, distance_of
 
 BOTH = False, True  # as `integrated`: the density, then the attenuation
@@ -70,22 +69,17 @@ class ExactPosterior:
 
     def _covariances(self, xyz: Array, integrated: tuple[bool, ...]) -> Array:
         """The rows q."""
-        return np.vstack(
-            [
-                line_integrals.covariances(self._kernel, xyz, self.stars, integrated=each, blur=self._blur)
-                for each in integrated
-            ]
-        )
+        q = np.empty((len(integrated), len(xyz), len(self.stars)))
+        for rows, each in zip(q, integrated, strict=True):
+            line_integrals.covariances(self._kernel, xyz, self.stars, each, rows, blur=self._blur)
+        return q.reshape(-1, len(self.stars))
 
     def _upper(self) -> Array:
         """Lᵀ, in Fortran's order. It is no `cached_property`, whose lock would make threads take turns."""
-        kernel, share = self._kernel, line_integrals.JITTER
-        while (
-            self._factor is None
-        ):  # only α near 2, where the kernel is not a covariance, takes a second turn
-            rays, matrix = line_integrals.as_rays(kernel, self.stars), np.zeros((len(self.stars),) * 2)
-            line_integrals.fill_rows(sightline_table(kernel.alpha, self._blur), rays, True, rays, 0, matrix)
-            matrix *= kernel.variance * kernel.scale_length**2
+        stars, share = self.stars, line_integrals.JITTER
+        while self._factor is None:  # only α near 2, where the kernel is no covariance, takes a second turn
+            matrix = np.zeros((len(stars), len(stars)))
+            line_integrals.covariances(self._kernel, stars, stars, True, matrix, reach=0, blur=self._blur)
             np.fill_diagonal(matrix, matrix.diagonal() + np.maximum(self._noise, share * matrix.diagonal()))
             upper, failed = lapack.dpotrf(matrix.T, clean=False, overwrite_a=True)
             self._factor, share = None if failed else upper, 10 * share

@@ -29,6 +29,8 @@ from dustmpi.units import Array, distance_of
 
 # A star's noise must be at least this share of its signal's variance, to outweigh the table's error.
 JITTER = 2e-6
+_ALL = 2**40  # columns
+_PAIRS_AT_ONCE = 2**18  # for each thread
 
 
 def as_rays(kernel: Kernel, xyz: Array) -> Array:
@@ -46,14 +48,23 @@ def attenuation_covariance(kernel: Kernel, xyz: Array) -> Array:
     return out
 
 
-def covariances(kernel: Kernel, xyz: Array, stars: Array, *, integrated: bool, blur: float = 0.0) -> Array:
-    """The rows q, (M, N), of the density at `xyz` or of its integral to there. `blur` is in λ."""
+def covariances(
+    kernel: Kernel, xyz: Array, stars: Array, integrated: bool, out: Array, reach: int = _ALL, blur: float = 0
+) -> Array:
+    """Fill and return `out`: the rows q, (M, N), of the density at `xyz` or of its integral to there.
+
+    Row m is needed only up to column m + reach. `blur` is in λ.
+    """
     # Cells blur one side only of a density's q, which halves the variance of the blur.
     table = sightline_table(kernel.alpha, blur) if integrated else point_table(kernel.alpha, blur / 2**0.5)
-    q = np.empty((len(xyz), len(stars)))
-    fill_rows(table, as_rays(kernel, xyz), integrated, as_rays(kernel, stars), len(stars), q)
-    q *= kernel.variance * kernel.scale_length ** (1 + integrated)
-    return q
+    rays = as_rays(kernel, stars)
+
+    def fill(start: int, stop: int) -> None:
+        _fill_rows(table, as_rays(kernel, xyz[start:stop]), integrated, rays, start + reach, out[start:stop])
+        out[start:stop, : stop + reach] *= kernel.variance * kernel.scale_length ** (1 + integrated)
+
+    in_threads(fill, len(xyz), _PAIRS_AT_ONCE // max(len(stars), 1) + 1)
+    return out
 
 
 def attenuation_variance(kernel: Kernel, length: Array, blur: float = 0.0) -> Array:
@@ -103,7 +114,7 @@ def _angles(ray: Array, rays: Array, count: int, work: Array) -> None:
 
 
 @compiled
-def fill_rows(table: Array, ends: Array, integrated: bool, rays: Array, diagonal: int, out: Array) -> None:
+def _fill_rows(table: Array, ends: Array, integrated: bool, rays: Array, diagonal: int, out: Array) -> None:
     """Row m of `out`, up to column m + diagonal, for the point or the sightline that ends[:, m] gives."""
     work = np.empty((WORK_ROWS, out.shape[1]))
     for m in range(len(out)):

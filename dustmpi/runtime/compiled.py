@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from threading import current_thread
 from typing import Any, TypeVar
 
 import llvmlite.binding
@@ -111,7 +112,7 @@ def in_threads(work: Callable[[int, int], Result], count: int, chunk: int) -> li
     """Call `work(start, stop)` for each `chunk` of range(count), on whichever thread is free."""
     starts = range(0, count, chunk)
     stops = [min(start + chunk, count) for start in starts]
-    if _threads == 1 or len(starts) < 2:
+    if _threads == 1 or len(starts) < 2 or current_thread().name.startswith(__name__):  # none within another
         return list(map(work, starts, stops))
-    with ThreadPoolExecutor(_threads) as pool:
+    with ThreadPoolExecutor(_threads, thread_name_prefix=__name__) as pool:
         return list(pool.map(work, starts, stops))

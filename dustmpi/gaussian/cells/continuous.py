@@ -5,11 +5,10 @@ from typing import Any, Self
 
 from dustmpi.gaussian.cells.cost import SightlineCost, sightline_pair_seconds
 from dustmpi.gaussian.cells.protocol import CellKind, Sightlines
-from dustmpi.model import line_integrals, line_tables
+from dustmpi.model import line_integrals
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
 from dustmpi.runtime import rates
-from dustmpi.runtime.compiled import in_threads
 from dustmpi.units import Array, distance_of
 
 
@@ -36,22 +35,11 @@ class ExactSightlines(Sightlines):
     """The tables give their covariances, however long they are beside λ."""
 
     def with_points(self, xyz: Array, out: Array) -> None:
-        self._fill(line_tables.point_table(self.kernel.alpha), xyz, False, len(self.ends), out)
+        line_integrals.covariances(self.kernel, xyz, self.ends, integrated=False, out=out)
 
     def with_sightlines(self, other: Self, out: Array, diagonal: int | None = None) -> None:
         reach = len(self.ends) if diagonal is None else diagonal
-        self._fill(line_tables.sightline_table(self.kernel.alpha), other.ends, True, reach, out)
-
-    def _fill(self, table: Array, xyz: Array, integrated: bool, reach: int, out: Array) -> None:
-        rays = line_integrals.as_rays(self.kernel, self.ends)
-        unit = self.kernel.variance * self.kernel.scale_length ** (1 + integrated)
-
-        def fill(start: int, stop: int) -> None:
-            targets = line_integrals.as_rays(self.kernel, xyz[start:stop])
-            line_integrals.fill_rows(table, targets, integrated, rays, start + reach, out[start:stop])
-            out[start:stop, : stop + reach] *= unit
-
-        in_threads(fill, len(xyz), 64)
+        line_integrals.covariances(self.kernel, other.ends, self.ends, integrated=True, out=out, reach=reach)
 
     def variance(self) -> Array:
         return line_integrals.attenuation_variance(self.kernel, distance_of(self.ends))
