@@ -4,16 +4,14 @@ Run as `python benchmarks/against_release.py [CASE ...]`, in a Git checkout and 
 versions take turns, as whole processes on 2 ranks with the same cells.
 """
 
-import subprocess
 from functools import cache
-from pathlib import Path
 from statistics import median
 
 from processes import (
     DISK_GRID,
     DISK_PRIOR,
-    KEPT,
     SKIES,
+    checked_out,
     disk_stars,
     judge,
     points_table,
@@ -30,12 +28,7 @@ RELEASE = "86a3ba2"
 @cache
 def release():
     """The folder of the release, with its loops compiled."""
-    folder = KEPT / "release"
-    if folder.exists():
-        return folder
-    folder.mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "dustmpi"], cwd=Path(__file__).parents[1])
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    folder = checked_out(RELEASE)
     flags = "--solver", "iterative", "--integrated", "--samples", 1, "--points", some_points(100)
     solve("compiling the release", disk_stars("prior", 2000), *DISK_PRIOR, *flags, source=folder)
     return folder

@@ -83,7 +83,7 @@ def real_dust():
         judge_scores(name, scores)
     flagged = [score_outliers(positive_map("messy", seed), sky("messy", seed)[1]) for seed in SEEDS]
     judge("outliers above 1 mag that are flagged, %", 100 * np.mean([f.gross for f in flagged]), at_least=90)
-    judge("sound stars that are flagged, %", 100 * np.mean([f.sound for f in flagged]), at_most=1)
+    judge("inliers that are flagged, %", 100 * np.mean([f.sound for f in flagged]), at_most=1)
 
     stars, truth = sky("messy", 0)
     gaussian = mapped("the Gaussian model, messy", stars, "--voxel", 10, "--mean-only")[1]
@@ -272,6 +272,23 @@ def catalogues():
         print(f"  {name}\n  {result.model}\n{result}\n", flush=True)
 
 
+def memory():
+    """Four ranks share the two cores, so their time means nothing."""
+    peaks = {}
+    for stars, flags in (200, ["--cell-size", 100]), (200_000, []):
+        for count in 1, 4:
+            run = solve(
+                f"{stars:,} stars on {count}", sky("clean", 0, stars)[0], "--positive", *flags, ranks=count
+            )
+            peaks[stars, count] = max(run.peaks)
+    alone, shared = (peaks[200_000, count] - peaks[200, count] for count in (1, 4))
+    judge(
+        f"beyond an empty run, a rank of 4 over a lone rank's {alone / 1e9:.2f} GB",
+        shared / alone,
+        at_most=0.45,
+    )
+
+
 def million():
     stars, truth = sky("clean", 0, 1_000_000)
     run, dust, seconds = mapped("positive", stars, "--positive", ranks=2)
@@ -281,4 +298,4 @@ def million():
 
 
 if __name__ == "__main__":
-    run_cases(real_dust, tilted_cube, prior_draws, markov_chain, ranks, catalogues, million)
+    run_cases(real_dust, tilted_cube, prior_draws, markov_chain, ranks, catalogues, memory, million)

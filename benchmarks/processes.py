@@ -102,6 +102,18 @@ def solve(label, catalog, *flags, ranks=1, threads=1, turns=1, source=None):
     return run
 
 
+def checked_out(commit):
+    """A folder with the package as it was at a commit."""
+    folder = KEPT / commit
+    if not folder.exists():
+        archive = subprocess.check_output(
+            ["git", "archive", commit, "dustmpi"], cwd=Path(__file__).parents[1]
+        )
+        folder.mkdir()
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
 @cache
 def mock(kind, stars):
     """The file of a mock catalogue, and its truth."""

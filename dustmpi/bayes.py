@@ -13,7 +13,7 @@ from dustmpi.gaussian import blocks
 from dustmpi.gaussian.evidence import evidence
 from dustmpi.gaussian.model import model_of
 from dustmpi.models import FitOptions, ModelOptions
-from dustmpi.options import Options, option
+from dustmpi.options import Options, length_option, option
 from dustmpi.planning.survey import MOST_SURVEYED
 from dustmpi.runtime import progress
 from dustmpi.units import Array
@@ -21,12 +21,8 @@ from dustmpi.units import Array
 
 @dataclass(frozen=True, kw_only=True)
 class BayesOptions(Options):
-    scale_lengths: tuple[float, ...] = option(
-        (500, 1000, 2000, 3000),
-        "the table's λ (default: 500 1000 2000 3000)",
-        metavar="PC",
-        above=0,
-        unit="pc",
+    scale_lengths: tuple[float, ...] = length_option(
+        "the table's λ (default: 500 1000 2000 3000)", (500, 1000, 2000, 3000)
     )
     variances: tuple[float, ...] = option(
         (1e-8, 1e-7, 1e-6, 1e-5), "the table's θ (default: 1e-8 1e-7 1e-6 1e-5)", metavar="THETA", above=0

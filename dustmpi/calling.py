@@ -6,14 +6,11 @@ from typing import Any
 
 from dustmpi.catalog import Catalog
 from dustmpi.catalog.stars import AnyCatalog, require_stars
-from dustmpi.model.prior import Prior
+from dustmpi.model import Prior
 from dustmpi.models import Modelling, with_prior
 from dustmpi.options import Options, refuse_unknown
-from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime import Checkpoints, Machine, Resources, Shared, Team
 from dustmpi.runtime.compiled import using_threads
-from dustmpi.runtime.machine import Machine, Resources
-from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
 
 
 @contextmanager
@@ -31,7 +28,5 @@ def called_with(
         refuse_unknown(options, ["threads", "memory", *(name for group in groups for name in group.names())])
         machine = Machine.survey(team, Resources.pick(options))
         with using_threads(machine.threads):
-            yield (
-                Shared.of(catalog, team),
-                Modelling.pick(with_prior(dict(options), prior), machine, Checkpoints(team)),
-            )
+            modelling = Modelling.pick(with_prior(dict(options), prior), machine, Checkpoints(team))
+            yield Shared.of(catalog, team), modelling

@@ -23,33 +23,19 @@ from dustmpi.errors import DustError
 from dustmpi.gaussian import measuring
 from dustmpi.gaussian.model import GaussianModel
 from dustmpi.gaussian.options import GaussianMethod
-from dustmpi.model.prior import Prior
-from dustmpi.planning.outputs import OutputOptions
+from dustmpi.model import Prior
+from dustmpi.planning import OutputOptions
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.run.subdomain import Fields, Solve
 from dustmpi.run.work import solve_points
-from dustmpi.runtime import pace, petsc, progress
+from dustmpi.runtime import Machine, Resources, Shared, pace, petsc, progress
 from dustmpi.runtime.compiled import cache_folder, using_threads
-from dustmpi.runtime.machine import Machine, Resources
 from dustmpi.runtime.ranks import Team, load_mpi
-from dustmpi.runtime.shared import Shared
 from dustmpi.units import MAG_PER_ATTENUATION, distance_of
 from dustmpi.version import __version__
 
-_LIBRARIES = (
-    "numpy",
-    "scipy",
-    "numba",
-    "astropy",
-    "astropy_healpix",
-    "charset_normalizer",
-    "finufft",
-    "h5py",
-    "pyarrow",
-    "matplotlib",
-    "tqdm",
-    "yaml",
-)
+_LIBRARIES = "numpy", "scipy", "numba", "finufft", "astropy", "astropy_healpix", "h5py", "pyarrow"
+_OTHER_LIBRARIES = "charset_normalizer", "matplotlib", "tqdm", "yaml"
 _VECTOR_BITS = {"avx512f": 512, "avx": 256, "sse2": 128, "neon": 128}
 
 
@@ -69,7 +55,7 @@ def examine(team: Team, *, solve: bool = True, measure: bool = False) -> Iterato
     hosts = Counter(team.hosts())
     checks: dict[str, Callable[[], str]] = {
         "dustmpi": lambda: f"{__version__}, on Python {platform.python_version()}",
-        "libraries": lambda: ", ".join(f"{name} {import_module(name).__version__}" for name in _LIBRARIES),
+        "libraries": lambda: ", ".join(map(_with_version, _LIBRARIES + _OTHER_LIBRARIES)),
         "MPI": _mpi,
         "PETSc": _petsc,
         "SLEPc": _slepc,
@@ -108,6 +94,10 @@ def _measured_rates() -> list[Finding]:
         *findings,
         Finding("forecasts", f"now scaled by {scaled}; delete {pace.save(slownesses)} to undo"),
     ]
+
+
+def _with_version(library: str) -> str:
+    return f"{library} {import_module(library).__version__}"
 
 
 def _mpi() -> str:
@@ -158,11 +148,8 @@ def _hidden() -> bool:
 
 
 def _missing(package: str) -> DustError:
-    settings = [
-        f"{name}={os.environ[name]}"
-        for name in ("PETSC_DIR", "PETSC_ARCH", "SLEPC_DIR")
-        if name in os.environ
-    ]
+    names = "PETSC_DIR", "PETSC_ARCH", "SLEPC_DIR"
+    settings = [f"{name}={os.environ[name]}" for name in names if name in os.environ]
     cure = f"It may be hidden by {' and '.join(settings)}; unset that." if settings else petsc.INSTALL
     return DustError(f"this installation should have {package}, and Python does not find it. {cure}")
 
@@ -191,7 +178,7 @@ def _processor() -> str:
 
 
 def _tiny_solves(team: Team, machine: Machine) -> Iterator[Finding]:
-    """Map even dust in every way that is installed. This also leaves the compiled loops in the cache."""
+    """Map even dust in every way that is installed. This also leaves the Numba kernels in the cache."""
     density, random = 1e-3, np.random.default_rng(0)
     xyz, points = random.uniform(-100, 100, (300, 3)), random.uniform(-40, 40, (20, 3))
     catalog = Catalog(xyz, MAG_PER_ATTENUATION * density * distance_of(xyz), np.full(len(xyz), 0.005))

@@ -8,18 +8,16 @@ from typing import Any
 
 from dustmpi.calling import called_with
 from dustmpi.catalog import Catalog
-from dustmpi.inference.result import FitResult
+from dustmpi.inference.result import FitResult, FitTask
 from dustmpi.maps.caveats import fit_warnings
-from dustmpi.model.model import Model
+from dustmpi.model import Model
 from dustmpi.model.outliers import MOST_OUTLIERS
 from dustmpi.models import FitOptions, MethodOptions, Modelling, ModelOptions
-from dustmpi.options import Options, option
-from dustmpi.planning.job import Start
+from dustmpi.options import Options, length_option
+from dustmpi.planning import Start
 from dustmpi.planning.survey import MOST_SURVEYED
 from dustmpi.run.record import describe_request
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import fingerprint
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Shared, fingerprint, progress
 
 log = logging.getLogger(__name__)
 
@@ -28,12 +26,8 @@ log = logging.getLogger(__name__)
 class LatticeOptions(Options):
     """What a fit of the positive model shares with its solve."""
 
-    cell_size: float | None = option(
-        None,
-        "with --positive: the spacing of the nodes (default: from where the stars are)",
-        metavar="PC",
-        above=0,
-        unit="pc",
+    cell_size: float | None = length_option(
+        "with --positive: the spacing of the nodes (default: from where the stars are)"
     )
 
 
@@ -71,11 +65,8 @@ def fit(catalog: Catalog, *, comm: Any = None, **options: Any) -> Fit:
 
     Given an mpi4py `comm`, every rank of it must make the same call.
     """
-    with called_with(catalog, options, (ModelOptions, FitOptions, LatticeOptions), comm) as (
-        stars,
-        modelling,
-    ):
-        result, _ = fit_model(stars, modelling)
+    with called_with(catalog, options, (ModelOptions, FitOptions, LatticeOptions), comm) as arguments:
+        result, _ = fit_model(*arguments)
     log_warnings(result.warnings)
     return result
 
@@ -103,10 +94,11 @@ def fit_model(stars: Shared[Catalog], modelling: Modelling) -> tuple[Fit, Start]
     else:
         some = f"a sample of {len(catalog):,} of " * (len(catalog) < len(stars))
         log.info("Fitting the model to %s%s.", some, progress.counted(len(stars), "star"))
+        task = FitTask(
+            catalog, len(stars), method.cell_size, method.max_iterations, modelling.machine, checkpoints
+        )
         with progress.stage("fit"):
-            found, start = given.package.fit(
-                catalog, len(stars), given, options, method, modelling.machine, checkpoints
-            )
+            found, start = given.package.fit(task, given, options)
         result = _with_all_warnings(Fit(**vars(found)), given)
         checkpoints.save("done", {"fit": json.dumps(asdict(result)), **start})
     log.info("Fit:    %s\n        (%s)", result, result.provenance)

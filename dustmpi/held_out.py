@@ -10,19 +10,14 @@ import numpy as np
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
 from dustmpi.inference.residuals import Residuals
-from dustmpi.model.model import Model
-from dustmpi.model.observations import Measurements
+from dustmpi.model import Measurements, Model
 from dustmpi.models import Modelling
-from dustmpi.planning.job import Job
-from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning import Job, OutputOptions
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.planning.survey import MOST_SURVEYED, SAMPLED
 from dustmpi.run.subdomain import solved
 from dustmpi.run.work import solve_points
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.machine import Resources
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Checkpoints, Resources, Shared, progress
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 log = logging.getLogger(__name__)

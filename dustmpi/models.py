@@ -2,29 +2,22 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, Protocol, cast
 
 from dustmpi import gaussian, positive
-from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
 from dustmpi.gaussian.model import GaussianOptions
 from dustmpi.gaussian.options import FitOptions as FitOptions
 from dustmpi.gaussian.options import GaussianMethod
-from dustmpi.inference.result import FitResult
-from dustmpi.model.model import Model
-from dustmpi.model.observations import Measurements
+from dustmpi.inference.result import FitResult, FitTask
+from dustmpi.model import Measurements, Model, Prior
 from dustmpi.model.options import ROBUST_ONLY
-from dustmpi.model.prior import Prior
 from dustmpi.options import flag
-from dustmpi.planning.cost import Layout
-from dustmpi.planning.job import Job, Start
-from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning import Job, Layout, OutputOptions, Start
 from dustmpi.positive.model import PositiveOptions
 from dustmpi.run.subdomain import Posterior
-from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.machine import Machine
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Checkpoints, Machine, Shared
 from dustmpi.units import Array
 
 MethodOptions = GaussianMethod  # it has all the flags, of which the positive model takes some
@@ -39,17 +32,8 @@ class ModelPackage(Protocol):
     def model_of(self, given: "ModelOptions") -> Model[Any]:
         """The model that such options state."""
 
-    def fit(
-        self,
-        catalog: Catalog,
-        total: int,
-        given: "ModelOptions",
-        options: FitOptions,
-        method: MethodOptions,
-        machine: Machine,
-        checkpoints: Checkpoints,
-    ) -> tuple[FitResult, Start]:
-        """Fit what is open to a fair sample of the `total` stars. Its start spares the solve some work."""
+    def fit(self, task: FitTask, given: "ModelOptions", options: FitOptions) -> tuple[FitResult, Start]:
+        """Fit what the options leave open. Its start spares the solve some work."""
 
     def plan(
         self,
@@ -113,13 +97,12 @@ class Modelling:
     @classmethod
     def pick(cls, values: Mapping[str, Any], machine: Machine, checkpoints: Checkpoints) -> "Modelling":
         """From the keywords of a call."""
-        return cls(
+        given, fitting, method = (
             ModelOptions.pick(values),
             FitOptions.pick(values),
             MethodOptions.pick(values),
-            machine,
-            checkpoints,
         )
+        return cls(given, fitting, method, machine, checkpoints)
 
     def __post_init__(self) -> None:
         method = self.method
@@ -153,12 +136,7 @@ def with_prior(options: dict[str, Any], prior: Prior | None) -> dict[str, Any]:
         raise DustError(
             "the second argument must be a Prior, or None to fit one. The file of a map is named as output=."
         )
-    fixed = {
-        "scale_length": prior.scale_length,
-        "variance": prior.variance,
-        "alpha": prior.alpha,
-        "prior_mean": prior.mean,
-    }
+    fixed = dict(zip(("scale_length", "variance", "alpha", "prior_mean"), astuple(prior), strict=True))
     if twice := sorted(fixed.keys() & options.keys()):
         raise DustError(f"{twice[0]} is given both in the Prior and as an option. Keep one.")
     return options | fixed

@@ -39,6 +39,11 @@ def option(default: Any, help: str, **details: Any) -> Any:
     return field(default=default, metadata=metadata)
 
 
+def length_option(help: str, default: Any = None, **details: Any) -> Any:
+    """Likewise for a length in pc, or several."""
+    return option(default, help, metavar="PC", above=0, unit="pc", **details)
+
+
 def flag(name: str) -> str:
     """The command-line spelling of an option."""
     return "--" + name.replace("_", "-")

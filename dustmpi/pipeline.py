@@ -13,22 +13,18 @@ from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
 from dustmpi.fitting import ResolvedModel, log_warnings, resolve_model
 from dustmpi.maps import DustMap
-from dustmpi.model.prior import Prior
+from dustmpi.model import Prior
 from dustmpi.models import Modelling
+from dustmpi.planning import Job
 from dustmpi.planning.forecast import Spent
-from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.rejection import reject_outliers
 from dustmpi.request import Request
 from dustmpi.run import report
 from dustmpi.run.resuming import ResumableRun, stitch_array
 from dustmpi.run.work import solve_parts
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime import Checkpoints, Machine, Shared, Team, progress
 from dustmpi.runtime.compiled import using_threads
-from dustmpi.runtime.machine import Machine
-from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
 
 
 def run(

@@ -14,8 +14,7 @@ from dustmpi.linalg.similarity import similarity_space, typical_kernel
 from dustmpi.models import FitOptions, Modelling
 from dustmpi.options import option
 from dustmpi.planning.survey import MOST_SURVEYED
-from dustmpi.runtime.checkpoints import OWN_ROWS
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import OWN_ROWS, Shared
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)

@@ -10,14 +10,13 @@ from dustmpi.catalog import read_positions
 from dustmpi.catalog.stars import AnyCatalog, require_stars
 from dustmpi.errors import DustError
 from dustmpi.maps.positions import from_xyz
-from dustmpi.model.prior import Prior
+from dustmpi.model import Prior
 from dustmpi.models import MethodOptions, ModelOptions, with_prior
 from dustmpi.options import Options, refuse_unknown
-from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning import OutputOptions
 from dustmpi.rejection import InferenceOptions
 from dustmpi.run.record import describe_request
-from dustmpi.runtime.machine import Resources
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Resources, Team
 from dustmpi.units import Array
 
 OPTIONS: dict[str, type[Options]] = {

@@ -10,7 +10,7 @@ from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.fitting import log_warnings, resolve_model
 from dustmpi.held_out import DEFAULT_FOLDS, held_out
 from dustmpi.inference.calibration import Validation, warn_of_faults
-from dustmpi.model.prior import Prior
+from dustmpi.model import Prior
 from dustmpi.models import FitOptions, MethodOptions, Modelling, ModelOptions
 from dustmpi.options import Options, option
 

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Install dustmpi with MPI, PETSc and SLEPc.
 #
-#   scripts/setup.sh          .venv in the checkout: editable, with the test tools and the compiled loops
+#   scripts/setup.sh          .venv in the checkout: editable, with the test tools and the Numba kernels
 #   scripts/setup.sh FOLDER   a plain install in a venv of its own, as the container has
 #
 # On Debian and its kin the libraries come from apt. Elsewhere, or with PYTHON=/path/to/python, they are those

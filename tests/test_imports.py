@@ -29,6 +29,22 @@ def test_each_layer_imports_only_those_below():
             assert depth[inner[0]] > depth[importer], f"{path} imports {name}"
 
 
+def test_one_place_chooses_the_model():
+    importers = {"gaussian": set(), "positive": set()}
+    for path, name in imports():
+        if match := re.match(r"dustmpi\.(gaussian|positive)\b", name):
+            importers[match[1]].add(path.parts[0])
+    assert importers["positive"] == {"positive", "models.py"}
+    assert importers["gaussian"] == {"gaussian", "models.py", "bayes.py", "doctor.py", "paper"}
+
+
+def test_the_manual_names_files_that_exist():
+    files = {str(path.relative_to(ROOT)) for path in ROOT.glob("[bdt]*/**/*.py")}
+    for page in "architecture.md", "positive.md":
+        for name in re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / page).read_text("utf-8")):
+            assert any(f"/{file}".endswith(f"/{name}") for file in files), f"{page} names {name}"
+
+
 def test_one_module_imports_mpi():
     assert {str(path) for path, name in imports() if re.match("(mpi|petsc|slepc)4py", name)} == {
         "runtime/ranks.py"

@@ -8,7 +8,7 @@ from threading import Thread
 
 from dustmpi.catalog.formats import locate, naming
 from dustmpi.errors import DustError
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 
 
 def start_checksum(names: Sequence[str | Path], team: Team) -> Callable[[], str]:

@@ -30,7 +30,7 @@ from dustmpi.catalog.scanning import Recipe, Scanner, Store, Tally
 from dustmpi.catalog.selection import usable_stars
 from dustmpi.catalog.sheet import Sheet
 from dustmpi.errors import DustError
-from dustmpi.runtime.ranks import ALONE, Team
+from dustmpi.runtime import ALONE, Team
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)

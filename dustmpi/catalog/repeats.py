@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from dustmpi.catalog.sheet import BLOCK_ROWS
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 from dustmpi.units import Array
 
 _IGNORED_BITS = 4  # of a float32, which leaves a millionth: 0.2″, and more than a change of frame rounds off

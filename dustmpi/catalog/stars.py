@@ -17,8 +17,7 @@ from dustmpi.catalog.points import is_position_table, table_positions
 from dustmpi.catalog.subsampling import drawn_stars
 from dustmpi.catalog.writing import write_table
 from dustmpi.errors import DustError
-from dustmpi.runtime.ranks import ALONE, Team
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import ALONE, Shared, Team
 from dustmpi.units import Array, distance_of, to_galactic
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 from dustmpi.units import Array
 
 _SKIPPED_AT_ONCE = 2**20  # random numbers

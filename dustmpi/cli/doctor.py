@@ -14,7 +14,7 @@ import argparse
 
 from dustmpi.doctor import examine
 from dustmpi.errors import DustError
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -23,7 +23,7 @@ from pathlib import Path
 from dustmpi.cli.arguments import add_options, add_output, given
 from dustmpi.maps import DustMap
 from dustmpi.maps.export import ExportOptions, export
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 
 log = logging.getLogger(__name__)
 

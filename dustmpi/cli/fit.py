@@ -24,12 +24,8 @@ from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
 from dustmpi.fitting import LatticeOptions, fit_model, log_warnings
 from dustmpi.models import FitOptions, Modelling, ModelOptions
 from dustmpi.run.report import summarise_time
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime import Checkpoints, Machine, Resources, Shared, Team, progress
 from dustmpi.runtime.compiled import using_threads
-from dustmpi.runtime.machine import Machine, Resources
-from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
 
 log = logging.getLogger(__name__)
 

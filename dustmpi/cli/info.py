@@ -12,7 +12,7 @@ from pathlib import Path
 
 from dustmpi.maps import DustMap
 from dustmpi.maps.summary import summary
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

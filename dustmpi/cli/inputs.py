@@ -10,10 +10,8 @@ from dustmpi.catalog import Catalog, CatalogOptions, read_share
 from dustmpi.cli.arguments import add_options, apply_config, collect, given
 from dustmpi.options import Options
 from dustmpi.request import OPTIONS
-from dustmpi.runtime import progress
+from dustmpi.runtime import Shared, Team, progress
 from dustmpi.runtime.files import check_writable
-from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
 
 
 def only(options: type[Options], *names: str) -> type[Options]:

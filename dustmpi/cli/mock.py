@@ -19,10 +19,9 @@ import logging
 
 from dustmpi.cli.arguments import add_options, add_output, given
 from dustmpi.mocks import KINDS, Mock, MockOptions, make_mock
+from dustmpi.runtime import Machine, Resources, Team
 from dustmpi.runtime.compiled import using_threads
 from dustmpi.runtime.files import check_writable
-from dustmpi.runtime.machine import Machine, Resources
-from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 

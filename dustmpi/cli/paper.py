@@ -22,7 +22,7 @@ from dustmpi.cli.arguments import add_options, add_output, given
 from dustmpi.errors import DustError
 from dustmpi.options import flag
 from dustmpi.paper import reproduce
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

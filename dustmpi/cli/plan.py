@@ -22,9 +22,7 @@ from dustmpi.planning.forecast import Spent
 from dustmpi.planning.schedule import make_schedule
 from dustmpi.request import OPTIONS, Request
 from dustmpi.run import report
-from dustmpi.runtime import progress
-from dustmpi.runtime.machine import Machine
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Machine, Team, progress
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,7 +24,7 @@ from dustmpi.cli.arguments import add_options, add_output, given
 from dustmpi.maps import DustMap
 from dustmpi.plotting.style import check_figure_path, save_figure
 from dustmpi.plotting.views import PlotOptions, plot
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 
 log = logging.getLogger(__name__)
 

@@ -23,8 +23,7 @@ from dustmpi.cli.arguments import add_options, add_output, collect
 from dustmpi.errors import DustError
 from dustmpi.maps import DustMap
 from dustmpi.maps.columns import ColumnOptions, new_columns
-from dustmpi.runtime import files
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team, files
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from dustmpi.mocks import Truth
 from dustmpi.mocks.scores import describe_scores, score_map, score_outliers
 from dustmpi.plotting.comparison import draw_comparison
 from dustmpi.plotting.style import check_figure_path, save_figure
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from dustmpi.cli.arguments import add_output
 from dustmpi.cli.inputs import add_inputs, read_inputs
 from dustmpi.request import OPTIONS, Request
 from dustmpi.run.workspace import Workspace
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ import argparse
 from pathlib import Path
 
 from dustmpi import pipeline
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

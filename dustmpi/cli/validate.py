@@ -22,9 +22,7 @@ from dustmpi.cli.arguments import add_output
 from dustmpi.cli.inputs import add_inputs, check_outputs, only, read_inputs
 from dustmpi.models import FitOptions, MethodOptions, ModelOptions
 from dustmpi.run.report import summarise_time
-from dustmpi.runtime import progress
-from dustmpi.runtime.machine import Resources
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Resources, Team, progress
 from dustmpi.validation import Validation, ValidationOptions, validate
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dustmpi.runtime.ranks import ALONE, Team
+from dustmpi.runtime import ALONE, Team
 from dustmpi.units import Array
 
 CROSSING = 0.5  # of the padding: up to a budget, stars whose sightline passes this close to the core are used

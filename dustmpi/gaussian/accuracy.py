@@ -18,10 +18,9 @@ from dustmpi.gaussian.cells.protocol import CellKind, DiscreteKind
 from dustmpi.gaussian.model import GaussianModel
 from dustmpi.gaussian.reference import Reference, stars_near
 from dustmpi.linalg.exact import ExactPosterior
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Measurements, Observations
+from dustmpi.model import Kernel, Measurements, Observations
 from dustmpi.planning.survey import SAMPLED, fair_sample, surveyed
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Shared
 from dustmpi.units import Array, distance_of
 
 CELL_ERROR = 0.17  # σ: what cells may cost
@@ -113,17 +112,13 @@ class ErrorForecast:
         usual = usual_cell_size(kind, self._kernel, self._sample)
         cells = kind(usual)
         for finer in (kind(usual / factor) for factor in _REFINEMENTS[1:]):
-            if self.cell_error(cells) <= CELL_ERROR:
-                break
-            if not self._within_limits(finer):
+            if self.cell_error(cells) <= CELL_ERROR or not self._within_limits(cast(DiscreteKind, finer)):
                 break
             cells = finer
         return cells
 
-    def _within_limits(self, cells: CellKind) -> bool:
-        cost = cast(DiscreteKind, cells).cost(
-            self._kernel, self._sample, self._survey.count
-        )  # others are exact
+    def _within_limits(self, cells: DiscreteKind) -> bool:
+        cost = cells.cost(self._kernel, self._sample, self._survey.count)
         return (
             (cost.entries <= _MOST_ENTRIES or cost.fan_points is not None)
             and cost.cells <= _MOST_CELLS

@@ -14,12 +14,9 @@ from dustmpi.gaussian.model import GaussianModel
 from dustmpi.gaussian.pricing import GaussianPlan
 from dustmpi.gaussian.reference import Reference, stars_near
 from dustmpi.linalg.similarity import similarity_space
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Measurements
-from dustmpi.planning.checks import stars_covered
-from dustmpi.planning.survey import SAMPLED, fair_sample
-from dustmpi.runtime import pace, progress, rates
-from dustmpi.runtime.shared import Shared
+from dustmpi.model import Kernel, Measurements
+from dustmpi.planning.survey import SAMPLED, fair_sample, stars_covered
+from dustmpi.runtime import Shared, pace, progress, rates
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 # Of the forecast time without samples. Small solves fall short of the rates, so they take up to a tenth.

@@ -15,11 +15,10 @@ from dustmpi.catalog import Catalog
 from dustmpi.gaussian.blocks import Block
 from dustmpi.gaussian.cells.continuous import ContinuousKind
 from dustmpi.gaussian.model import GaussianModel
+from dustmpi.model import Observations, Prior
 from dustmpi.model.line_integrals import attenuation_covariance
-from dustmpi.model.observations import Observations
-from dustmpi.model.prior import Prior
+from dustmpi.runtime import Team
 from dustmpi.runtime.compiled import thread_count, using_threads
-from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array, distance_of
 
 

@@ -16,13 +16,10 @@ from dustmpi.gaussian.model import SYMBOLS, GaussianModel, GaussianOptions, mode
 from dustmpi.gaussian.options import FitOptions
 from dustmpi.gaussian.robust_fit import weigh_outliers
 from dustmpi.gaussian.search import NAMES, SCALE_LENGTH, VARIANCE, Optimum, Space, maximise
-from dustmpi.inference.result import UNITS, FitResult, require_stars_to_fit, rounded
+from dustmpi.inference.result import UNITS, FitResult, FitTask, rounded
 from dustmpi.options import flag
-from dustmpi.planning.job import Start
-from dustmpi.planning.options import Method
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints, fingerprint
-from dustmpi.runtime.machine import Machine
+from dustmpi.planning import Start
+from dustmpi.runtime import Checkpoints, fingerprint, progress
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
@@ -32,26 +29,18 @@ _STEPS = 40
 _ROBUST_ROUNDS = 2  # gross outliers inflate the first scatter, which hides lesser ones
 
 
-def fit(
-    catalog: Catalog,
-    total: int,
-    given: GaussianOptions,
-    options: FitOptions,
-    method: Method,
-    machine: Machine,
-    checkpoints: Checkpoints,
-) -> tuple[FitResult, Start]:
+def fit(task: FitTask, given: GaussianOptions, options: FitOptions) -> tuple[FitResult, Start]:
     """With robust noise, the fit is repeated with the outliers that it has found weighted down."""
-    require_stars_to_fit(len(catalog), "--scale-length and --variance")
-    result = _search(catalog, given, options, _Journal(catalog, checkpoints, "steps"))
+    task.require_stars("--scale-length and --variance")
+    catalog, checkpoints = task.catalog, task.checkpoints
+    result = _search(_Journal(catalog, checkpoints, "steps"), given, options)
     for number in range(_ROBUST_ROUNDS * given.robust):
         model = model_of(GaussianOptions(**result.options))
         outliers, weighted = weigh_outliers(catalog, model, given, checkpoints.team)
         stated = replace(
             given, outlier_fraction=rounded(outliers.fraction), outlier_width=rounded(outliers.width)
         )
-        journal = _Journal(weighted, checkpoints, f"steps-{number}")
-        result = _search(weighted, stated, options, journal, start=model)
+        result = _search(_Journal(weighted, checkpoints, f"steps-{number}"), stated, options, start=model)
     return result, {}
 
 
@@ -75,14 +64,10 @@ class _Journal:
 
 
 def _search(
-    catalog: Catalog,
-    given: GaussianOptions,
-    options: FitOptions,
-    journal: _Journal,
-    start: GaussianModel | None = None,
+    journal: _Journal, given: GaussianOptions, options: FitOptions, start: GaussianModel | None = None
 ) -> FitResult:
     """Scout on a few blocks, from several λ or a `start`'s, then climb the best hill on all of them."""
-    team = journal.checkpoints.team
+    catalog, team = journal.catalog, journal.checkpoints.team
     scouting = partial(journal.evidence, team.on_root(lambda: blocks.local(catalog.xyz, blocks.SCOUTING)))
     chosen = team.on_root(lambda: blocks.choose(catalog.xyz, options.fit_blocks))
     space, starts = Space.around(catalog, given, fit_alpha=options.fit_alpha), []

@@ -10,26 +10,17 @@ from scipy.linalg import cholesky
 from dustmpi.gaussian.cells.convolution import Convolution
 from dustmpi.lattice.fan import Fan, Outline
 from dustmpi.lattice.rays import Rays
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel
 from dustmpi.model.line_integrals import attenuation_covariance
 from dustmpi.runtime import pace
 from dustmpi.runtime.compiled import using_threads
 
-# The rates that most of each solver's time follows. LAPACK stands apart: a processor that is twice as slow
-# in the compiled loops may be nearly as fast there.
-_MAIN_RATES = {
-    pace.LAPACK: ("FLOP",),
-    "direct": ("TABLE_LOOK_UP",),
-    "iterative": ("TABLE_LOOK_UP", "STORED_ENTRY", "FAN_POINT", "FFT_NODE"),
-}
 # What these small trials take on the reference machine. Whole runs, which the rates describe, are less tidy.
-ON_REFERENCE = {
-    "FLOP": 2.7e-11,
-    "TABLE_LOOK_UP": 8e-9,
-    "STORED_ENTRY": 0.7e-9,
-    "FAN_POINT": 1.6e-9,
-    "FFT_NODE": 9e-9,
-}
+_IN_KERNELS = {"TABLE_LOOK_UP": 8e-9, "STORED_ENTRY": 0.7e-9, "FAN_POINT": 1.6e-9, "FFT_NODE": 9e-9}
+ON_REFERENCE = {"FLOP": 2.7e-11, **_IN_KERNELS}
+# The rates that most of each solver's time follows. LAPACK stands apart: a processor that is twice as slow
+# in the Numba kernels may be nearly as fast there.
+_MAIN_RATES = {pace.LAPACK: ["FLOP"], "direct": ["TABLE_LOOK_UP"], "iterative": list(_IN_KERNELS)}
 _TURNS = 4  # the first of which may compile
 
 

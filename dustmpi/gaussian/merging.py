@@ -7,7 +7,7 @@ their weighted mean. The local standard deviations choose theirs from a binary t
 import numpy as np
 
 from dustmpi.linalg.similarity import ACROSS
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel
 from dustmpi.runtime.compiled import compiled, inlined
 from dustmpi.units import Array, distance_of
 

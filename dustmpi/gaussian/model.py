@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from typing import Any, TypeVar
 
+from dustmpi.model import Model, Prior
 from dustmpi.model.distance_errors import variance_under_prior
-from dustmpi.model.model import Model
 from dustmpi.model.observations import Measurements, Observations, Stars
 from dustmpi.model.options import MOST_DENSITY, MOST_LENGTH, CommonOptions
-from dustmpi.model.prior import Prior
-from dustmpi.options import option
+from dustmpi.options import length_option, option
 from dustmpi.units import Array
 
 SYMBOLS = {"scale_length": "λ", "variance": "θ", "alpha": "α", "prior_mean": "μ", "scatter": "scatter"}
@@ -18,13 +17,8 @@ PRIOR_OPTIONS = "scale_length", "variance", "prior_mean"
 
 @dataclass(frozen=True, kw_only=True)
 class GaussianOptions(CommonOptions):
-    scale_length: float | None = option(
-        None,
-        "λ: the distance beyond which dust is uncorrelated (default: fitted)",
-        metavar="PC",
-        above=0,
-        at_most=MOST_LENGTH,
-        unit="pc",
+    scale_length: float | None = length_option(
+        "λ: the distance beyond which dust is uncorrelated (default: fitted)", at_most=MOST_LENGTH
     )
     variance: float | None = option(
         None,
@@ -92,12 +86,8 @@ def settled(given: Given) -> Given | None:
     """Given both λ and θ, the rest is the paper's where it is open: off. Otherwise None, for a fit."""
     if given.scale_length is None or given.variance is None:
         return None
-    return replace(
-        given,
-        prior_mean=given.prior_mean or 0.0,
-        scatter=given.scatter or 0.0,
-        distance_errors=bool(given.distance_errors),
-    )
+    mean, scatter = given.prior_mean or 0.0, given.scatter or 0.0
+    return replace(given, prior_mean=mean, scatter=scatter, distance_errors=bool(given.distance_errors))
 
 
 def model_of(given: GaussianOptions) -> GaussianModel:

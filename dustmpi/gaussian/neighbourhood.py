@@ -31,9 +31,8 @@ def neighbourhood(tree: StarTree, xyz: Array, budget: int, focus: float) -> tupl
     A node's claim to be split falls as its squared gap to the power `focus`.
     Also says whether they serve all the positions well. If not, the positions should be taken in halves.
     """
-    kernel = tree.kernel
-    viewpoints, radius = _viewpoints(line_integrals.as_rays(kernel, xyz))
-    return _split_nearest(tree.nodes, viewpoints, radius, kernel.scale_length, kernel.variance, budget, focus)
+    kernel, rays = tree.kernel, line_integrals.as_rays(tree.kernel, xyz)
+    return _split_nearest(tree.nodes, rays, kernel.scale_length, kernel.variance, budget, focus)
 
 
 @inlined
@@ -79,15 +78,10 @@ def _size(nodes: Array, k: int, scale_length: float) -> float:
 
 @compiled
 def _split_nearest(
-    nodes: Array,
-    viewpoints: Array,
-    radius: float,
-    scale_length: float,
-    variance: float,
-    budget: int,
-    focus: float,
+    nodes: Array, rays: Array, scale_length: float, variance: float, budget: int, focus: float
 ) -> tuple[Array, bool]:
-    """Split the node that looks largest from the viewpoints, until there are `budget`."""
+    """Split the node that looks largest from the ends of the rays, until there are `budget`."""
+    viewpoints, radius = _viewpoints(rays)
     heap = [(0.0, 1)]
     while len(heap) < budget and nodes[heap[0][1], STOP] - nodes[heap[0][1], START] > 1:
         parent = heapq.heappop(heap)[1]

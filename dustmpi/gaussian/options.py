@@ -9,7 +9,7 @@ from dustmpi.gaussian.cells.protocol import CellKind, DiscreteKind
 from dustmpi.gaussian.solver import SolverKind
 from dustmpi.gaussian.solver_kinds import SOLVER_KINDS
 from dustmpi.options import Options, option
-from dustmpi.planning.options import Method
+from dustmpi.planning import Method
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,14 +15,13 @@ from dustmpi.gaussian.checks import CheckPlan, plan_checks, reference_values
 from dustmpi.gaussian.model import GaussianModel
 from dustmpi.gaussian.options import GaussianMethod
 from dustmpi.gaussian.pricing import GaussianPlan, Planner
+from dustmpi.model import Measurements
 from dustmpi.model.line_integrals import JITTER
-from dustmpi.model.observations import Measurements
-from dustmpi.planning.job import Job
+from dustmpi.planning import Job, Plan
 from dustmpi.planning.outputs import MOST_VOXELS, USUAL_VOXELS, OutputOptions, choose_targets
-from dustmpi.planning.plan import Plan
 from dustmpi.planning.survey import MOST_SURVEYED, covering_all, standing_for
+from dustmpi.runtime import Shared
 from dustmpi.runtime.progress import counted
-from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array, distance_of
 
 # The default grid is the finest that is soon done.

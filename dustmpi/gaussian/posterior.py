@@ -12,14 +12,12 @@ from dustmpi.gaussian.iterative import spectrum
 from dustmpi.gaussian.planning import GaussianJob
 from dustmpi.gaussian.robust import without_outliers
 from dustmpi.gaussian.solver import Problem, Solver
+from dustmpi.model import Measurements, Observations
 from dustmpi.model.draws import Draw, unit_noise
 from dustmpi.model.likelihood import SUBGRID_SHARE, LeftOut
-from dustmpi.model.observations import Measurements, Observations
-from dustmpi.planning.cost import Layout
+from dustmpi.planning import Layout
 from dustmpi.run.subdomain import Fields, Posterior
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Checkpoints, Shared, progress
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 _DENSITY_NAMES = "mean", "std", "samples"
@@ -34,9 +32,8 @@ def solve(
 
     def observe(own: Measurements) -> Observations:
         seen = job.model.observe(own, plan.missed_variance(kernel, own.xyz))
-        return replace(
-            seen, noise=np.maximum(seen.noise, plan.cells.noise_floor(kernel, distance_of(own.xyz)))
-        )
+        floor = plan.cells.noise_floor(kernel, distance_of(own.xyz))
+        return replace(seen, noise=np.maximum(seen.noise, floor))
 
     problem = Problem(kernel, stars.map(observe), plan.cells, plan.assembled, plan.workload, checkpoints)
     with plan.solver.open(problem, layout) as solver:
@@ -76,9 +73,8 @@ class GaussianPosterior(Posterior):
         facts = {"stars": len(self._stars), **self._solver.facts()}
         log_determinant = facts.pop("log_determinant", None)
         if log_determinant is not None and self.outlier_probability is None:  # cleaned data have no evidence
-            facts["log_evidence"] = (
-                -(self._misfit + log_determinant + len(self._stars) * math.log(2 * math.pi)) / 2
-            )
+            constant = len(self._stars) * math.log(2 * math.pi)
+            facts["log_evidence"] = -(self._misfit + log_determinant + constant) / 2
         if self._job.contents.spectrum:
             with progress.stage("spectrum"):
                 facts["spectrum"] = spectrum.diagnose(self._solver, self._job.contents.spectrum)

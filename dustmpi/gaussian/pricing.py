@@ -15,14 +15,10 @@ from dustmpi.gaussian.accuracy import GOOD_ENOUGH, ErrorForecast, Survey, usual_
 from dustmpi.gaussian.cells.protocol import CellKind, DiscreteKind
 from dustmpi.gaussian.options import GaussianMethod
 from dustmpi.gaussian.solver import ProblemSize, SolverKind
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Measurements
-from dustmpi.planning.cost import Estimate, Workload
-from dustmpi.planning.outputs import OutputOptions
-from dustmpi.planning.plan import Plan, Subdomain
+from dustmpi.model import Kernel, Measurements
+from dustmpi.planning import Estimate, OutputOptions, Plan, Subdomain, Workload
 from dustmpi.planning.survey import SAMPLED, fair_sample
-from dustmpi.runtime import limits, petsc, progress
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Shared, limits, petsc, progress
 from dustmpi.units import Array, distance_of
 
 # The plan may not depend on the machine, so these are fixed. Times are seconds on one core.
@@ -68,9 +64,11 @@ class GaussianPlan(Plan):
     @property
     def leaner_flags(self) -> list[str]:
         is_leanest = (self.solver.name, self.cells.name) == ("iterative", "grid")
-        return ["--covariance matrix-free"] * self.assembled + ["--solver iterative --cells grid"] * (
-            not is_leanest
-        )
+        flags = {
+            "--covariance matrix-free": self.assembled,
+            "--solver iterative --cells grid": not is_leanest,
+        }
+        return [flag for flag, helps in flags.items() if helps]
 
 
 class Planner:
@@ -116,21 +114,17 @@ class Planner:
         def score(plan: GaussianPlan) -> tuple[bool, int, float]:
             exact = plan.solver.exact
             favour = _WORTH_APPROXIMATING if exact and len(plan.subdomains) == count else 1
-            return (
-                exact and plan.largest > plan.solver.most_stars,
-                self._shortfall(plan),
-                plan.seconds / favour,
-            )
+            too_large = exact and plan.largest > plan.solver.most_stars
+            return too_large, self._shortfall(plan), plan.seconds / favour
 
         if len(candidates) == 1:
             return replace(
-                candidates[0], reason="the options leave only this, and more subdomains would not pay"
+                *candidates, reason="the options leave only this, and more subdomains would not pay"
             )
         best, *others = sorted(candidates, key=score)
         ours, theirs = progress.duration(best.seconds), progress.duration(others[0].seconds)
-        verdict = (
-            "is less accurate" if self._shortfall(others[0]) > self._shortfall(best) else f"takes {theirs}"
-        )
+        is_worse = self._shortfall(others[0]) > self._shortfall(best)
+        verdict = "is less accurate" if is_worse else f"takes {theirs}"
         return replace(best, reason=f"about {ours} on one core; the next best ({others[0]}) {verdict}")
 
     def _shortfall(self, plan: GaussianPlan) -> int:

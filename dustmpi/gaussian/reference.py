@@ -10,11 +10,9 @@ from dustmpi.gaussian.merging import START, STOP, StarTree
 from dustmpi.gaussian.neighbourhood import neighbourhood, squared_gap
 from dustmpi.linalg.exact import ExactPosterior
 from dustmpi.linalg.similarity import similarity_order
-from dustmpi.model import line_integrals, line_tables
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Measurements, Observations
+from dustmpi.model import Kernel, Measurements, Observations, line_integrals, line_tables
+from dustmpi.runtime import Shared
 from dustmpi.runtime.compiled import compiled
-from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
 
 _FOCUS = 2.0  # gives the least error for a few close positions

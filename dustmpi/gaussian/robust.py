@@ -4,13 +4,13 @@ To widen an outlier's error is the same as to take the share 1 − V / V_effecti
 So K stays as it is: a direct solver keeps its factor, and an iterative one goes on from its last solution.
 """
 
+from functools import partial
+
 import numpy as np
 
 from dustmpi.gaussian.solver import Solver
-from dustmpi.model.likelihood import LeftOut, Likelihood, Verdicts
-from dustmpi.model.observations import Observations
-from dustmpi.runtime import progress
-from dustmpi.runtime.shared import Shared
+from dustmpi.model import LeftOut, Likelihood, Observations, Verdicts
+from dustmpi.runtime import Shared, progress
 from dustmpi.units import Array
 
 _MOST_ROUNDS = 12
@@ -26,13 +26,8 @@ def without_outliers(
     """For the solver's rows: y less the outliers' part, nearly K⁻¹ of that, and each star's p. Collective."""
     measured, noise = stars.own.residual, stars.own.noise
     weights, offset = solver.solve(measured[:, None]), np.zeros(len(measured))
-    coefficients = solver.coefficients(weights)
-    fitted = np.concatenate(
-        [
-            solver.predict(coefficients, run.xyz, (True,), variance=True)[1][0, mine]
-            for run, mine in stars.runs()
-        ]
-    )
+    predict = partial(solver.predict, solver.coefficients(weights), integrated=(True,), variance=True)
+    fitted = np.concatenate([predict(run.xyz)[1][0, mine] for run, mine in stars.runs()])
     variance = noise / np.maximum(1 - fitted / noise, _LEAST_NOISE_SHARE)  # which is 1 / (K⁻¹)ₙₙ
 
     def solve(probability: Array) -> LeftOut:

@@ -8,10 +8,9 @@ from dustmpi.catalog import Catalog
 from dustmpi.gaussian.model import GaussianModel, GaussianOptions
 from dustmpi.linalg.exact import ExactPosterior
 from dustmpi.linalg.similarity import similarity_order
-from dustmpi.model.likelihood import LeftOut, Verdicts
-from dustmpi.model.observations import Observations
+from dustmpi.model import LeftOut, Observations, Verdicts
 from dustmpi.model.outliers import Outliers
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 from dustmpi.units import Array
 
 _GROUP = 200  # stars that predict each other

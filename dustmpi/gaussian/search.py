@@ -10,10 +10,8 @@ import numpy as np
 from dustmpi.catalog import Catalog
 from dustmpi.gaussian.model import SYMBOLS, GaussianModel, GaussianOptions
 from dustmpi.linalg.newton import bounded_newton_step
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.likelihood import Likelihood
+from dustmpi.model import Kernel, Likelihood, Prior
 from dustmpi.model.line_integrals import attenuation_variance
-from dustmpi.model.prior import Prior
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 NAMES = tuple(SYMBOLS)
@@ -60,13 +58,8 @@ class Space:
                 [scatter, 0.0, scatter + 10],
             ]
         ).T
-        forms: tuple[Callable[[float], float], ...] = (
-            math.log,
-            math.log,
-            float,
-            lambda mu: mu / density,
-            lambda s: math.log1p((s / error) ** 2),
-        )
+        forms: list[Callable[[float], float]] = [math.log, math.log, float, lambda mu: mu / density]
+        forms.append(lambda scatter: math.log1p((scatter / error) ** 2))
         for axis, (name, form) in enumerate(zip(NAMES, forms, strict=True)):
             if (value := getattr(given, name)) is not None:
                 start[axis] = lower[axis] = upper[axis] = form(value)

@@ -14,13 +14,10 @@ import numpy as np
 
 from dustmpi.gaussian.cells.cost import SightlineCost
 from dustmpi.gaussian.cells.protocol import CellKind, Sightlines
+from dustmpi.model import Kernel, Observations
 from dustmpi.model.draws import Draw
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
 from dustmpi.planning.cost import Estimate, Layout, ScheduledSolver, Workload
-from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Checkpoints, Shared, Team
 from dustmpi.units import Array
 
 _UNIT_COLUMNS = 512  # solved at a time for the diagonal of K⁻¹

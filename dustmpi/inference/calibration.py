@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from dustmpi.catalog import Catalog
 from dustmpi.inference.baseline import distance_alone
 from dustmpi.inference.residuals import Residuals
-from dustmpi.model.model import Model
+from dustmpi.model import Model
 from dustmpi.units import Array
 
 if TYPE_CHECKING:
@@ -58,21 +58,16 @@ class Validation(Residuals):
         """The catalogue, with each star's row in the input, its prediction, and whether it is an outlier."""
         table = self.catalog.to_table()
         table.add_column(self.catalog.row, name="row", index=0)
-        for name, values in (
-            ("predicted", self.predicted),
-            ("residual", self.residual),
-            ("residual_std", self.std),
-        ):
+        columns = {"predicted": self.predicted, "residual": self.residual, "residual_std": self.std}
+        for name, values in columns.items():
             table[name] = values
             table[name].unit = "mag"
         table["z"], table["outlier"] = self.z, self.outlier
         return table
 
     def __str__(self) -> str:
-        outliers, chance = (
-            self.outlier.sum(),
-            2 * self.outliers.tail(self.outlier_threshold * self.std, self.std**2).sum(),
-        )
+        outliers = self.outlier.sum()
+        chance = 2 * self.outliers.tail(self.outlier_threshold * self.std, self.std**2).sum()
         gain, gain_error = self.gain_over(self.baseline)
         baseline_density = self.baseline.log_predictive_density
         thirds = ", ".join(f"{spread:.2f}" for spread in self.spread_by_thirds())

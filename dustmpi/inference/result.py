@@ -1,11 +1,13 @@
-"""The result of a fit, and the file that holds it."""
+"""What a fit of either model is given, what it finds, and the file that holds that."""
 
 import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
+from dustmpi.runtime import Checkpoints, Machine
 from dustmpi.runtime.files import atomic
 
 _FEWEST_STARS = 10
@@ -23,13 +25,22 @@ UNITS = {
 }
 
 
-def require_stars_to_fit(count: int, flags: str) -> None:
-    """`flags` are those that would spare the fit."""
-    if count < _FEWEST_STARS:
-        raise DustError(
-            f"a fit needs at least {_FEWEST_STARS} stars, and the catalogue has {count}. "
-            f"Give 'dustmpi solve' both {flags}."
-        )
+@dataclass(frozen=True)
+class FitTask:
+    catalog: Catalog  # a fair sample, on every rank
+    total: int  # the stars in all
+    cell_size: float | None  # of the solve that is to follow, if the user gave it
+    max_iterations: int
+    machine: Machine
+    checkpoints: Checkpoints
+
+    def require_stars(self, flags: str) -> None:
+        """`flags` are those that would spare the fit."""
+        if len(self.catalog) < _FEWEST_STARS:
+            raise DustError(
+                f"a fit needs at least {_FEWEST_STARS} stars, and the catalogue has {len(self.catalog)}. "
+                f"Give 'dustmpi solve' both {flags}."
+            )
 
 
 def rounded(value: float) -> float:
@@ -47,11 +58,7 @@ class FitResult:
 
     @property
     def provenance(self) -> str:
-        return (
-            self.method
-            if self.log_evidence is None
-            else f"{self.method}; ln evidence {self.log_evidence:.2f}"
-        )
+        return self.method + ("" if self.log_evidence is None else f"; ln evidence {self.log_evidence:.2f}")
 
     def to_toml(self) -> str:
         """The text of a file for --config."""

@@ -1,4 +1,4 @@
-"""The compiled loops of fan.py: they sweep one level of a pyramid, slab by slab.
+"""The Numba kernels of fan.py: they sweep one level of a pyramid, slab by slab.
 
 In each slab, ρ is interpolated onto the rays at two Gauss planes: first between the lattice's two planes,
 then along q, then along p. The three `planes` of each ray then hold the integral up to the slab's far side,
@@ -121,12 +121,8 @@ def integrate(
                 for a in range(low, high):
                     near = load(density, nodes[np.uint64(a), 0] * columns + first, width)
                     far = load(density, nodes[np.uint64(a), 1] * columns + first, width)
-                    store(
-                        sheet,
-                        b * sheet.shape[1] + a * count,
-                        lanes,
-                        near + GAUSS_PLANES[gauss] * (far - near),
-                    )
+                    between = near + GAUSS_PLANES[gauss] * (far - near)
+                    store(sheet, b * sheet.shape[1] + a * count, lanes, between)
             for j in range(q_low, q_high):
                 b, weights = _taps(level.q, slab, gauss, j)
                 for a in range(low, high):

@@ -7,21 +7,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dustmpi.errors import DustError
-from dustmpi.lattice.keys import (
-    MOST_SPACINGS,
-    STRIDES,
-    Bricks,
-    bricks_of,
-    indices_of,
-    keys_of,
-    nodes_of,
-    numbers,
-    tabulate,
-)
+from dustmpi.lattice import keys as packed
+from dustmpi.lattice.keys import MOST_SPACINGS, STRIDES, Bricks, indices_of, keys_of
 from dustmpi.linalg.bisection import spatial_order
 from dustmpi.linalg.halo import Halo
+from dustmpi.runtime import ALONE, Team
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.runtime.ranks import ALONE, Team
 from dustmpi.units import Array
 
 _PARTS_EACH = 8  # for each rank, so that any number of ranks can share them about evenly
@@ -49,7 +40,7 @@ class Lattice:
         self.spacing = float(spacing)
         self.team = team
         self.table = np.zeros((4 << len(corners).bit_length(), 3), np.int64)
-        firsts = tabulate(corners[order], masks[order], self.table)
+        firsts = packed.tabulate(corners[order], masks[order], self.table)
         mine = _own_bricks(len(corners), team)
         self.own = slice(int(firsts[mine.start]), int(firsts[mine.stop]))  # the numbers of this rank's nodes
         self._bricks = np.stack([corners, masks], axis=1)[order[mine]]
@@ -58,7 +49,7 @@ class Lattice:
     @classmethod
     def of(cls, spacing: float, keys: Array) -> Self:
         """On this rank alone."""
-        return cls(spacing, bricks_of(keys))
+        return cls(spacing, packed.bricks_of(keys))
 
     def united(self, team: Team) -> "Lattice":
         """The union of the lattices that the ranks each hold alone. Collective."""
@@ -70,7 +61,7 @@ class Lattice:
     @cached_property
     def keys(self) -> Array:
         """Those of this rank's nodes."""
-        return nodes_of(self._bricks)
+        return packed.nodes_of(self._bricks)
 
     @property
     def indices(self) -> Array:
@@ -84,7 +75,7 @@ class Lattice:
 
     def numbers(self, keys: Array) -> Array:
         """Whichever rank owns the nodes. −1 for those that the lattice lacks."""
-        return numbers(keys, self.table)
+        return packed.numbers(keys, self.table)
 
     def reaches(self, xyz: Array) -> Array:
         """Whether it has the node nearest to each of (M, 3) positions."""
@@ -109,9 +100,8 @@ class Lattice:
         return coarse, coarse._interpolation(rows, corners, weights, len(self.keys))
 
     def _interpolation(self, rows: Array, corners: Array, weights: Array, count: int) -> csr_array:
-        found = (
-            columns := self.numbers(corners)
-        ) >= 0  # one is missing only if its weight is a rounding error
+        columns = self.numbers(corners)
+        found = columns >= 0  # one is missing only if its weight is a rounding error
         places = rows[found].astype(np.int32), columns[found].astype(np.int32)
         return csr_array((weights[found].astype(np.float32), places), (count, len(self)))
 

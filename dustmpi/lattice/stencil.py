@@ -3,6 +3,8 @@
 Sorted keys fall into runs along x, on which the Numba kernels use vector registers.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dustmpi.lattice.keys import STRIDES
@@ -84,7 +86,7 @@ class Stencil:
         buffers = _aligned_zeros(longest, width), _aligned_zeros(longest, width)
         lines = self._families, self._taps, weights[self._leading_lines].astype(np.float32)
         vector = _WIDE if width * len(out) > len(_WIDE) * len(self._lengths) and width > 1 else _NARROW
-        _convolve(self._lengths, reads, *lines, block, *buffers, self._order, out, vector)
+        _convolve(self._lengths, reads, lines, block, buffers, self._order, out, vector)
         return out
 
 
@@ -111,21 +113,11 @@ def _aligned_zeros(rows: int, width: int) -> Array:
 
 @compiled
 def _convolve(
-    lengths: Array,
-    reads: Array,
-    families: Array,
-    taps: Array,
-    weights: Array,
-    block: Array,
-    of_family: Array,
-    of_run: Array,
-    order: Array,
-    out: Array,
-    vector: tuple[int, ...],
+    lengths: Array, reads: Array, form: Any, block: Array, buffers: Any, order: Array, out: Array, vector: Any
 ) -> None:
     """For each run, a family's lines are added up and then weighed. The last vector of each overshoots."""
-    width, step = block.shape[1], len(vector)
-    first = 0
+    (families, taps, weights), (of_family, of_run) = form, buffers
+    width, step, first = block.shape[1], len(vector), 0
     for run in range(len(lengths)):
         for along in range(0, lengths[run] * width, step):
             store(of_run, along, vector, zeros(block, vector))

@@ -6,9 +6,9 @@ Each run is cut at its median, across the axis along which it varies most. The t
 import numpy as np
 from scipy.spatial import cKDTree
 
+from dustmpi.runtime import ALONE, Team
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.runtime.lanes import exactly, load, store
-from dustmpi.runtime.ranks import ALONE, Team
 from dustmpi.units import Array
 
 _POINT = exactly(4)

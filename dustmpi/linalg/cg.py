@@ -11,8 +11,7 @@ from numpy.typing import DTypeLike
 
 from dustmpi.errors import DustError
 from dustmpi.linalg.system import BlockFunction
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import OWN_ROWS, Checkpoints
+from dustmpi.runtime import OWN_ROWS, Checkpoints, progress
 from dustmpi.runtime.petsc import PetscScope, Shell
 from dustmpi.units import Array
 

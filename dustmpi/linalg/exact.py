@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, cho_factor, cho_solve, lapack
 
-from dustmpi.model import line_integrals
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel, line_integrals
 from dustmpi.units import Array, distance_of
 
 BOTH = False, True  # as `integrated`: the density, then the attenuation

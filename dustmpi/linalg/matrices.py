@@ -54,7 +54,7 @@ class DistributedCsr:
         others = _empty_csr(scope, rows, entries if scope.team.size > 1 else 0)
         row = 0
         for piece in pieces:
-            _split(piece.indptr, piece.indices, piece.data, numbers, first, columns, row, *own, *others)
+            _split((piece.indptr, piece.indices, piece.data), numbers, first, columns, row, own, others)
             row += piece.shape[0]
         csr = [
             (starts, indices[: starts[-1]], values[: starts[-1]]) for starts, indices, values in (own, others)
@@ -199,21 +199,11 @@ def _empty_csr(scope: PetscScope, rows: int, entries: int) -> Csr:
 
 @compiled
 def _split(
-    starts: Array,
-    columns: Array,
-    values: Array,
-    numbers: Array,
-    first: int,
-    width: int,
-    first_row: int,
-    own_starts: Array,
-    own_columns: Array,
-    own_values: Array,
-    other_starts: Array,
-    other_columns: Array,
-    other_values: Array,
+    piece: Csr, numbers: Array, first: int, width: int, first_row: int, own_part: Csr, others: Csr
 ) -> None:
     """Append rows to the two parts. This rank's own columns are `width` from `first`, and count from 0."""
+    starts, columns, values = piece
+    (own_starts, own_columns, own_values), (other_starts, other_columns, other_values) = own_part, others
     own, other = np.uint64(own_starts[first_row]), np.uint64(other_starts[first_row])
     for row in range(len(starts) - 1):
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
+from dustmpi.runtime import Team
 from dustmpi.runtime.compiled import thread_count
-from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dustmpi.linalg.bisection import bisection_order
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel
+from dustmpi.runtime import ALONE, Team
 from dustmpi.runtime.compiled import compiled
-from dustmpi.runtime.ranks import ALONE, Team
 from dustmpi.units import Array, distance_of
 
 # Across the line of sight, extinction changes faster than along it, as all the dust in front changes too.

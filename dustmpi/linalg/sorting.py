@@ -8,11 +8,9 @@ import numpy as np
 
 from dustmpi.linalg.bisection import halving_edges
 from dustmpi.linalg.similarity import similarity_order, similarity_space
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Measurements, Observations
+from dustmpi.model import Kernel, Measurements, Observations
+from dustmpi.runtime import Shared, Team
 from dustmpi.runtime.compiled import in_threads
-from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array, distance_of
 
 _LARGEST_PARCEL = 2**17  # stars

@@ -14,13 +14,11 @@ from dustmpi.linalg.halo import Halo
 from dustmpi.linalg.matrices import DistributedCsr, compact_csr
 from dustmpi.linalg.nearest import nearest
 from dustmpi.linalg.similarity import similarity_space
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Measurements
+from dustmpi.model import Kernel, Measurements
+from dustmpi.runtime import Shared, Team
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.runtime.lanes import LANES, exactly, load, store, total_of, zeros
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
 
 NEIGHBOURS = 31  # with the star itself, a multiple of LANES

@@ -15,7 +15,7 @@ from dustmpi.units import Array, distance_of
 TOLERATED = 0.5  # σ rms; a map that is further off says so
 QUANTITIES = {"mean": "density", "extinction": "extinction"}  # the fields that are judged
 
-_FEWEST_CHECKS = 20  # that a source answers, for them alone to judge it
+FEWEST_CHECKS = 20  # that a source answers, for them alone to judge it
 _WIDEST_VOXEL = 0.5  # of the prior's shortest scale, in a map that has no checks
 
 
@@ -66,7 +66,7 @@ class Accuracy:
         sigma = self._sigma(field)
         usable = source.contains(xyz) & ~self._on_a_node(xyz) & (sigma > 0)
         answered = usable & self._sources.assign(field, xyz)[source]
-        used = answered if answered.sum() >= _FEWEST_CHECKS else usable
+        used = answered if answered.sum() >= FEWEST_CHECKS else usable
         if not used.any():
             return None
         error = source.values(field, xyz[used]) - self._file[f"checks/{field}"][:][used]

@@ -18,7 +18,7 @@ from dustmpi.maps.fits_cubes import Image, cartesian_images, galactic_images
 from dustmpi.maps.fits_dustmaps import DustmapsLayout
 from dustmpi.maps.fits_healpix import healpix_tables
 from dustmpi.maps.footprint import SkyBox
-from dustmpi.options import Options, flag, option
+from dustmpi.options import Options, flag, length_option, option
 from dustmpi.runtime import files
 from dustmpi.units import Array
 from dustmpi.version import __version__
@@ -50,16 +50,10 @@ _PROVENANCE = {
 @dataclass(frozen=True, kw_only=True)
 class ExportOptions(Options):
     kind: str = option("cartesian", "the layout of the file", choices=tuple(KINDS))
-    voxel: float | None = option(
-        None,
-        "resample on voxels of this side (default: the map's own; with a sky grid, to suit it)",
-        metavar="PC",
-        above=0,
-        unit="pc",
+    voxel: float | None = length_option(
+        "resample on voxels of this side (default: the map's own; with a sky grid, to suit it)"
     )
-    distance: float | None = option(
-        None, "the far edge of the last shell (default: the farthest stars)", metavar="PC", above=0, unit="pc"
-    )
+    distance: float | None = length_option("the far edge of the last shell (default: the farthest stars)")
     shells: int | None = option(
         None, "how many steps in distance (default: to suit the map)", metavar="COUNT", above=0
     )

@@ -12,7 +12,7 @@ from dustmpi.maps import DustMap, footprint
 from dustmpi.maps.distributions import Normal
 from dustmpi.maps.layout import FIELD_UNITS
 from dustmpi.mocks import Truth
-from dustmpi.model.prior import Prior
+from dustmpi.model import Prior
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 _MOST_POSITIONS = 250_000  # of a larger map, an even selection is scored
@@ -62,7 +62,7 @@ class OutlierScore:
 
     def __str__(self) -> str:
         found = f"{100 * self.gross:.1f} % of those planted above {_GROSS:g} mag"
-        return f"Flagged as outliers: {found}, and {100 * self.sound:.2f} % of the sound stars."
+        return f"Flagged as outliers: {found}, and {100 * self.sound:.2f} % of the inliers."
 
 
 def score_map(dust: DustMap, truth: Truth) -> dict[str, Score]:

@@ -13,8 +13,8 @@ from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
 from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.truth import Clumps, Disk, Sector, Truth, Waves
-from dustmpi.model.prior import Prior
-from dustmpi.options import Options, flag, option
+from dustmpi.model import Prior
+from dustmpi.options import Options, flag, length_option, option
 from dustmpi.runtime import limits
 from dustmpi.runtime.files import check_writable
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of, to_cartesian
@@ -36,12 +36,8 @@ class MockOptions(Options):
     distance_error: float = option(
         0.0, "scatter the stated distances by this fraction", metavar="FRACTION", at_least=0, at_most=1
     )
-    distance_error_at: float | None = option(
-        None,
-        "let that fraction hold at this distance, and grow in proportion to it, as with parallaxes",
-        metavar="PC",
-        above=0,
-        unit="pc",
+    distance_error_at: float | None = length_option(
+        "let that fraction hold at this distance, and grow in proportion to it, as with parallaxes"
     )
     outliers: float = option(
         0.0,
@@ -56,13 +52,9 @@ class MockOptions(Options):
     cube_unit: str | None = option(
         None, "the cube's unit, such as mag/kpc (default: its BUNIT)", metavar="UNIT"
     )
-    radius: float = option(
-        300.0, "how far the stars reach in the plane, for the kind cube", metavar="PC", above=0, unit="pc"
-    )
-    height: float = option(
-        120.0, "how far they reach from the plane, for the kind cube", metavar="PC", above=0, unit="pc"
-    )
-    scale_length: float = option(150.0, "λ, for the kind prior", metavar="PC", above=0, unit="pc")
+    radius: float = length_option("how far the stars reach in the plane, for the kind cube", 300.0)
+    height: float = length_option("how far they reach from the plane, for the kind cube", 120.0)
+    scale_length: float = length_option("λ, for the kind prior", 150.0)
     variance: float = option(4e-6, "θ, for the kind prior", metavar="THETA", above=0, unit="pc-2")
     alpha: float = option(1.0, "α, for the kind prior", metavar="A", above=0, at_most=2)
     prior_mean: float = option(0.0, "μ, for the kind prior", metavar="RHO", unit="pc-1")

@@ -14,8 +14,8 @@ from scipy.special import ndtr
 from dustmpi.errors import DustError
 from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.mocks.cube import Cube
+from dustmpi.model import Prior
 from dustmpi.model.draws import Draw
-from dustmpi.model.prior import Prior
 from dustmpi.runtime import limits
 from dustmpi.units import Array, distance_of, to_galactic
 

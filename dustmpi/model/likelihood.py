@@ -95,10 +95,8 @@ class Likelihood:
         self, stars: Measurements, over_distances: Array | float = 0.0, missed: Array | float = 0.0
     ) -> Noise:
         """Given two variances of the prediction: over the possible distances, and what the cells miss."""
-        measured, subgrid = (
-            (stars.extinction_error**2 + self.scatter**2) / MAG_PER_ATTENUATION**2,
-            SUBGRID_SHARE * missed,
-        )
+        measured = (stars.extinction_error**2 + self.scatter**2) / MAG_PER_ATTENUATION**2
+        subgrid = SUBGRID_SHARE * missed
         return Noise(measured + over_distances + subgrid, (self.scatter / MAG_PER_ATTENUATION) ** 2, subgrid)
 
     def effective_variance(self, variance: Array, probability: Array) -> Array:

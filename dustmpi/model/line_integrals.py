@@ -12,18 +12,9 @@ import math
 
 import numpy as np
 
+from dustmpi.model import line_tables
 from dustmpi.model.kernel import Kernel
-from dustmpi.model.line_tables import (
-    FACTOR,
-    FOOT,
-    LENGTH,
-    ROOT_MISS,
-    TABLE_ROWS,
-    add_line_integrals,
-    point_table,
-    sightline_table,
-    through_centre,
-)
+from dustmpi.model.line_tables import FACTOR, FOOT, LENGTH, ROOT_MISS, add_line_integrals, sightline_table
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.units import Array, distance_of
 
@@ -56,7 +47,8 @@ def covariances(
     Row m is needed only up to column m + reach. `blur` is in λ.
     """
     # Cells blur one side only of a density's q, which halves the variance of the blur.
-    table = sightline_table(kernel.alpha, blur) if integrated else point_table(kernel.alpha, blur / 2**0.5)
+    alpha = kernel.alpha
+    table = sightline_table(alpha, blur) if integrated else line_tables.point_table(alpha, blur / 2**0.5)
     rays = as_rays(kernel, stars)
 
     def fill(start: int, stop: int) -> None:
@@ -70,12 +62,12 @@ def covariances(
 def attenuation_variance(kernel: Kernel, length: Array, blur: float = 0.0) -> Array:
     """The prior variance of the attenuation over paths of these lengths, in pc."""
     scaled = np.abs(length) / kernel.scale_length
-    along = through_centre(sightline_table(kernel.alpha, blur), scaled)
+    along = line_tables.through_centre(sightline_table(kernel.alpha, blur), scaled)
     return 2 * kernel.variance * kernel.scale_length**2 * scaled * along
 
 
 # The loops below take one ray against many, in a work array that has two rows besides those of a look-up.
-_COSINE, _ROOT_SINE, WORK_ROWS = range(TABLE_ROWS, TABLE_ROWS + 3)
+_COSINE, _ROOT_SINE, WORK_ROWS = (line_tables.TABLE_ROWS + row for row in range(3))
 
 
 @compiled

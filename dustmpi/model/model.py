@@ -10,7 +10,7 @@ import numpy as np
 from dustmpi.model.likelihood import Likelihood
 from dustmpi.model.observations import Measurements
 from dustmpi.model.outliers import Outliers
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Shared
 from dustmpi.units import Array
 
 AnyPrior = TypeVar("AnyPrior")

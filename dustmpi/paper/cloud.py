@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from dustmpi.catalog import Catalog
 from dustmpi.gaussian.model import GaussianModel
 from dustmpi.mocks import make_mock
-from dustmpi.model.prior import Prior
+from dustmpi.model import Prior
 from dustmpi.paper.findings import Findings
 from dustmpi.pipeline import solve
 from dustmpi.plotting.style import PAGE_WIDTH, SIGNED

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
 
-from dustmpi.model.prior import Prior
+from dustmpi.model import Prior
 
 PRIOR = Prior(scale_length=2000, variance=1e-7)
 CELL_SIZE = 250.0

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dustmpi.mocks import draws_along_line
-from dustmpi.model.prior import Prior
+from dustmpi.model import Prior
 from dustmpi.paper.findings import Findings, name_prior
 from dustmpi.plotting.style import LABELS, PAGE_WIDTH
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from dustmpi.gaussian.cells.sightline import quick_variance
 from dustmpi.mocks import Mock, Truth, make_mock
 from dustmpi.mocks.scores import reconstruction_probability
-from dustmpi.model.prior import Prior
+from dustmpi.model import Prior
 from dustmpi.paper.findings import CELL_SIZE, PRIOR, Findings, name_prior
 from dustmpi.pipeline import solve
 from dustmpi.plotting import slices

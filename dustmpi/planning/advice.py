@@ -6,7 +6,7 @@ from dustmpi.errors import DustError
 from dustmpi.planning.forecast import Forecast, Spent
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import make_schedule
-from dustmpi.runtime.machine import Machine, Resources
+from dustmpi.runtime import Machine, Resources
 
 _PATIENCE = 900.0  # seconds; more ranks are suggested until the run is this short
 _WORTH_DOUBLING = 0.75  # twice the ranks must cut the time to this share of it

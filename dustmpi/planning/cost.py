@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 from dustmpi.planning.options import Method
 from dustmpi.planning.outputs import OutputOptions
-from dustmpi.runtime.machine import Machine
+from dustmpi.runtime import Machine
 
 PIECE_SECONDS = 8.0  # on one core, for the targets that are predicted at a time; a stop waits for them
 

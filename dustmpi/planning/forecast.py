@@ -10,9 +10,7 @@ import numpy as np
 
 from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Schedule, resident_bytes
-from dustmpi.runtime import pace, rates
-from dustmpi.runtime.machine import Machine
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Machine, Team, pace, rates
 
 _STATUS = Path("/proc/self/status")  # getrusage would count the memory of the parent process too
 

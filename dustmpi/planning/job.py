@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dustmpi.domain.targets import Targets
-from dustmpi.model.model import Model
-from dustmpi.model.observations import Measurements
+from dustmpi.model import Measurements, Model
 from dustmpi.planning.outputs import OutputOptions
 from dustmpi.planning.plan import Plan
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Shared
 from dustmpi.units import Array
 
 Start = Mapping[str, Array]  # where a fit left off: records, of which each rank holds some

@@ -2,19 +2,15 @@
 
 from dataclasses import dataclass
 
-from dustmpi.options import Options, option
+from dustmpi.options import Options, length_option, option
 from dustmpi.runtime import limits
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method(Options):
-    cell_size: float | None = option(
-        None,
+    cell_size: float | None = length_option(
         "the longest cell, or the grid's spacing (default: λ/10 or λ/15, or less as the data need; with "
-        "--positive, to suit the stars)",
-        metavar="PC",
-        above=0,
-        unit="pc",
+        "--positive, to suit the stars)"
     )
     subdomains: int | None = option(
         None,

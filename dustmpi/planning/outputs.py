@@ -7,9 +7,8 @@ from pathlib import Path
 from dustmpi.domain.targets import Points, Target, Targets, Voxels
 from dustmpi.errors import DustError
 from dustmpi.maps import healpix
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
-from dustmpi.options import Options, option
+from dustmpi.model import Kernel, Observations
+from dustmpi.options import Options, length_option, option
 from dustmpi.planning.sky_choice import default_sky, requested_sky
 from dustmpi.runtime import limits
 from dustmpi.units import Array
@@ -31,12 +30,8 @@ class OutputOptions(Options):
     points_column: dict[str, str] = option(  # noqa: RUF009
         {}, "like --column, for the table of --points", metavar="ROLE=NAME[:UNIT]"
     )
-    voxel: float | None = option(
-        None,
-        "predict on a grid of cubes with this side (default, with no other output: soon finished)",
-        metavar="PC",
-        above=0,
-        unit="pc",
+    voxel: float | None = length_option(
+        "predict on a grid of cubes with this side (default, with no other output: soon finished)"
     )
     bounds: tuple[float, float, float, float, float, float] | None = option(
         None,
@@ -52,12 +47,8 @@ class OutputOptions(Options):
         metavar="N",
         above=0,
     )
-    shell: float | None = option(
-        None,
-        "likewise, with the shells this far apart (default: as the data need; closest among the stars)",
-        metavar="PC",
-        above=0,
-        unit="pc",
+    shell: float | None = length_option(
+        "likewise, with the shells this far apart (default: as the data need; closest among the stars)"
     )
     integrated: bool = option(
         False, "also predict the extinction from the Sun to each point and voxel, in mag"

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from dustmpi.domain.core import Core
-from dustmpi.model.observations import Measurements
+from dustmpi.model import Measurements
 from dustmpi.planning.cost import Estimate, ScheduledSolver, Workload
-from dustmpi.runtime import progress
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Shared, progress
 from dustmpi.units import Array
 
 

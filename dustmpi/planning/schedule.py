@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from dustmpi.errors import DustError
 from dustmpi.planning.cost import Estimate, Layout
 from dustmpi.planning.plan import Plan
-from dustmpi.runtime import pace, petsc, progress, rates
-from dustmpi.runtime.machine import Machine, Resources
+from dustmpi.runtime import Machine, Resources, pace, petsc, progress, rates
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ import numpy as np
 
 from dustmpi.domain.targets import Sky, Voxels
 from dustmpi.maps import healpix
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
+from dustmpi.model import Kernel, Observations
 from dustmpi.planning.sky_layout import even_shells, footprint_pixels, graded_shells
 from dustmpi.planning.sky_pilot import Pilot
 from dustmpi.runtime import limits

@@ -14,10 +14,9 @@ from scipy.spatial import KDTree
 from dustmpi.linalg.exact import ExactPosterior
 from dustmpi.maps import healpix
 from dustmpi.maps.sky import Bracket
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel, Observations
 from dustmpi.model.line_integrals import JITTER, attenuation_variance
-from dustmpi.model.observations import Observations
-from dustmpi.planning.survey import MOST_SURVEYED, fair_sample, standing_for
+from dustmpi.planning.survey import MOST_SURVEYED, some_rows, standing_for
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 _PROBES = 192
@@ -30,7 +29,7 @@ class Pilot:
     """Each error is a pair, for the density and the extinction: the rms over the probes, in σ."""
 
     def __init__(self, kernel: Kernel, stars: Observations) -> None:
-        some = stars.select(fair_sample(np.arange(len(stars)), MOST_SURVEYED))
+        some = some_rows(stars, MOST_SURVEYED)
         places = _similarity_coordinates(kernel, some.xyz)
         count = min(len(some), _NEIGHBOURS)
         _, neighbours = KDTree(places, balanced_tree=False).query(places[:_PROBES], np.arange(count) + 1)

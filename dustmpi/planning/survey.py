@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dustmpi.domain.targets import Sky, Targets
+from dustmpi.domain.targets import Sky, Targets, Voxels
 from dustmpi.maps import healpix
-from dustmpi.model.observations import Measurements, Observations
-from dustmpi.runtime.shared import Shared
+from dustmpi.maps.accuracy import FEWEST_CHECKS
+from dustmpi.model import Measurements, Observations
+from dustmpi.runtime.shared import AnyTable, Shared
 from dustmpi.units import Array, distance_of
 
 MOST_SURVEYED = 500_000  # stars
@@ -30,6 +31,24 @@ def standing_for(sample: Observations, count: int) -> Observations:
 def fair_sample(rows: Array, count: int) -> Array:
     """Up to `count` of an array's rows, the same every time."""
     return rows[np.random.default_rng(0).choice(len(rows), min(len(rows), count), replace=False)]
+
+
+def some_rows(table: AnyTable, count: int) -> AnyTable:
+    """Likewise of a table."""
+    return table.select(fair_sample(np.arange(len(table)), count))
+
+
+def stars_covered(stars: Array, targets: Targets) -> Array:
+    """Where to check a map: at stars; with a grid and no sky grid, at those in it, or else in its volume."""
+    sample, grid = fair_sample(stars, SAMPLED), targets.find(Voxels)
+    if grid is None or any(target.integrated for target in targets):
+        return sample
+    lower = np.array(grid.first) - grid.voxel / 2
+    upper = lower + grid.voxel * np.array(grid.shape)
+    inside = sample[np.all((sample > lower) & (sample < upper), axis=1)]
+    if len(inside) >= min(FEWEST_CHECKS, len(sample)):
+        return inside
+    return np.random.default_rng(0).uniform(lower, upper, (SAMPLED, 3))
 
 
 def covering_all(targets: Targets, stars: Shared[Measurements]) -> Targets:

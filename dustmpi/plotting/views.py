@@ -13,7 +13,7 @@ from dustmpi.errors import DustError
 from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.layout import INFORMED_BELOW
-from dustmpi.options import Options, flag, option
+from dustmpi.options import Options, flag, length_option, option
 from dustmpi.plotting import panels, slices
 from dustmpi.plotting.projections import project
 from dustmpi.plotting.slices import Plane
@@ -44,9 +44,7 @@ class PlotOptions(Options):
     toward: tuple[float, float] | None = option(
         None, "the sightline's direction, in degrees", metavar=("L", "B"), unit="deg"
     )
-    distance: float | None = option(
-        None, "how far out the sky and the sightline go", metavar="PC", above=0, unit="pc"
-    )
+    distance: float | None = length_option("how far out the sky and the sightline go")
     sky: tuple[float, float, float, float] | None = option(
         None, "the patch of sky to draw, in degrees", metavar=("L0", "L1", "B0", "B1"), unit="deg"
     )

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team
 from dustmpi.units import Array
 
 DAMPING = 0.7  # the linearisation leaves out a curvature, so whole steps overshoot in clouds

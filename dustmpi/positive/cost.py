@@ -1,11 +1,16 @@
 """The positive model's solver as the planner sees it: its time and its memory."""
 
+from dustmpi.model import Measurements
+from dustmpi.model.distance_errors import possible_positions
 from dustmpi.planning.cost import Estimate, Layout, ScheduledSolver
-from dustmpi.positive.integrals import IntegrationWork
+from dustmpi.planning.survey import some_rows
+from dustmpi.positive.integrals import integration_work
 from dustmpi.positive.linearised import BLOCK, PRECONDITIONER_BLOCKS
 from dustmpi.positive.prediction import MOST_NODES, evaluated_nodes
-from dustmpi.runtime import rates
-from dustmpi.runtime.machine import Machine
+from dustmpi.positive.spacing import touched_nodes
+from dustmpi.runtime import Machine, limits, rates
+
+SAMPLE = 20_000  # stars, and targets, from which the subdomains are cut and priced
 
 # Seconds on one core of the reference machine, over all the steps of a solve, for one...
 _ENTRY = 0.7e-6  # entry of G
@@ -32,15 +37,21 @@ class GaussNewtonSolver(ScheduledSolver):
         return [Layout("distributed", cost.seconds, cost.private_bytes + cost.divided_bytes / ranks)]
 
 
-def price(
+def cost_of(
+    sample: Measurements,
     stars: int,
-    nodes: float,
-    work: IntegrationWork,
-    targets: float,
-    target_nodes: float,
-    samples: int,
+    spacing: float,
+    targets: float = 0,
+    target_nodes: float = 0,
+    samples: int = 0,
 ) -> Estimate:
-    """The cost of one subdomain. The sightlines to its targets touch `target_nodes`."""
+    """Of a solve for so many `stars`. The sightlines to its targets touch `target_nodes`."""
+    sample = some_rows(sample, SAMPLE)
+    nodes = touched_nodes(possible_positions(sample)[0][-1], spacing)  # with the stars at their farthest
+    limits.require(
+        nodes, limits.CELLS, "nodes in a subdomain", "Raise --cell-size or the finest of --scales."
+    )
+    work = integration_work(sample, stars, spacing)
     blocks = -(-samples // BLOCK)
     solving = (work.entries * _ENTRY + nodes * _NODE + stars * _STAR) * (1 + _SAMPLE_BLOCK * blocks)
     solving *= max(1, stars / (_EASY_CROWDING * max(nodes, 1))) ** _CROWDING_POWER

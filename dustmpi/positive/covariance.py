@@ -13,8 +13,7 @@ import numpy as np
 from dustmpi.lattice.lattice import Lattice
 from dustmpi.lattice.levels import Prolongation, Restriction
 from dustmpi.lattice.stencil import Stencil
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.lognormal import LognormalPrior
+from dustmpi.model import Kernel, LognormalPrior
 from dustmpi.model.white_noise import white_noise
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array

@@ -7,12 +7,14 @@ two more unknowns of the linear problem.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
 
 from dustmpi.linalg.newton import bounded_newton_step
+from dustmpi.model import Likelihood, LognormalPrior
+from dustmpi.model.outliers import Outliers
 from dustmpi.positive.gauss_newton import GaussNewton
 from dustmpi.positive.linearised import BLOCK, FINE_MISFIT
 from dustmpi.positive.model import PositiveModel, PositiveOptions
@@ -20,11 +22,11 @@ from dustmpi.positive.variance import VarianceEstimator
 from dustmpi.units import Array
 
 # Weak priors keep what the data cannot tell at a usual value. Each has a centre and a spread.
-LOG_VARIANCE = 1.0, 0.7  # the spread is in ln, as for the next three
-SUBGRID_VARIANCE = 0.05, 1.5
-MEDIAN_DENSITY = 2e-4, 2.0  # pc⁻¹; clumped dust of this median dims by about 1 mag per kpc
+_LOG_VARIANCE = 1.0, 0.7  # the spread is in ln, as for the next three
+_SUBGRID_VARIANCE = 0.05, 1.5
+_MEDIAN_DENSITY = 2e-4, 2.0  # pc⁻¹; clumped dust of this median dims by about 1 mag per kpc
 _SCATTER_SPREAD = 5.0  # about the first scatter
-INVERSE_HEIGHT = 1 / 150, 1 / 200  # pc⁻¹
+_INVERSE_HEIGHT = 1 / 150, 1 / 200  # pc⁻¹
 
 # Where the stars do not resolve a scale, the linearised problem takes the variance of ρ / d, which is
 # exp(θ) − 1, for θ itself. Beyond this it runs away.
@@ -42,6 +44,14 @@ _LARGEST_NOISE_RISE = 20.0
 _TOLERATED_SUBGRID = 0.06  # variance. With more, the lattice limits the map's clouds, and the stars do not
 
 
+def first_prior(given: PositiveOptions, scales: tuple[float, ...]) -> LognormalPrior:
+    """What is given, and the centres of the weak priors for the rest."""
+    variances = given.log_variances or (_LOG_VARIANCE[0],) * len(scales)
+    trend = given.median_density or _MEDIAN_DENSITY[0], given.scale_height or 1 / _INVERSE_HEIGHT[0]
+    subgrid = _SUBGRID_VARIANCE[0] if given.subgrid_variance is None else given.subgrid_variance
+    return LognormalPrior(scales, variances, *trend, given.alpha or LognormalPrior.alpha, subgrid)
+
+
 class EvidenceSearch:
     """The variances are a vector: that of each scale, then the sub-grid variance and the squared scatter."""
 
@@ -57,15 +67,11 @@ class EvidenceSearch:
             [given.log_variances is None] * count + [given.subgrid_variance is None, given.scatter is None]
         )
         self._centres = self._variances()
-        self._spreads = np.array([LOG_VARIANCE[1]] * count + [SUBGRID_VARIANCE[1], _SCATTER_SPREAD])
+        self._spreads = np.array([_LOG_VARIANCE[1]] * count + [_SUBGRID_VARIANCE[1], _SCATTER_SPREAD])
         self._log_errors: Array = np.zeros(count + 2)
         self._last_change: Array = np.zeros(count + 2)
-        self._trend_spreads = np.array(
-            [
-                MEDIAN_DENSITY[1] * (given.median_density is None),
-                INVERSE_HEIGHT[1] * (given.scale_height is None),
-            ]
-        )
+        is_open = [given.median_density is None, given.scale_height is None]
+        self._trend_spreads = np.array([_MEDIAN_DENSITY[1], _INVERSE_HEIGHT[1]]) * is_open
         heights = np.abs(solver.system.lattice.xyz[:, 2])
         self._trends = np.column_stack([np.ones(len(heights)), -heights]) * self._trend_spreads
 
@@ -79,9 +85,7 @@ class EvidenceSearch:
         *of_scales, subgrid, scatter = self._log_errors * [*self._variances()[:-1], self.model.scatter / 2]
         errors = {"log_variances": of_scales, "subgrid_variance": subgrid, "scatter": scatter}
         return {
-            name: np.array(error).tolist()
-            for name, error in errors.items()
-            if getattr(self._given, name) is None
+            name: np.array(error).tolist() for name, error in errors.items() if not self._given.given(name)
         }
 
     @property
@@ -106,32 +110,20 @@ class EvidenceSearch:
         self._last_change = change
         amplitudes = self._trend_spreads * solver.system.team.total(self._trends.T @ node_weights[:, 0])
         solver.refit_outliers(self._given)
-        outliers = self.model.outliers
-        values = [  # in the order that `_adopt` takes
-            *(self._variances() * np.exp(change)),
-            self._first.median_density * math.exp(amplitudes[0]),
-            1 / max(1 / self._first.scale_height + amplitudes[1], 1 / GREATEST_HEIGHT),
-            outliers.fraction,
-            outliers.width,
-        ]
+        median = self._first.median_density * math.exp(amplitudes[0])
+        height = 1 / max(1 / self._first.scale_height + amplitudes[1], 1 / GREATEST_HEIGHT)
+        values = self._values(self._variances() * np.exp(change), median, height)
         small = np.abs(change) <= np.maximum(_SMALL_CHANGE, 2 * self._log_errors)
         small[-2:] |= self._noise_shares() * np.abs(np.expm1(change[-2:])) < _SMALL_NOISE_CHANGE
-        settled = bool(small.all())
-        values, settled = solver.system.team.allgather((values, settled))[0]
-        self._adopt(np.array(values))
+        values, settled = solver.system.team.allgather((values, bool(small.all())))[0]
+        self._adopt(values)
         self.rounds += 1
         self.converged = settled and (self.rounds > 1 or not self._free[0])
 
     def saved(self) -> dict[str, Array]:
-        model = self.model
-        rest = (
-            model.prior.median_density,
-            model.prior.scale_height,
-            model.outliers.fraction,
-            model.outliers.width,
-        )
+        prior = self.model.prior
         search = {
-            "values": np.append(self._variances(), rest),
+            "values": self._values(self._variances(), prior.median_density, prior.scale_height),
             "log_errors": self._log_errors,
             "last_change": self._last_change,
             "progress": np.array([self.rounds, self.converged]),
@@ -140,11 +132,8 @@ class EvidenceSearch:
 
     def restore(self, saved: dict[str, Array]) -> None:
         self._adopt(saved["values"])
-        self._log_errors = saved["log_errors"]
-        self._last_change = saved["last_change"]
-        rounds, converged = saved["progress"]
-        self.rounds = int(rounds)
-        self.converged = bool(converged)
+        self._log_errors, self._last_change = saved["log_errors"], saved["last_change"]
+        self.rounds, self.converged = int(saved["progress"][0]), bool(saved["progress"][1])
         self.solver.state.take_from(saved, self.solver.system)
 
     def _noise_shares(self) -> Array:
@@ -153,21 +142,21 @@ class EvidenceSearch:
         return np.array([stars.mean(term / noise.total) for term in (noise.subgrid, noise.scatter)])
 
     def _variances(self) -> Array:
-        return np.array(
-            [*self.model.prior.log_variances, self.model.prior.subgrid_variance, self.model.scatter**2]
-        )
+        prior = self.model.prior
+        return np.array([*prior.log_variances, prior.subgrid_variance, self.model.scatter**2])
+
+    def _values(self, variances: Array, median: float, height: float) -> Array:
+        """All the parameters, as `_adopt` takes them."""
+        return np.array([*variances, median, height, *astuple(self.model.outliers)])
 
     def _adopt(self, values: Array) -> None:
         *variances, subgrid, squared_scatter, median, height, fraction, width = map(float, values)
-        prior = replace(
-            self._first,
-            log_variances=tuple(variances),
-            subgrid_variance=subgrid,
-            median_density=median,
-            scale_height=height,
+        prior = LognormalPrior(
+            self._first.scales, tuple(variances), median, height, self._first.alpha, subgrid
         )
-        outliers = replace(self.model.outliers, fraction=fraction, width=width)
-        likelihood = replace(self.model.likelihood, scatter=math.sqrt(squared_scatter), outliers=outliers)
+        likelihood = Likelihood(
+            math.sqrt(squared_scatter), self.model.distance_errors, Outliers(fraction, width)
+        )
         self.solver.model = replace(self.model, prior=prior, likelihood=likelihood)
 
     def _newton_step(self, node_weights: Array) -> Array:

@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,35 +10,21 @@ from scipy.spatial import cKDTree
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
-from dustmpi.inference.result import FitResult, require_stars_to_fit, rounded
+from dustmpi.inference.result import FitResult, FitTask, rounded
 from dustmpi.linalg.similarity import similarity_space
 from dustmpi.linalg.sorting import sort_stars
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.lognormal import LognormalPrior
+from dustmpi.model import Kernel, LognormalPrior
 from dustmpi.options import Options
-from dustmpi.planning.job import Start
-from dustmpi.planning.options import Method
-from dustmpi.planning.survey import fair_sample
-from dustmpi.positive.cost import GaussNewtonSolver
+from dustmpi.planning import Start
+from dustmpi.planning.survey import some_rows
+from dustmpi.positive.cost import GaussNewtonSolver, cost_of
 from dustmpi.positive.covariance import LatticeScale
-from dustmpi.positive.evidence import (
-    GREATEST_HEIGHT,
-    INVERSE_HEIGHT,
-    LOG_VARIANCE,
-    MEDIAN_DENSITY,
-    MOST_LOG_VARIANCE,
-    SUBGRID_VARIANCE,
-    EvidenceSearch,
-)
+from dustmpi.positive.evidence import GREATEST_HEIGHT, MOST_LOG_VARIANCE, EvidenceSearch, first_prior
 from dustmpi.positive.gauss_newton import GaussNewton
 from dustmpi.positive.linearised import LinearisedSystem
 from dustmpi.positive.model import PositiveModel, PositiveOptions, model_of, settled
-from dustmpi.positive.planning import cost_of
 from dustmpi.positive.spacing import LatticeChoice
-from dustmpi.runtime import progress, rates
-from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.machine import Machine
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Shared, progress, rates
 
 log = logging.getLogger(__name__)
 
@@ -50,72 +35,53 @@ _CLOSEST_PAIRS = 0.2  # the share of the stars that suggest the first scatter
 _QUARTILE_OF_CHI2 = 0.1015
 
 
-def fit(
-    catalog: Catalog,
-    total: int,
-    given: PositiveOptions,
-    options: Options,
-    method: Method,
-    machine: Machine,
-    checkpoints: Checkpoints,
-) -> tuple[FitResult, Start]:
+def fit(task: FitTask, given: PositiveOptions, options: Options) -> tuple[FitResult, Start]:
     """A checkpoint follows each round. The last has come most of the way to the map, and is its start."""
     if not given.log_variances:
-        require_stars_to_fit(len(catalog), "--scales and --log-variances")
-    team, lattices = checkpoints.team, LatticeChoice(catalog.xyz, total)
-    cell_size = method.cell_size or given.fitted_cell_size
+        task.require_stars("--scales and --log-variances")
+    catalog, team, cell_size = task.catalog, task.checkpoints.team, task.cell_size or given.fitted_cell_size
+    lattices = LatticeChoice(catalog.xyz, task.total)
     scales = given.scales or team.on_root(lambda: lattices.default_scales(cell_size))
     spacing = team.on_root(lambda: lattices.spacing_for(scales, cell_size))
     if given.log_variances and given.subgrid_variance is None:
         given = replace(given, subgrid_variance=rounded(_missed_variance(given, spacing)))
     if settled(given):
         return FitResult(_options(model_of(given), given, spacing), {}, None, "all was given", []), {}
-    finer = None
     errors = catalog.distance_error if given.distance_errors else None
     blurred = errors is not None and np.median(errors) > spacing / 2  # then those limit the map
-    if given.scales is None and cell_size is None and not blurred:
-        finer = team.on_root(lambda: lattices.finer_spacing(spacing))
+    may_refine = given.scales is None and cell_size is None and not blurred
+    finer = team.on_root(lambda: lattices.finer_spacing(spacing)) if may_refine else None
     if len(catalog) > MOST_FITTED_STARS:
-        catalog = catalog.select(fair_sample(np.arange(len(catalog)), MOST_FITTED_STARS))
+        task = replace(task, catalog=some_rows(catalog, MOST_FITTED_STARS))
 
-    fit_on = partial(_fit_on_lattice, catalog, given, method, checkpoints, machine)
-    if found := fit_on(scales, spacing, "rounds", may_give_up=finer is not None):
-        return found
-    log.info(
-        "  the stars show dust that a lattice of %g pc misses, so it is refined to %g pc", spacing, finer
-    )
-    scales = lattices.default_scales(finer)
-    return cast(
-        tuple[FitResult, Start], fit_on(scales, cast(float, finer), "refined-rounds", may_give_up=False)
-    )
+    while not (found := _fit_on_lattice(task, given, scales, spacing, may_give_up=finer is not None)):
+        log.info(
+            "  the stars show dust that a lattice of %g pc misses, so it is refined to %g pc", spacing, finer
+        )
+        scales, spacing, finer = lattices.default_scales(finer), cast(float, finer), None
+    return found
 
 
 def _fit_on_lattice(
-    catalog: Catalog,
-    given: PositiveOptions,
-    method: Method,
-    checkpoints: Checkpoints,
-    machine: Machine,
-    scales: tuple[float, ...],
-    spacing: float,
-    name: str,
-    *,
-    may_give_up: bool,
+    task: FitTask, given: PositiveOptions, scales: tuple[float, ...], spacing: float, *, may_give_up: bool
 ) -> tuple[FitResult, Start] | None:
     """None if it `may_give_up`, and the lattice proves too coarse."""
-    model = _first_model(catalog, given, scales)
-    observed, team = model.likelihood.measurements(catalog), checkpoints.team
+    model, machine, checkpoints = _first_model(task.catalog, given, scales), task.machine, task.checkpoints
+    observed, team, name = (
+        model.likelihood.measurements(task.catalog),
+        checkpoints.team,
+        f"rounds-{spacing:g}pc",
+    )
     cost = team.on_root(lambda: cost_of(observed, len(observed), spacing))
-    if (
-        needed := rates.PROCESS_BYTES + GaussNewtonSolver().layouts(cost, team.size, machine, "")[0].bytes
-    ) > machine.memory:
+    needed = rates.PROCESS_BYTES + GaussNewtonSolver().layouts(cost, team.size, machine, "")[0].bytes
+    if needed > machine.memory:
         raise DustError(
             f"a fit on a lattice of {spacing:g} pc needs about {progress.size(needed)} of memory on each "
             f"rank, and has {progress.size(machine.memory)}. Use a larger --cell-size, or cut the distant "
             "stars with --distance-range."
         )
     stars = sort_stars(model.prior.kernel, Shared.of(observed, team))
-    with LinearisedSystem(model.prior, stars, spacing, method.max_iterations) as system:
+    with LinearisedSystem(model.prior, stars, spacing, task.max_iterations) as system:
         search = EvidenceSearch(GaussNewton(model, system), given)
         if (saved := checkpoints.load(name)) is not None:
             search.restore(saved)
@@ -190,16 +156,10 @@ def _options(model: PositiveModel, given: PositiveOptions, spacing: float) -> di
 
 
 def _first_model(catalog: Catalog, given: PositiveOptions, scales: tuple[float, ...]) -> PositiveModel:
-    """What is given, and the centres of the priors for the rest."""
-    variances = given.log_variances or (LOG_VARIANCE[0],) * len(scales)
-    height = given.scale_height or 1 / INVERSE_HEIGHT[0]
-    median = given.median_density or MEDIAN_DENSITY[0]
-    subgrid = SUBGRID_VARIANCE[0] if given.subgrid_variance is None else given.subgrid_variance
-    scatter = _scatter_of_neighbours(catalog, Kernel(scales[0], 1))
-    return PositiveModel(
-        LognormalPrior(scales, variances, median, height, given.alpha or LognormalPrior.alpha, subgrid),
-        replace(given.likelihood(), scatter=scatter if given.scatter is None else given.scatter),
+    scatter = (
+        _scatter_of_neighbours(catalog, Kernel(scales[0], 1)) if given.scatter is None else given.scatter
     )
+    return PositiveModel(first_prior(given, scales), replace(given.likelihood(), scatter=scatter))
 
 
 def _scatter_of_neighbours(catalog: Catalog, kernel: Kernel) -> float:

@@ -7,11 +7,10 @@ import numpy as np
 from dustmpi.lattice.fan import Fan, fan_points
 from dustmpi.lattice.integrals import MatrixFreeIntegrals, stored_integrals
 from dustmpi.lattice.rays import Rays, entries_per_ray
+from dustmpi.model import Measurements
 from dustmpi.model.distance_errors import DISTANCE_OFFSETS, possible_positions, smear_of
-from dustmpi.model.observations import Measurements
-from dustmpi.runtime import rates
+from dustmpi.runtime import Shared, rates
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
 
 # A fan takes as long as this many entries of a stored G, for each of its points and for each end of a ray.

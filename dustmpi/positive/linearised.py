@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -13,15 +14,12 @@ from dustmpi.linalg.cg import ConjugateGradients
 from dustmpi.linalg.sorting import share_sectors
 from dustmpi.linalg.system import System
 from dustmpi.linalg.vecchia import Whitener
-from dustmpi.model.lognormal import LognormalPrior
-from dustmpi.model.observations import Measurements
+from dustmpi.model import LognormalPrior, Measurements
 from dustmpi.model.white_noise import white_noise
 from dustmpi.positive.covariance import MultiscaleCovariance, lattice_scales
 from dustmpi.positive.integrals import averaged_integrals
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
+from dustmpi.runtime import Checkpoints, Shared, progress
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.runtime.shared import Shared
 from dustmpi.units import Array
 
 BLOCK = 16  # columns that are solved together: one vector register of single precision
@@ -33,11 +31,9 @@ LEAST_LOG_DENSITY = -32.0  # far from the plane. Less would make products underf
 ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.001
 PRECONDITIONER_BLOCKS = 16  # of draws. With 6, a solve takes nearly twice the iterations
 
-# The preconditioner is built again once ln d has moved by this much rms, or so many noises by a factor of e.
-_STALE_WEIGHTS = 0.25
-_STALE_NOISES = 20
-_STALE_SHARE = 1e-3  # of the noises, if that is more
-_STALE_VARIANCES = 0.5  # and its draws are made again once the ln of a variance has moved by this
+# The preconditioner is built again once the ln of the signal's amplitude, d or √θ, has moved by this rms,
+_STALE_SIGNAL = 0.25
+_STALE_NOISES, _STALE_SHARE = 20, 1e-3  # or so many noises, or this share of them, by a factor of e
 
 
 def density_of(log_density: Array) -> Array:
@@ -84,10 +80,8 @@ class LinearisedSystem(ExitStack):
         self._variances = variances
         self._trends = None if trends is None else trends.astype(np.float32)
         # Most of the draws serve the preconditioner alone, for which nearly the same variances will do.
-        similar = (
-            bool(self._draws)
-            and np.abs(np.log(np.divide(variances, self._drawn_with))).max() < _STALE_VARIANCES
-        )
+        moved = np.abs(np.log(np.divide(variances, self._drawn_with))).max() / 2
+        similar = bool(self._draws) and moved < _STALE_SIGNAL
         with progress.stage("draw from the prior"):
             for block in range(ERROR_BLOCKS if similar else PRECONDITIONER_BLOCKS):
                 self._draws[block : block + 1] = [self._new_draws(OWN_SEED, block)]
@@ -136,9 +130,8 @@ class LinearisedSystem(ExitStack):
 
     def draws(self, seed: int, block: int) -> Array:
         """One numbered block of fields from the prior, without its mean."""
-        return (
-            self._draws[block] if seed == OWN_SEED and block < ERROR_BLOCKS else self._new_draws(seed, block)
-        )
+        is_kept = seed == OWN_SEED and block < ERROR_BLOCKS
+        return self._draws[block] if is_kept else self._new_draws(seed, block)
 
     def solve(self, block: Array, start: Array | None, misfit: float) -> Array:
         """K⁻¹ block, until rᵀV⁻¹r per value is below `misfit`.
@@ -146,8 +139,12 @@ class LinearisedSystem(ExitStack):
         That bounds how far χ² plus the prior's penalty is above its least. The preconditioned norm does not:
         an iterate that is small in it can be a very bad step.
         """
+
+        def misfit_of(residual: Array) -> float:
+            return self.stars.mean(np.einsum("ns,ns->n", residual, residual) / self.noise) / residual.shape[1]
+
         guess = start if start is not None and self.team.any(bool(start.any())) else None
-        return self._iterate(block, guess, _MisfitMonitor(self.stars, self.noise, misfit))
+        return self._iterate(block, guess, _Monitor(misfit, misfit_of))
 
     def inverse_products(self, block: Array, error: float) -> Array:
         """blockᵀ K⁻¹ block, for a few columns, with about this relative `error`."""
@@ -155,11 +152,11 @@ class LinearisedSystem(ExitStack):
         padded = np.pad(block, ((0, 0), (0, -count % BLOCK)))  # a whole block is the quickest
         sizes = np.sqrt(self.stars.total(self._whitening.times(padded) ** 2).clip(1e-60))
         tolerance = math.sqrt(error * count / (len(self.stars) * padded.shape[1]))
-        solved = self._iterate(padded / sizes, None, _ResidualMonitor(tolerance)) * sizes
+        solved = self._iterate(padded / sizes, None, _Monitor(tolerance)) * sizes
         products = self.team.sum(block.T @ solved[:, :count])
         return (products + products.T) / 2
 
-    def _iterate(self, block: Array, guess: Array | None, monitor: "_ResidualMonitor") -> Array:
+    def _iterate(self, block: Array, guess: Array | None, monitor: "_Monitor") -> Array:
         # Kept on self, it would make a cycle, and all these arrays would outlive their subdomain.
         system = System(self.scope, self.integrals, self._weighted_covariance, self.noise)
 
@@ -167,7 +164,8 @@ class LinearisedSystem(ExitStack):
             return system.times(columns.astype(np.float32))
 
         def precondition(residual: Array) -> Array:
-            monitor.look_at(residual)
+            if monitor.measure:
+                monitor.error = monitor.measure(residual)
             return self._whitening.transposed_times(self._whitening.times(residual.astype(np.float32)))
 
         with PetscScope(self.team) as scope, progress.stage("solve"):
@@ -208,7 +206,7 @@ class LinearisedSystem(ExitStack):
         moved = math.sqrt(self.lattice.mean(np.log(self.density / density) ** 2))
         changed = self.stars.total(np.abs(np.log(self.noise / noise)) > 1)
         allowed = np.clip(_STALE_NOISES, _STALE_SHARE * len(self.stars), len(self.stars) // 2)
-        return bool(moved > _STALE_WEIGHTS or changed > allowed)
+        return bool(moved > _STALE_SIGNAL or changed > allowed)
 
     def _build_preconditioner(self, all_draws: list[Array]) -> None:
         weights = self.density / np.float32(math.sqrt(BLOCK * len(all_draws)))
@@ -223,38 +221,20 @@ def columns_of(block: int) -> range:
     return range(BLOCK * block, BLOCK * (block + 1))
 
 
-class _ResidualMonitor:
-    """Stops conjugate gradients on their own, preconditioned norm."""
+@dataclass
+class _Monitor:
+    """Stops conjugate gradients on their preconditioned norm, or on another `measure` of the residual."""
 
-    share_done = 0.0
-
-    def __init__(self, tolerance: float) -> None:
-        self._tolerance = tolerance
-        self.error = math.inf
+    tolerance: float
+    measure: Callable[[Array], float] | None = None
+    error: float = math.inf
+    share_done: float = 0.0
 
     @property
     def satisfied(self) -> bool:
-        return self.error <= self._tolerance
-
-    def look_at(self, residual: Array) -> None:
-        """Called with what the preconditioner is given."""
+        return self.error <= self.tolerance
 
     def converged(self, residual: float, weights: Callable[[], Array]) -> bool:
-        self.error = residual
-        return self.satisfied
-
-
-class _MisfitMonitor(_ResidualMonitor):
-    """Stops them on the mean of r²/V. Collective."""
-
-    def __init__(self, stars: Shared[Measurements], noise: Array, tolerance: float) -> None:
-        super().__init__(tolerance)
-        self._stars = stars
-        self._noise = noise
-
-    def look_at(self, residual: Array) -> None:
-        squares = np.einsum("ns,ns->n", residual, residual)
-        self.error = self._stars.mean(squares / self._noise) / residual.shape[1]
-
-    def converged(self, residual: float, weights: Callable[[], Array]) -> bool:
+        if self.measure is None:
+            self.error = residual
         return self.satisfied

@@ -6,12 +6,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dustmpi.errors import DustError
+from dustmpi.model import LognormalPrior, Measurements, Model
 from dustmpi.model.distance_errors import possible_positions
-from dustmpi.model.lognormal import LognormalPrior
-from dustmpi.model.model import Model
-from dustmpi.model.observations import Measurements
 from dustmpi.model.options import MOST_DENSITY, MOST_LENGTH, ROBUST_ONLY, CommonOptions
-from dustmpi.options import option
+from dustmpi.options import length_option, option
 from dustmpi.units import Array
 
 PRIOR_OPTIONS = "scales", "log_variances", "median_density", "scale_height", "subgrid_variance"
@@ -22,13 +20,9 @@ class PositiveOptions(CommonOptions):
     positive: bool = option(
         False, "use the log-normal model, whose dust is positive and clumped at many scales"
     )
-    scales: tuple[float, ...] | None = option(
-        None,
+    scales: tuple[float, ...] | None = length_option(
         "with --positive: the λ of each scale of ln ρ, rising (default: from where the stars are)",
-        metavar="PC",
-        above=0,
         at_most=MOST_LENGTH,
-        unit="pc",
     )
     log_variances: tuple[float, ...] | None = option(
         None,
@@ -45,12 +39,8 @@ class PositiveOptions(CommonOptions):
         at_most=MOST_DENSITY,
         unit="pc-1",
     )
-    scale_height: float | None = option(
-        None,
-        "the height over which that median falls by e (default: fitted)",
-        metavar="PC",
-        above=0,
-        unit="pc",
+    scale_height: float | None = length_option(
+        "the height over which that median falls by e (default: fitted)"
     )
     subgrid_variance: float | None = option(
         None,
@@ -60,12 +50,8 @@ class PositiveOptions(CommonOptions):
         at_least=0,
         at_most=30,
     )
-    fitted_cell_size: float | None = option(
-        None,
-        "in a saved positive fit: the spacing of its lattice, which is then the default of --cell-size",
-        metavar="PC",
-        above=0,
-        unit="pc",
+    fitted_cell_size: float | None = length_option(
+        "in a saved positive fit: the spacing of its lattice, which is then the default of --cell-size"
     )
 
     def check_scales(self) -> None:
@@ -95,12 +81,12 @@ class PositiveModel(Model[LognormalPrior]):
 
     @property
     def record(self) -> dict[str, Any]:
+        prior = vars(self.prior) | {
+            name: np.array(vars(self.prior)[name]) for name in ("scales", "log_variances")
+        }
         return {
             "density_model": "lognormal",
-            **{
-                name: np.array(value) if isinstance(value, tuple) else value
-                for name, value in vars(self.prior).items()
-            },
+            **prior,
             "scale_length": self.prior.scales[-1],  # for readers that know one alone
             **self.likelihood.record,
             "total_error_note": "not estimated, as the positive model has no exact solve to compare with",

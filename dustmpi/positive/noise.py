@@ -15,11 +15,9 @@ def missed_variance(subgrid_variance: float, spacing: float, integral_of_square:
 def local_noise(model: PositiveModel, system: LinearisedSystem, density: Array) -> Noise:
     """In a column of densities. Collective."""
     stars = system.stars.own
-    over_distances = (
-        0.0
-        if stars.distance_error is None
-        else variance_over_positions(system.integrals.at_each_distance(density))
-    )
+    over_distances: Array | float = 0.0
+    if stars.distance_error is not None:
+        over_distances = variance_over_positions(system.integrals.at_each_distance(density))
     squares = system.integrate(density**2)[:, 0].astype(float).clip(0)  # a fan has some negative weights
     missed = missed_variance(model.prior.subgrid_variance, system.lattice.spacing, squares)
     return model.likelihood.noise(stars, over_distances, missed)

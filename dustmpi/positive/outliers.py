@@ -4,10 +4,8 @@ import numpy as np
 
 from dustmpi.linalg.nearest import nearest
 from dustmpi.linalg.similarity import similarity_space
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.likelihood import LeftOut
-from dustmpi.model.observations import Measurements
-from dustmpi.runtime.shared import Shared
+from dustmpi.model import Kernel, LeftOut, Measurements
+from dustmpi.runtime import Shared
 from dustmpi.units import Array
 
 _NEIGHBOURS = 3  # the fewest whose median one outlier cannot move

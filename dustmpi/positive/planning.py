@@ -10,26 +10,17 @@ from dustmpi.domain.partition import partition
 from dustmpi.domain.targets import Checks, Points, Targets, Voxels, extent
 from dustmpi.errors import DustError
 from dustmpi.lattice.lattice import nodes_in_box, require_reach
-from dustmpi.model.distance_errors import possible_positions
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Measurements, Observations
+from dustmpi.model import Kernel, Measurements, Observations
 from dustmpi.model.white_noise import white_noise
-from dustmpi.planning.checks import stars_covered
-from dustmpi.planning.cost import Estimate, Workload
-from dustmpi.planning.job import Job
-from dustmpi.planning.options import Method
+from dustmpi.planning import Job, Method, Plan, Subdomain, Workload
 from dustmpi.planning.outputs import MOST_VOXELS, USUAL_VOXELS, OutputOptions, choose_targets
-from dustmpi.planning.plan import Plan, Subdomain
-from dustmpi.planning.survey import covering_all, fair_sample, standing_for, surveyed
-from dustmpi.positive.cost import GaussNewtonSolver, price
-from dustmpi.positive.integrals import integration_work
+from dustmpi.planning.survey import covering_all, some_rows, standing_for, stars_covered, surveyed
+from dustmpi.positive.cost import SAMPLE, GaussNewtonSolver, cost_of
 from dustmpi.positive.model import PositiveModel
 from dustmpi.positive.spacing import LatticeChoice, touched_nodes
-from dustmpi.runtime import limits, petsc
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Shared, petsc
 from dustmpi.units import Array, distance_of
 
-_SAMPLE = 20_000  # stars, and targets, from which the subdomains are cut and priced
 _CHECKS = 512  # stars, which measure what interpolation costs
 _DISTANT_STARS_ABOVE = 1.15  # takes an eighth of the other stars: the share of a normal variable above this
 _FEWEST_DISTANT_STARS = 2000
@@ -90,14 +81,9 @@ def plan(
         spacing = lattices.spacing_for(model.prior.scales, method.cell_size or model.cell_size)
         kernel, stand_in = _gaussian_stand_in(model, sample, len(stars))
         targets = choose_targets(
-            kernel,
-            stand_in,
-            points,
-            contents,
-            lambda _: _default_grid(sample.xyz, contents.bounds, spacing),
-            spacing,
+            kernel, stand_in, points, contents, lambda _: _default_grid(sample, contents, spacing), spacing
         )
-        require_reach(2 * np.abs(targets.sample(_SAMPLE)).max(), spacing)
+        require_reach(2 * np.abs(targets.sample(SAMPLE)).max(), spacing)
         workload = Workload.of(method, contents, integrated=True)
         chosen = _split(model, sample, len(stars), spacing, targets, workload, method.subdomains)
         if len(targets) > len(targets.find(Points) or ()):
@@ -106,23 +92,6 @@ def plan(
 
     targets, chosen = stars.team.on_root(decide)
     return PositiveJob(model, stars, contents, covering_all(targets, stars), chosen)
-
-
-def cost_of(
-    sample: Measurements,
-    count: int,
-    spacing: float,
-    targets: float = 0,
-    target_nodes: float = 0,
-    samples: int = 0,
-) -> Estimate:
-    """Of a solve for `count` stars, of which these are a sample."""
-    sample = sample.select(fair_sample(np.arange(len(sample)), _SAMPLE))
-    nodes = touched_nodes(possible_positions(sample)[0][-1], spacing)  # with the stars at their farthest
-    limits.require(
-        nodes, limits.CELLS, "nodes in a subdomain", "Raise --cell-size or the finest of --scales."
-    )
-    return price(count, nodes, integration_work(sample, count, spacing), targets, target_nodes, samples)
 
 
 def _members(core: Core, stars: Measurements, padding: float, total: int) -> Array:
@@ -145,29 +114,18 @@ def _split(
     count: int | None,
 ) -> PositivePlan:
     solver, padding = GaussNewtonSolver(), model.prior.kernel.support
-    sample, target_sample = (
-        sample.select(fair_sample(np.arange(len(sample)), _SAMPLE)),
-        targets.sample(_SAMPLE),
-    )
+    sample, target_sample = some_rows(sample, SAMPLE), targets.sample(SAMPLE)
     # Voxels fill their box, and so as a rule need more nodes than other targets.
     grid = targets.find(Voxels)
-    widest, count_nodes = (
-        (Targets((grid,)).sample(_SAMPLE), nodes_in_box) if grid else (target_sample, touched_nodes)
-    )
+    widest = Targets((grid,)).sample(SAMPLE) if grid else target_sample
     subdomains = []
     for core in partition(sample.xyz, count or 1 + total // solver.most_stars, padding):
         members = sample.select(_members(core, sample, padding, total))
         stars = round(len(members) * total / len(sample))
         its_targets = len(targets) * float(np.mean(core.distance_to(target_sample) <= BLEND * padding))
         near = widest[core.distance_to(widest) <= BLEND * padding]
-        cost = cost_of(
-            members,
-            stars,
-            spacing,
-            its_targets,
-            count_nodes(near, spacing) if len(near) else 0,
-            workload.samples,
-        )
+        target_nodes = (nodes_in_box if grid else touched_nodes)(near, spacing) if len(near) else 0
+        cost = cost_of(members, stars, spacing, its_targets, target_nodes, workload.samples)
         subdomains.append(Subdomain(core, stars, its_targets, cost))
     reason = "the positive model is a series of iterative solves, on a lattice that holds its finest scale"
     return PositivePlan(
@@ -181,15 +139,12 @@ def _split(
     )
 
 
-def _default_grid(stars: Array, bounds: tuple[float, ...] | None, spacing: float) -> Voxels:
+def _default_grid(stars: Measurements, contents: OutputOptions, spacing: float) -> Voxels:
     """Voxels on the nodes, or on some of them."""
-    lower, upper = extent(stars, bounds)
-    multiple = 1
-    while np.prod((upper - lower) / (multiple * spacing) + 1) > (
-        USUAL_VOXELS if multiple > 1 else MOST_VOXELS
-    ):
-        multiple += 1 + multiple // 16
-    return Voxels.covering(stars, multiple * spacing, bounds)
+    (lower, upper), multiple, most = extent(stars.xyz, contents.bounds), 1, MOST_VOXELS
+    while np.prod((upper - lower) / (multiple * spacing) + 1) > most:
+        multiple, most = multiple + 1 + multiple // 16, USUAL_VOXELS
+    return Voxels.covering(stars.xyz, multiple * spacing, contents.bounds)
 
 
 def _gaussian_stand_in(model: PositiveModel, stars: Measurements, total: int) -> tuple[Kernel, Observations]:

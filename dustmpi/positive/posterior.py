@@ -7,27 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi.model.likelihood import LeftOut
-from dustmpi.model.observations import Measurements
-from dustmpi.planning.cost import Layout
+from dustmpi.model import LeftOut, Measurements
+from dustmpi.planning import Layout
+from dustmpi.positive import linearised
 from dustmpi.positive.gauss_newton import GaussNewton
-from dustmpi.positive.linearised import (
-    BLOCK,
-    ERROR_BLOCKS,
-    FINE_MISFIT,
-    OWN_SEED,
-    ROUGH_MISFIT,
-    LinearisedSystem,
-)
+from dustmpi.positive.linearised import BLOCK, ERROR_BLOCKS, OWN_SEED, LinearisedSystem
 from dustmpi.positive.planning import PositiveJob
 from dustmpi.positive.prediction import Predictor, Samples
 from dustmpi.positive.samples import corrected_weights
 from dustmpi.positive.variance import VarianceEstimator
 from dustmpi.positive.zero_point import zero_point
 from dustmpi.run.subdomain import Fields, Posterior
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import OWN_ROWS, Checkpoints
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import OWN_ROWS, Checkpoints, Shared, progress
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
@@ -42,9 +33,8 @@ _COUNTERS = "stages", "iterations", "error"  # in a checkpoint, beside the state
 def solve(
     job: PositiveJob, stars: Shared[Measurements], layout: Layout, checkpoints: Checkpoints
 ) -> Iterator[Posterior]:
-    with LinearisedSystem(
-        job.model.prior, stars, job.plan.spacing, job.plan.workload.max_iterations
-    ) as system:
+    plan = job.plan
+    with LinearisedSystem(job.model.prior, stars, plan.spacing, plan.workload.max_iterations) as system:
         yield PositivePosterior(job, system, checkpoints)
 
 
@@ -116,12 +106,12 @@ class PositivePosterior(Posterior):
             solver.advance(2)
         else:
             return
-        self._variance.update(1, ROUGH_MISFIT)
+        self._variance.update(1, linearised.ROUGH_MISFIT)
 
     def _settle_variance(self) -> None:
         for _ in range(_MOST_VARIANCE_ROUNDS):
             self._solver.advance(2)
-            if self._variance.update(ERROR_BLOCKS, FINE_MISFIT) < _SETTLED:
+            if self._variance.update(ERROR_BLOCKS, linearised.FINE_MISFIT) < _SETTLED:
                 break
 
     def _converge(self) -> None:

@@ -13,7 +13,7 @@ from dustmpi.lattice.rays import Rays
 from dustmpi.linalg.matrices import block_product
 from dustmpi.model.likelihood import SUBGRID_SHARE
 from dustmpi.model.white_noise import white_noise
-from dustmpi.planning.cost import Workload
+from dustmpi.planning import Workload
 from dustmpi.positive.covariance import MultiscaleCovariance
 from dustmpi.positive.gauss_newton import GaussNewton
 from dustmpi.positive.linearised import columns_of, density_of
@@ -55,12 +55,8 @@ class Predictor:
         count = self._workload.samples * samples
         level = team.on_root(lambda: self._level_for(xyz))
         # Each rank takes a wedge about the Sun, so that their sightlines touch few of the same nodes.
-        order = (
-            np.argsort(np.arctan2(xyz[:, 1], xyz[:, 0]), kind="stable")
-            if team.size > 1
-            else np.arange(len(xyz))
-        )
-        mine = self._evaluate(xyz[order[team.local_slice(len(xyz))]], level, count)
+        order = np.argsort(np.arctan2(xyz[:, 1], xyz[:, 0]), kind="stable") if team.size > 1 else slice(None)
+        mine = self._evaluate(xyz[order][team.local_slice(len(xyz))], level, count)
         at_points, integrals = np.empty((2, len(xyz), 2 + count))
         at_points[order], integrals[order] = map(team.concatenate, mine)
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dustmpi.positive.linearised import LinearisedSystem
-from dustmpi.runtime.checkpoints import OWN_ROWS
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import OWN_ROWS, Team
 from dustmpi.units import Array
 
 _NODES, _STARS = f"{OWN_ROWS}_of_nodes", f"{OWN_ROWS}_of_stars"

@@ -14,9 +14,7 @@ _USUAL = 0.05  # mag rms, in published catalogues
 
 def zero_point(system: LinearisedSystem, weights: Array) -> tuple[float, float]:
     """Its mean and its error in mag, given K⁻¹y as a column. Collective."""
-    precision = (
-        system.inverse_products(np.ones_like(weights), error=0.1).item() + (MAG_PER_ATTENUATION / _USUAL) ** 2
-    )
-    return MAG_PER_ATTENUATION * system.stars.total(
-        weights[:, 0]
-    ) / precision, MAG_PER_ATTENUATION * precision**-0.5
+    precision = system.inverse_products(np.ones_like(weights), error=0.1).item()
+    precision += (MAG_PER_ATTENUATION / _USUAL) ** 2
+    mean = system.stars.total(weights[:, 0]) / precision
+    return MAG_PER_ATTENUATION * mean, MAG_PER_ATTENUATION * precision**-0.5

@@ -19,15 +19,11 @@ from dustmpi.domain.core import Core
 from dustmpi.domain.regions import Region, Selection, narrowed, pieces, shape_of
 from dustmpi.domain.targets import Checks, Target
 from dustmpi.maps.hdf5 import new_hdf5
-from dustmpi.model.observations import Measurements
+from dustmpi.planning import Job, Subdomain
 from dustmpi.planning.cost import PIECE_SECONDS
-from dustmpi.planning.job import Job
-from dustmpi.planning.plan import Subdomain
 from dustmpi.planning.schedule import Assignment
 from dustmpi.run.subdomain import Fields, Posterior, Solve, solved
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Checkpoints, Team, progress
 from dustmpi.units import Array
 
 _PIECE_VALUES = 2**22  # numbers predicted at a time, which bounds the memory
@@ -76,22 +72,14 @@ def write_part(
         posterior = stack.enter_context(solved(solve, job, assignment, checkpoints)) if count else None
         facts = posterior.facts() if posterior else {"stars": 0}
         stack.enter_context(progress.stage("predict", count))
-        file = (
-            stack.enter_context(new_hdf5(path, overwrite=True, sealed=True))
-            if checkpoints.team.is_root
-            else None
-        )
-        for target in job.targets:
-            selection = selections[target.group]
-            for piece, fields in (
-                _predictions(posterior, job, subdomain, target, selection, checkpoints) if posterior else ()
-            ):
-                if file is not None:
-                    _store(file.require_group(target.group), shape_of(selection), piece, fields)
-        if posterior is not None and posterior.outlier_probability is not None:
-            _store_outliers(
-                file, subdomain.core, posterior.own_stars(), posterior.outlier_probability, checkpoints.team
-            )
+        team, output = checkpoints.team, new_hdf5(path, overwrite=True, sealed=True)
+        file = stack.enter_context(output) if team.is_root else None
+        if posterior is not None:
+            for target, selection in zip(job.targets, selections.values(), strict=True):
+                for piece, fields in _predictions(posterior, job, subdomain, target, selection, checkpoints):
+                    if file is not None:
+                        _store(file.require_group(target.group), shape_of(selection), piece, fields)
+            _store_outliers(file, subdomain.core, posterior, team)
         if file is not None:
             for group, selection in selections.items():
                 file.update({f"selection/{group}/{axis}": indices for axis, indices in enumerate(selection)})
@@ -140,10 +128,11 @@ def _store(group: h5py.Group, shape: tuple[int, ...], region: Region, fields: Fi
         group[name][(..., *region)] = values
 
 
-def _store_outliers(
-    file: h5py.File | None, core: Core, stars: Measurements, probability: Array, team: Team
-) -> None:
+def _store_outliers(file: h5py.File | None, core: Core, posterior: Posterior, team: Team) -> None:
     """Those of the stars in the core, into the `file` that rank 0 has open. Collective."""
+    if (probability := posterior.outlier_probability) is None:
+        return
+    stars = posterior.own_stars()
     inside = core.distance_to(stars.xyz) == 0
     shares = list(team.funnel(iter([(stars.select(inside).number, probability[inside])])))
     if file is not None:

@@ -19,10 +19,8 @@ from dustmpi.domain.targets import Checks
 from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.maps.writer import STAR_UNITS, MapWriter
 from dustmpi.options import Options
-from dustmpi.planning.job import Job
-from dustmpi.runtime.checkpoints import fingerprint
-from dustmpi.runtime.ranks import ALONE
-from dustmpi.runtime.shared import Shared
+from dustmpi.planning import Job
+from dustmpi.runtime import ALONE, Shared, fingerprint
 from dustmpi.units import Array
 from dustmpi.version import __version__
 

@@ -8,10 +8,10 @@ from typing import Any
 from dustmpi.domain.targets import Checks, Sky, Voxels
 from dustmpi.maps import DustMap
 from dustmpi.maps.caveats import input_warnings
+from dustmpi.planning import Job
 from dustmpi.planning.forecast import Forecast, Spent
-from dustmpi.planning.job import Job
 from dustmpi.planning.schedule import Schedule
-from dustmpi.runtime.machine import Machine
+from dustmpi.runtime import Machine
 from dustmpi.runtime.progress import counted, duration, size
 
 log = logging.getLogger(__name__)
@@ -96,11 +96,8 @@ def summarise(dust: DustMap) -> None:
     if "log_evidence" in attributes:
         log.info("  ln evidence %.6f", get("log_evidence"))
     if "iterations" in attributes:
-        log.info(
-            "  %s; the mean is within about %.2g σ",
-            counted(attributes["iterations"], "iteration"),
-            get("mean_error"),
-        )
+        iterations = counted(attributes["iterations"], "iteration")
+        log.info("  %s; the solver converged to %.2g σ", iterations, get("mean_error"))
     if "std_error" in attributes:
         errors = 100 * attributes["std_error"], 100 * attributes["std_error_max"]
         log.info(

@@ -9,17 +9,13 @@ from typing import Any, Self
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
 from dustmpi.maps import DustMap
-from dustmpi.planning.job import Job
+from dustmpi.planning import Job
 from dustmpi.planning.schedule import balance
 from dustmpi.run import record, report
 from dustmpi.run.stitch import stitch_parts
 from dustmpi.run.workspace import Workspace, read_fingerprint
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints, fingerprint
+from dustmpi.runtime import ALONE, Checkpoints, Resources, Shared, Team, fingerprint, progress
 from dustmpi.runtime.files import check_writable
-from dustmpi.runtime.machine import Resources
-from dustmpi.runtime.ranks import ALONE, Team
-from dustmpi.runtime.shared import Shared
 
 log = logging.getLogger(__name__)
 

@@ -26,9 +26,7 @@ from dustmpi.run.record import write_stars
 from dustmpi.run.subdomain import Fields
 from dustmpi.run.total_error import total_errors
 from dustmpi.run.workspace import Workspace
-from dustmpi.runtime import progress
-from dustmpi.runtime.ranks import Team
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Shared, Team, progress
 from dustmpi.units import Array
 
 _BLOCK_VALUES = 2**22  # numbers in memory at a time
@@ -90,9 +88,7 @@ class _Work:
     def blended(self, team: Team, statistics: "_Statistics") -> Iterator[tuple[str, Region, Fields]]:
         """The fields in this rank's blocks of each target. They are counted into the `statistics`."""
         most = _BLOCK_VALUES // (8 + 2 * json.loads(self.attributes["settings"])["samples"])
-        prior_std = math.sqrt(
-            self.attributes.get("variance", math.nan)
-        )  # needed only where the parts lack std_ratio
+        prior_std = math.sqrt(self.attributes.get("variance", math.nan))  # for parts that lack std_ratio
         blocks = ((target, block) for target in self.targets for block in pieces(target.shape, most))
         for target, block in islice(blocks, team.rank, None, team.size):
             blend = self._blend(target, block)

@@ -6,14 +6,10 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from dustmpi.linalg.sorting import sort_stars
-from dustmpi.model.likelihood import LeftOut
-from dustmpi.model.observations import Measurements
-from dustmpi.planning.cost import Layout
-from dustmpi.planning.job import Job
+from dustmpi.model import LeftOut, Measurements
+from dustmpi.planning import Job, Layout
 from dustmpi.planning.schedule import Assignment
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.shared import Shared
+from dustmpi.runtime import Checkpoints, Shared, progress
 from dustmpi.units import Array
 
 Fields = dict[str, Array]  # named as in the map file; the last axis runs over the points

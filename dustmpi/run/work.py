@@ -10,14 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dustmpi.errors import Stopped
-from dustmpi.planning.job import Job
+from dustmpi.planning import Job
 from dustmpi.planning.schedule import Group, Schedule
 from dustmpi.run.parts import write_part
 from dustmpi.run.resuming import ResumableRun
 from dustmpi.run.subdomain import Solve, solved
-from dustmpi.runtime import progress
-from dustmpi.runtime.checkpoints import Checkpoints
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Checkpoints, Team, progress
 from dustmpi.runtime.shared import Rows, Shared, Table
 from dustmpi.units import Array
 

@@ -24,9 +24,8 @@ import h5py
 
 from dustmpi.errors import DustError
 from dustmpi.maps.hdf5 import is_intact
-from dustmpi.runtime import progress
+from dustmpi.runtime import Team, progress
 from dustmpi.runtime.files import UNFINISHED, atomic, check_writable
-from dustmpi.runtime.ranks import Team
 
 log = logging.getLogger(__name__)
 

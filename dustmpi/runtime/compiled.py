@@ -82,7 +82,7 @@ def _version_of(file: str) -> str:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Decorator for a Numba function that becomes part of each compiled loop that calls it.
+    """Decorator for a Numba function that becomes part of each Numba kernel that calls it.
 
     It may not allocate: `_nrt=False` spares it the counting of references to its arrays.
     """
@@ -95,7 +95,7 @@ def thread_count() -> int:
 
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
-    """Run compiled loops, FFTs and every loaded BLAS on `count` threads."""
+    """Run Numba kernels, FFTs and every loaded BLAS on `count` threads."""
     import scipy.linalg  # noqa: F401 (loads SciPy's BLAS, so that the limit reaches it)
     from threadpoolctl import threadpool_limits
 

@@ -1,4 +1,4 @@
-"""Short vectors for compiled loops: a few adjacent numbers of an array, held in SIMD registers.
+"""Short vectors for Numba kernels: a few adjacent numbers of an array, held in SIMD registers.
 
 Numba does not vectorise a loop as short as a row of a block, so such loops load the row as one value:
 

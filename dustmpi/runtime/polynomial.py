@@ -1,4 +1,4 @@
-"""Polynomials for compiled loops."""
+"""Polynomials for Numba kernels."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -62,11 +62,8 @@ def launched() -> "Team":
         return ALONE
     if os.environ.get("SLURM_PROCID") == "0" and not _has_process_manager():
         # Said now, since MPI may abort with no word of the cure.
-        print(
-            f"warning: srun started {tasks} tasks without PMI. If MPI fails, {_CURE}",
-            file=sys.stderr,
-            flush=True,
-        )
+        warning = f"warning: srun started {tasks} tasks without PMI. If MPI fails, {_CURE}"
+        print(warning, file=sys.stderr, flush=True)
     team = Team(load_mpi().COMM_WORLD)
     if team.size == 1 < tasks:
         raise DustError(
@@ -214,17 +211,7 @@ class Team:
         """Rank 0 does it alone; every rank gets the result, or raises the exception."""
         if self.size == 1:
             return action()
-        outcome: Any = None
-        if self.is_root:
-            try:
-                outcome = action(), None
-            except (DustError, OSError, MemoryError) as error:
-                outcome = None, error
-        self.sleeping_barrier()
-        result, failure = self._pickling().bcast(outcome)
-        if failure is not None:
-            raise failure
-        return result
+        return self._pickling().bcast(self.together(lambda: action() if self.is_root else None))
 
     @contextmanager
     def open_on_root(self, context: AbstractContextManager[Result]) -> Iterator[Result | None]:

@@ -33,7 +33,7 @@ class Rows:
 
 
 Table = TypeVar("Table", bound=Columns, covariant=True)
-Other = TypeVar("Other", bound=Columns)
+AnyTable = TypeVar("AnyTable", bound=Columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +48,11 @@ class Shared(Generic[Table]):
     edges: Array  # rank r holds the rows from edges[r] to edges[r + 1]
 
     @staticmethod
-    def joining(own: Other, team: Team) -> "Shared[Other]":
+    def joining(own: AnyTable, team: Team) -> "Shared[AnyTable]":
         return Shared(own, team, np.cumsum([0, *team.allgather(len(own))]))
 
     @staticmethod
-    def of(table: "Other | Shared[Other]", team: Team) -> "Shared[Other]":
+    def of(table: "AnyTable | Shared[AnyTable]", team: Team) -> "Shared[AnyTable]":
         """Even shares of a table that every rank has whole; or one that is shared already."""
         if isinstance(table, Shared):
             return table
@@ -71,7 +71,7 @@ class Shared(Generic[Table]):
         """The same, as an array."""
         return np.arange(self.rows.start, self.rows.stop)
 
-    def map(self, function: Callable[[Table], Other]) -> "Shared[Other]":
+    def map(self, function: Callable[[Table], AnyTable]) -> "Shared[AnyTable]":
         """What a function makes of each rank's table. It may drop rows."""
         return Shared.joining(function(self.own), self.team)
 

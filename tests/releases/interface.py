@@ -116,7 +116,7 @@ def attributes(folder):
         for name in members(result):
             found[f"{title}:{name}"] = arguments(getattr(type(result), name, None))
         for part in PARTS.get(title, ()):
-            found |= {f"{title}:{part}.{item.name}": None for item in fields(attrgetter(part)(result))}
+            found |= {f"{title}:{part}.{name}": None for name in members(attrgetter(part)(result))}
     return found
 
 

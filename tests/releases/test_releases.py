@@ -136,7 +136,7 @@ def test_the_pins_notice_a_lost_name_and_a_changed_argument(release, monkeypatch
 
 
 def test_the_pins_notice_a_lost_attribute(later, monkeypatch):
-    monkeypatch.delattr("dustmpi.inference.fitting.Fit.write")
+    monkeypatch.delattr("dustmpi.inference.result.FitResult.write")
     assert broken_attributes(later) == ["fit:write", "positive fit:write"]
 
 

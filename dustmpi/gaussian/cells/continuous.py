@@ -5,9 +5,8 @@ from typing import Any, Self
 
 from dustmpi.gaussian.cells.cost import SightlineCost, sightline_pair_seconds
 from dustmpi.gaussian.cells.protocol import CellKind, Sightlines
-from dustmpi.model import line_integrals
+from dustmpi.model import Kernel, line_integrals
 from dustmpi.model.draws import Draw
-from dustmpi.model.kernel import Kernel
 from dustmpi.runtime import rates
 from dustmpi.units import Array, distance_of
 

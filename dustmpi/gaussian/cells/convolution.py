@@ -15,7 +15,7 @@ import scipy.fft
 
 from dustmpi.gaussian.cells.tiles import Tiles, within_reach
 from dustmpi.gaussian.cells.transforms import FastTransform, FoldedTransform, SampledKernel, Shape
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel
 from dustmpi.runtime.compiled import compiled
 from dustmpi.units import Array
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dustmpi.gaussian.cells.tiles import WIDTH
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel
 from dustmpi.runtime import rates
 from dustmpi.units import Array, distance_of
 

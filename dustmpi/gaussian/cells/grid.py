@@ -17,7 +17,7 @@ from dustmpi.gaussian.cells.tiles import Tiles
 from dustmpi.lattice.fan import Fan, fan_points
 from dustmpi.lattice.integrals import MatrixFreeIntegrals, stored_integrals
 from dustmpi.lattice.rays import Rays, entries_per_ray
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel
 from dustmpi.runtime import rates
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array, distance_of

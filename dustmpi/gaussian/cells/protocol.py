@@ -17,9 +17,8 @@ from dustmpi.gaussian.cells.cost import CellCost, SightlineCost
 from dustmpi.gaussian.cells.tiles import Tiles, variance_of_sums
 from dustmpi.lattice.lattice import require_reach
 from dustmpi.linalg.system import Matrix
-from dustmpi.model import line_integrals
+from dustmpi.model import Kernel, line_integrals
 from dustmpi.model.draws import Draw
-from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array, distance_of
 

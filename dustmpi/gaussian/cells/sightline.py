@@ -10,7 +10,7 @@ from dustmpi.gaussian.cells.protocol import Cells, DiscreteKind, DistributedCell
 from dustmpi.gaussian.cells.tiles import Tiles
 from dustmpi.linalg.bisection import spatial_order
 from dustmpi.linalg.matrices import DistributedCsr
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel
 from dustmpi.model.line_integrals import attenuation_variance
 from dustmpi.model.observations import Stars
 from dustmpi.runtime import rates

@@ -5,17 +5,18 @@ and one vector loop evaluates it. Any order gives the right sums; `spatial_order
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dustmpi.linalg.bisection import spatial_order
+from dustmpi.model import Kernel
 from dustmpi.model.correlation import add_correlations
-from dustmpi.model.kernel import Kernel
 from dustmpi.runtime.compiled import compiled, in_threads, inlined
 from dustmpi.units import Array
 
+Sums = tuple[Array, Array, Array, Array]  # points in units of λ, and a CSR matrix of weights on them
 WIDTH = 64
 _NOWHERE = 1e100  # the position in an unused lane, where the kernel is zero
 
@@ -60,10 +61,10 @@ class Tiles:
 
         With `diagonal`, only the columns up to m + diagonal are sure to be filled.
         """
-        sums = _scaled(self.kernel, xyz), *_parts(weights, self.kernel.variance)
+        sums = _sums(self.kernel, xyz, weights, self.kernel.variance)
         tiles = self.first, self.points, self.boxes, self.kernel.alpha
         reach = self.rows if diagonal is None else diagonal
-        in_threads(lambda a, b: _covariance(a, b, *sums, *tiles, reach, out), len(out), 16)
+        in_threads(lambda a, b: _covariance(a, b, sums, tiles, reach, out), len(out), 16)
 
     def convolve(self, weights: Array, xyz: Array) -> Array:
         """Σ_n c(x, point n) weights[n, s] at each x of `xyz`, as (M, S). For rows of one point."""
@@ -99,8 +100,8 @@ class Tiles:
 
 def variance_of_sums(kernel: Kernel, xyz: Array, weights: csr_array) -> Array:
     """The prior variance of each entry of weights @ ρ(xyz)."""
-    sums, out = (_scaled(kernel, xyz), *_parts(weights, kernel.std)), np.empty(weights.shape[0])
-    in_threads(lambda a, b: _variance(a, b, *sums, kernel.alpha, out), len(out), 1024)
+    sums, out = _sums(kernel, xyz, weights, kernel.std), np.empty(weights.shape[0])
+    in_threads(lambda a, b: _variance(a, b, sums, kernel.alpha, out), len(out), 1024)
     return out
 
 
@@ -108,8 +109,9 @@ def _scaled(kernel: Kernel, xyz: Array) -> Array:
     return np.ascontiguousarray(xyz / kernel.scale_length, np.float64)
 
 
-def _parts(matrix: csr_array, factor: float) -> tuple[Array, Array, Array]:
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data * factor
+def _sums(kernel: Kernel, xyz: Array, matrix: csr_array, factor: float) -> Sums:
+    starts, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+    return _scaled(kernel, xyz), starts, columns, matrix.data * factor
 
 
 @inlined
@@ -137,20 +139,8 @@ def _pack(xyz: Array, starts: Array, first: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _covariance(
-    start: int,
-    stop: int,
-    xyz: Array,
-    starts: Array,
-    columns: Array,
-    weights: Array,
-    first: Array,
-    points: Array,
-    boxes: Array,
-    alpha: float,
-    reach: int,
-    out: Array,
-) -> None:
+def _covariance(start: int, stop: int, sums: Sums, tiles: tuple[Any, ...], reach: int, out: Array) -> None:
+    (xyz, starts, columns, weights), (first, points, boxes, alpha) = sums, tiles
     total = np.empty(WIDTH)
     for group in range(min(len(first) - 1, (stop - 1 + reach) // WIDTH + 1)):
         for row in range(start, stop):
@@ -219,9 +209,8 @@ def _neighbours(
 
 
 @compiled
-def _variance(
-    start: int, stop: int, xyz: Array, starts: Array, columns: Array, weights: Array, alpha: float, out: Array
-) -> None:
+def _variance(start: int, stop: int, sums: Sums, alpha: float, out: Array) -> None:
+    xyz, starts, columns, weights = sums
     for row in range(start, stop):
         first, count = starts[row], starts[row + 1] - starts[row]
         points, total = np.empty((3, count)), np.zeros(count)

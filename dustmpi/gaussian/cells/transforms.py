@@ -14,7 +14,7 @@ import numpy as np
 import scipy.fft
 from scipy.linalg import hadamard
 
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel
 from dustmpi.runtime.compiled import compiled, in_threads, thread_count
 from dustmpi.runtime.lanes import exactly, load, store, zeros
 from dustmpi.units import Array

@@ -9,8 +9,8 @@ from dustmpi.gaussian.cells.protocol import Cells
 from dustmpi.gaussian.cells.tiles import Tiles
 from dustmpi.linalg.bisection import spatial_order
 from dustmpi.linalg.matrices import compact_csr
+from dustmpi.runtime import ALONE
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.runtime.ranks import ALONE
 from dustmpi.units import Array
 
 

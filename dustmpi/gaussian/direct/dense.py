@@ -12,8 +12,7 @@ from scipy.linalg import blas, lapack
 from dustmpi.gaussian.direct import blocks
 from dustmpi.gaussian.solver import Problem, Solver
 from dustmpi.model.draws import Draw
-from dustmpi.runtime import progress
-from dustmpi.runtime.ranks import Team
+from dustmpi.runtime import Team, progress
 from dustmpi.units import Array
 
 _PANEL = 512  # columns factored at a time by several ranks

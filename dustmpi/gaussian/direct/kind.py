@@ -13,10 +13,8 @@ from dustmpi.gaussian.direct.blocks import targets_at_once
 from dustmpi.gaussian.direct.dense import DenseSolver
 from dustmpi.gaussian.direct.scalapack import ScalapackSolver, fewest_ranks
 from dustmpi.gaussian.solver import Problem, ProblemSize, Solver, SolverKind
-from dustmpi.planning.cost import Estimate, Layout, Workload
-from dustmpi.runtime import petsc, rates
-from dustmpi.runtime.machine import Machine
-from dustmpi.runtime.ranks import ALONE
+from dustmpi.planning import Estimate, Layout, Workload
+from dustmpi.runtime import ALONE, Machine, petsc, rates
 
 _SCALAPACK_SLOWDOWN = 3.0  # beside LAPACK
 _SCALAPACK_BLOCKS = 7  # copies of a block of q, on its way into ScaLAPACK's layout and back

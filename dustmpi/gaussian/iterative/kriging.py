@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dustmpi.model import line_integrals
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel, line_integrals
 from dustmpi.model.line_integrals import JITTER, WORK_ROWS, ray_with_rays
 from dustmpi.runtime.compiled import compiled, inlined
 from dustmpi.runtime.lanes import LANES, exactly, load, store

@@ -8,7 +8,7 @@ from dustmpi.gaussian.solver import Problem
 from dustmpi.linalg.halo import Halo
 from dustmpi.linalg.matrices import DistributedCsr, compact_csr
 from dustmpi.linalg.system import BlockFunction, System
-from dustmpi.model.kernel import Kernel
+from dustmpi.model import Kernel
 from dustmpi.runtime.petsc import PetscScope
 
 _COVARIANCE_ROWS = 4096  # of C_J, found at a time

@@ -12,6 +12,9 @@ from dustmpi.runtime.lanes import LANES, exactly, load, store, zeros
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array
 
+Merged = tuple[Array, Array, Array]  # the `members`, `stars` and `noise` of the factors
+Panel = tuple[int, Any]  # the columns of its blocks that a kernel takes: the first, and how many
+
 
 class Preconditioner:
     """M ≈ K⁻¹, symmetric and positive definite. It takes over its `factors`. Collective."""
@@ -28,7 +31,7 @@ class Preconditioner:
 
     def times(self, block: Array) -> Array:
         factors, block = self._factors, np.ascontiguousarray(block)
-        stars = factors.members, factors.stars, factors.noise
+        merged = factors.members, factors.stars, factors.noise
         widths = {first: block.shape[1] - first for first in range(0, block.shape[1], LANES)}
         panels = [(first, exactly(1) if width == 1 else width) for first, width in widths.items()]
 
@@ -36,14 +39,14 @@ class Preconditioner:
         fitted, forces = np.empty((2, 4, len(factors.noise), block.shape[1]), block.dtype)
         out = np.empty_like(block)
         for panel in panels:
-            _split(*stars, factors.trust, block, fitted, forces, out, *panel)
+            _split(merged, factors.trust, block, fitted, forces, out, panel)
 
         nearby = self._halo.fetch(fitted[0])
         whitened, predicted = factors.whiten.times(nearby), factors.slopes.times(nearby)
         missed = np.zeros_like(predicted)
         for panel in panels:
             _weigh_slopes(
-                factors.slope_rows, factors.slope_precision, fitted, predicted, forces, missed, *panel
+                factors.slope_rows, factors.slope_precision, fitted, predicted, forces, missed, panel
             )
         back = np.zeros_like(nearby)
         factors.whiten.add_transposed_times(whitened, back)
@@ -51,30 +54,19 @@ class Preconditioner:
         forces[0] += self._halo.add_up(back)
 
         for panel in panels:
-            _join(*stars, forces, out, *panel)
+            _join(merged, forces, out, panel)
         return out
-
-
-# These loops take `width` columns of their blocks, from column `first` on.
 
 
 @compiled
 def _split(
-    members: Array,
-    stars: Array,
-    noise: Array,
-    trust: Array,
-    block: Array,
-    fitted: Array,
-    forces: Array,
-    out: Array,
-    first: int,
-    width: Any,
+    merged: Merged, trust: Array, block: Array, fitted: Array, forces: Array, out: Array, panel: Panel
 ) -> None:
     """Fit a plane to each pseudo-star's members, and set `out` to the weighted rest.
 
     Rounding leaves a little of a plane in that. `forces` gets what takes it out again.
     """
+    (members, stars, noise), (first, width) = merged, panel
     columns, step = block.shape[1], len(noise) * block.shape[1]
     for k in range(len(noise)):
         mean = dx = dy = dz = zeros(block, width)
@@ -101,17 +93,10 @@ def _split(
 
 @compiled
 def _weigh_slopes(
-    rows: Array,
-    precision: Array,
-    fitted: Array,
-    predicted: Array,
-    forces: Array,
-    missed: Array,
-    first: int,
-    width: Any,
+    rows: Array, precision: Array, fitted: Array, predicted: Array, forces: Array, missed: Array, panel: Panel
 ) -> None:
     """Add the weighted error of each slope's prediction to its force, and set `missed` to its opposite."""
-    columns = fitted.shape[2]
+    columns, (first, width) = fitted.shape[2], panel
     for axis in range(3):
         for k in range(len(rows)):
             at = ((1 + axis) * len(rows) + k) * columns + first
@@ -122,10 +107,9 @@ def _weigh_slopes(
 
 
 @compiled
-def _join(
-    members: Array, stars: Array, noise: Array, forces: Array, out: Array, first: int, width: Any
-) -> None:
+def _join(merged: Merged, forces: Array, out: Array, panel: Panel) -> None:
     """Share each pseudo-star's forces among its members: the transpose of fitting the plane."""
+    (members, stars, noise), (first, width) = merged, panel
     columns, step = out.shape[1], len(noise) * out.shape[1]
     for k in range(len(noise)):
         at = k * columns + first

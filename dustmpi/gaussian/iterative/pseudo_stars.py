@@ -9,10 +9,9 @@ import numpy as np
 from dustmpi.gaussian.merging import DISTANCE, START, STOP, WEIGHT, StarTree, contrast, extent, positions_of
 from dustmpi.linalg.similarity import ACROSS, similarity_order
 from dustmpi.linalg.sorting import LARGEST_SECTOR
-from dustmpi.model.kernel import Kernel
-from dustmpi.model.observations import Observations
+from dustmpi.model import Kernel, Observations
+from dustmpi.runtime import Team
 from dustmpi.runtime.compiled import compiled, in_threads
-from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
 _SECTORS_AT_ONCE = 64
@@ -40,14 +39,7 @@ class PseudoStars:
     """`nodes` lists those of all the ranks, in the stars' order and with the columns of a tree's nodes."""
 
     def __init__(
-        self,
-        kernel: Kernel,
-        stars: Observations,
-        edges: Array,
-        team: Team,
-        *,
-        signal: float,
-        finest: float = 0.0,
+        self, kernel: Kernel, stars: Observations, edges: Array, team: Team, signal: float, finest: float = 0
     ) -> None:
         """`stars` are this rank's, and `edges` bound their sectors in the whole order. Collective.
 

@@ -20,7 +20,7 @@ def slowest_modes(scope: PetscScope, system: System, preconditioner: BlockFuncti
     def times(block: Array) -> Array:
         return preconditioner(system.times(block))
 
-    return _leading(scope, "M K", len(system.noise), times, count, symmetric=False, tolerance=0.03)[1]
+    return _leading(scope, "M K", len(system.noise), times, count, symmetric=False, rtol=0.03)[1]
 
 
 def diagnose(solver: Solver, count: int) -> dict[str, Any]:
@@ -37,9 +37,7 @@ def diagnose(solver: Solver, count: int) -> dict[str, Any]:
         def times(block: Array) -> Array:
             return system.times(block / sigma) / sigma
 
-        eigenvalues, _ = _leading(
-            scope, "whitened K", len(stars), times, count, symmetric=True, tolerance=1e-6
-        )
+        eigenvalues, _ = _leading(scope, "whitened K", len(stars), times, count, symmetric=True, rtol=1e-6)
     # Σ (1 − 1/eigenvalue) over all modes is the trace of I − V K⁻¹, which random signs estimate (Hutchinson).
     probes = sigma * np.sign([unit_noise(0, probe, stars.row) for probe in range(_TRACE_PROBES)]).T
     constrained = len(stars) - np.sum(probes * solver.solve(probes)) / _TRACE_PROBES
@@ -51,14 +49,7 @@ def diagnose(solver: Solver, count: int) -> dict[str, Any]:
 
 
 def _leading(
-    scope: PetscScope,
-    name: str,
-    rows: int,
-    times: BlockFunction,
-    count: int,
-    *,
-    symmetric: bool,
-    tolerance: float,
+    scope: PetscScope, name: str, rows: int, times: BlockFunction, count: int, rtol: float, symmetric: bool
 ) -> tuple[Array, Array]:
     """Up to `count` eigenvalues, largest first, and this rank's `rows` of their vectors."""
     slepc = load_slepc()
@@ -69,7 +60,7 @@ def _leading(
     eps.setProblemType(slepc.EPS.ProblemType.HEP if symmetric else slepc.EPS.ProblemType.NHEP)
     eps.setWhichEigenpairs(slepc.EPS.Which.LARGEST_REAL)
     eps.setDimensions(count)
-    eps.setTolerances(tolerance)
+    eps.setTolerances(rtol)
     eps.setFromOptions()
     eps.solve()
     found = min(count, eps.getConverged())

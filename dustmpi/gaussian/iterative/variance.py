@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 from dustmpi.gaussian.merging import StarTree
 from dustmpi.gaussian.neighbourhood import neighbourhood
 from dustmpi.linalg.exact import ExactPosterior
+from dustmpi.runtime import Team
 from dustmpi.runtime.compiled import in_threads, thread_count
-from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
 PSEUDO_STARS = 320  # in each solve

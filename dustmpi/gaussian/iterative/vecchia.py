@@ -25,10 +25,10 @@ from dustmpi.gaussian.iterative.offsets import offsets_and_axes
 from dustmpi.gaussian.iterative.pseudo_stars import PseudoStars
 from dustmpi.gaussian.merging import START, STOP
 from dustmpi.linalg.similarity import similarity_space
-from dustmpi.model.observations import Observations
+from dustmpi.model import Observations
+from dustmpi.runtime import Team
 from dustmpi.runtime.compiled import in_threads
 from dustmpi.runtime.lanes import LANES
-from dustmpi.runtime.ranks import Team
 from dustmpi.units import Array
 
 # Tuned on the trial disk of benchmarks/ and on real catalogues.
