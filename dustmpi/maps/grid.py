@@ -102,7 +102,7 @@ class Grid:
             return grid.integrate(_DENSITY_OF[field], np.zeros_like(xyz), xyz)
         if self.positive and field != "extinction_std":
             return grid._rising_extinction(field, xyz)
-        return grid._interpolate_extinction(field, xyz)
+        return grid.interpolate_extinction(field, _DENSITY_OF[field], xyz)
 
     def coarser(self) -> Self:
         """The grid with every other voxel left out. The Sun's stays, as all sightlines start there."""
@@ -114,8 +114,8 @@ class Grid:
         dataset = self.group[name]
         return self._interpolate(name, xyz, lambda layer, box: dataset[layer + box])
 
-    def _interpolate_extinction(self, name: str, xyz: Array) -> Array:
-        """A stored extinction.
+    def interpolate_extinction(self, name: str, density: str, xyz: Array) -> Array:
+        """A stored extinction, which is `density` integrated from the Sun.
 
         Extinction has the tip of a cone at the Sun, which interpolation would blunt. Extinction per
         distance is smooth there, and tends to the density.
@@ -130,7 +130,7 @@ class Grid:
             at_sun = distance < 1e-6 * self.voxel
             values = dataset[layer + box] / np.where(at_sun, 1, distance)
             if at_sun.any():
-                values[at_sun] = MAG_PER_ATTENUATION * self.group[_DENSITY_OF[name]][layer + box][at_sun]
+                values[at_sun] = MAG_PER_ATTENUATION * self.group[density][layer + box][at_sun]
             return values
 
         return (self._interpolate(name, xyz, per_distance).T * distance_of(xyz)).T
@@ -164,6 +164,15 @@ class Grid:
             density.T[..., lasts] *= steps[lines[cut]] - (n[cut] - 1)
             totals[lines] = np.add.reduceat(density, firsts)
         return (totals.T * (MAG_PER_ATTENUATION * length / steps)).T
+
+    def integrate_in_stages(self, name: str, ends: Array) -> Array:
+        """Likewise from the Sun to (D, K, 3) positions that go outward along D sightlines."""
+        starts = np.concatenate([np.zeros_like(ends[:, :1]), ends[:, :-1]], axis=1)
+        inside = self.contains(ends)
+        pieces = self.integrate(name, starts[inside], ends[inside])
+        stages = np.full(inside.shape + pieces.shape[1:], np.nan)
+        stages[inside] = pieces
+        return stages.cumsum(axis=1)
 
     def _rising_extinction(self, field: str, xyz: Array) -> Array:
         """A stored extinction, kept from falling with distance, as the errors of interpolation would let it.
@@ -208,7 +217,7 @@ class Grid:
         from scipy.optimize import isotonic_regression
 
         ends = (directions[:, None] * stops[..., None])[wanted]
-        values = self._interpolate_extinction(field, ends.clip(self.lower, self.upper))
+        values = self.interpolate_extinction(field, _DENSITY_OF[field], ends.clip(self.lower, self.upper))
         index = (ends - self.first) / self.voxel
         within = index.clip(0, np.array(self.shape) - 1)
         doubt = distance_of(within - np.rint(within)) + _EXTRAPOLATION_DOUBT * distance_of(index - within)
