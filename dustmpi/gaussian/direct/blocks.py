@@ -36,15 +36,14 @@ def signal_rows(problem: Problem, columns: Array, rows: Array) -> Iterator[RowFi
         yield lambda these, out, diagonal: assembled.fill(np.searchsorted(used, these), out)
 
 
-def covariances(sightlines: Sightlines, xyz: Array, *, integrated: bool) -> tuple[Array, Array]:
-    """The rows q, (M, N), and the prior variances, of the density at `xyz` or of its integral to there."""
-    q = np.empty((len(xyz), len(sightlines.ends)))
+def covariances(sightlines: Sightlines, xyz: Array, q: Array, *, integrated: bool) -> Array:
+    """Fill the rows q, (M, N), of the density at `xyz` or of its integral. Return its prior variances."""
     if not integrated:
         sightlines.with_points(xyz, q)
-        return q, np.full(len(xyz), sightlines.kernel.variance)
+        return np.full(len(xyz), sightlines.kernel.variance)
     targets = sightlines.along(xyz)
     sightlines.with_sightlines(targets, q)
-    return q, targets.variance()
+    return targets.variance()
 
 
 def targets_at_once(stars: int) -> int:

@@ -27,6 +27,7 @@ class DenseSolver(Solver):
         self._node = node
         self._sightlines = problem.sightlines_to(problem.stars.xyz)
         self._lower = matrix  # K's lower triangle, then L. To Fortran, the same memory is the upper Lᵀ.
+        self._room = np.empty((0, len(matrix)))  # for q; to claim fresh memory can take as long as to fill it
         self._build()
         with progress.stage("factor"):
             factored = _factor_alone(matrix) if node.size == 1 else _factor_together(matrix, node)
@@ -76,10 +77,12 @@ class DenseSolver(Solver):
         team, shape = self.problem.team, (len(integrated), len(xyz))
         mine = np.arange(team.rank, len(xyz), team.size)  # interleaved, as empty regions are cheap
         values, variances = np.zeros((*shape, coefficients.shape[1])), np.zeros(shape)
-        for (row, kind), run in product(
-            enumerate(integrated), blocks.target_runs(len(mine), len(self._lower))
-        ):
-            q, prior_variance = blocks.covariances(self._sightlines, xyz[mine[run]], integrated=kind)
+        runs = blocks.target_runs(len(mine), len(self._lower))
+        for (row, kind), run in product(enumerate(integrated), runs):
+            if len(self._room) < (count := run.stop - run.start):
+                self._room = np.empty((count, len(self._lower)))
+            q = self._room[:count]
+            prior_variance = blocks.covariances(self._sightlines, xyz[mine[run]], q, integrated=kind)
             # SciPy's BLAS throughout: NumPy's has threads of its own, which would spin while these work.
             values[row, mine[run]] = blas.dgemm(1.0, q.T, coefficients, trans_a=True)
             if variance:
@@ -88,7 +91,7 @@ class DenseSolver(Solver):
 
     def _explained(self, q: Array) -> Array:
         """qᵀK⁻¹q for each row of `q`, which is overwritten."""
-        explained, seen = np.zeros(len(q)), q.any(axis=1)
+        explained, seen = np.zeros(len(q)), np.einsum("mn,mn->m", q, q) > 0  # quicker than any()
         if seen.any():
             whitened = blas.dtrsm(
                 1.0, self._lower.T, (q if seen.all() else q[seen]).T, trans_a=1, overwrite_b=1

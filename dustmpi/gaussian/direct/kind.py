@@ -18,7 +18,7 @@ from dustmpi.runtime import ALONE, Machine, petsc, rates
 
 _SCALAPACK_SLOWDOWN = 3.0  # beside LAPACK
 _SCALAPACK_BLOCKS = 7  # copies of a block of q, on its way into ScaLAPACK's layout and back
-_BLOCKS_OF_Q = 2  # the next is made while the last is still held
+_BLOCKS_OF_Q = 2  # the block, and a copy of its rows that are not zero
 _USABLE_SHARED_MEMORY = 0.9  # of what is free
 
 

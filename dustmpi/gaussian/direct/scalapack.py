@@ -107,7 +107,8 @@ class ScalapackSolver(Solver):
         shape, runs = (len(integrated), len(xyz)), blocks.target_runs(len(xyz), len(self.problem.stars))
         values, variances = np.zeros((*shape, coefficients.shape[1])), np.zeros(shape)
         for (row, kind), run in product(enumerate(integrated), runs):
-            q, prior_variance = blocks.covariances(self._sightlines, xyz[run], integrated=kind)
+            q = np.empty((run.stop - run.start, len(self._sightlines.ends)))
+            prior_variance = blocks.covariances(self._sightlines, xyz[run], q, integrated=kind)
             values[row, run] = q @ coefficients
             if variance:
                 explained = np.einsum("mn,nm->m", q, self.solve(q.T))
