@@ -20,7 +20,7 @@ from dustmpi.runtime import Shared, pace, progress, rates
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 # Of the forecast time without samples. Small solves fall short of the rates, so they take up to a tenth.
-_SHARE_OF_RUN = 0.05
+_SHARE_OF_RUN = 0.03
 _SCATTERED = 160  # checks at stars, which measure the interpolation
 _CLUSTERS, _MOST_IN_CLUSTER = 64, 4  # of the checks that measure the solve
 _STARS_FOR_EACH_CHECK = 8  # a cluster may span one part in so many of its reference's stars

@@ -43,7 +43,9 @@ class GaussianPlan(Plan):
 
     def missed_variance(self, kernel: Kernel, xyz: Array) -> Array:
         """That of the attenuation to (M, 3) positions, measured or predicted."""
-        return self.counts_missed * self.cells.missed_variance(kernel, distance_of(xyz))
+        return (
+            self.cells.missed_variance(kernel, distance_of(xyz)) if self.counts_missed else np.zeros(len(xyz))
+        )
 
     @property
     def is_exact(self) -> bool:
