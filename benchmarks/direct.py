@@ -69,9 +69,9 @@ def paper():
 def against_lapack(stars):
     """The paper's largest case, or a smaller one with as many cells to a star. The two take turns."""
     turns = [(paper_case(stars, 10 * stars, 30_000), bare_seconds(stars, 30_000)) for _ in range(3)]
-    run, bare = min((run for run, _ in turns), key=lambda run: run.seconds), min(bare for _, bare in turns)
-    judge(f"time over bare LAPACK's {bare:.1f} s", run.seconds / bare, at_most=1.4)
-    judge("GB beyond 8 N² bytes", (run.peaks[0] - 8 * stars**2) / 1e9, at_most=1)
+    print("  bare LAPACK:", ", ".join(f"{bare:.1f} s" for _, bare in turns))
+    judge("time over that, the median", np.median([run.seconds / bare for run, bare in turns]), at_most=1.4)
+    judge("GB beyond 8 N² bytes", (turns[0][0].peaks[0] - 8 * stars**2) / 1e9, at_most=1)
 
 
 def largest():
