@@ -102,10 +102,15 @@ def positive_samples():
     approximate("subdomains", stars, "--positive", "--subdomains", 4, truth=truth, ranks=2)
 
 
+def positive_fan():
+    stars, truth = sky("clean", 0, 200_000)
+    approximate("200,000 stars", stars, "--positive", truth=truth, ranks=2)
+
+
 def positive_catalogues():
     for name in "kepler_giants.csv", "gaia_dr2_ophiuchus.vot", "clusters_dias2021.csv":
         approximate(name, DATA / name, "--positive")
 
 
 if __name__ == "__main__":
-    run_cases(direct, iterative, robust, positive, positive_samples, positive_catalogues)
+    run_cases(direct, iterative, robust, positive, positive_samples, positive_fan, positive_catalogues)
