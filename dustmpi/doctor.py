@@ -34,8 +34,10 @@ from dustmpi.runtime.ranks import Team, load_mpi
 from dustmpi.units import MAG_PER_ATTENUATION, distance_of
 from dustmpi.version import __version__
 
-_LIBRARIES = "numpy", "scipy", "numba", "finufft", "astropy", "astropy_healpix", "h5py", "pyarrow"
-_OTHER_LIBRARIES = "charset_normalizer", "matplotlib", "tqdm", "yaml"
+_LIBRARIES = (
+    *("numpy", "scipy", "numba", "astropy", "astropy_healpix", "charset_normalizer"),
+    *("finufft", "h5py", "pyarrow", "matplotlib", "tqdm", "yaml"),
+)
 _VECTOR_BITS = {"avx512f": 512, "avx": 256, "sse2": 128, "neon": 128}
 
 
@@ -55,7 +57,7 @@ def examine(team: Team, *, solve: bool = True, measure: bool = False) -> Iterato
     hosts = Counter(team.hosts())
     checks: dict[str, Callable[[], str]] = {
         "dustmpi": lambda: f"{__version__}, on Python {platform.python_version()}",
-        "libraries": lambda: ", ".join(map(_with_version, _LIBRARIES + _OTHER_LIBRARIES)),
+        "libraries": lambda: ", ".join(f"{name} {import_module(name).__version__}" for name in _LIBRARIES),
         "MPI": _mpi,
         "PETSc": _petsc,
         "SLEPc": _slepc,
@@ -94,10 +96,6 @@ def _measured_rates() -> list[Finding]:
         *findings,
         Finding("forecasts", f"now scaled by {scaled}; delete {pace.save(slownesses)} to undo"),
     ]
-
-
-def _with_version(library: str) -> str:
-    return f"{library} {import_module(library).__version__}"
 
 
 def _mpi() -> str:

@@ -97,12 +97,8 @@ class Modelling:
     @classmethod
     def pick(cls, values: Mapping[str, Any], machine: Machine, checkpoints: Checkpoints) -> "Modelling":
         """From the keywords of a call."""
-        given, fitting, method = (
-            ModelOptions.pick(values),
-            FitOptions.pick(values),
-            MethodOptions.pick(values),
-        )
-        return cls(given, fitting, method, machine, checkpoints)
+        given, fitting = ModelOptions.pick(values), FitOptions.pick(values)
+        return cls(given, fitting, MethodOptions.pick(values), machine, checkpoints)
 
     def __post_init__(self) -> None:
         method = self.method

@@ -121,7 +121,7 @@ class Planner:
 
         if len(candidates) == 1:
             return replace(
-                *candidates, reason="the options leave only this, and more subdomains would not pay"
+                candidates[0], reason="the options leave only this, and more subdomains would not pay"
             )
         best, *others = sorted(candidates, key=score)
         ours, theirs = progress.duration(best.seconds), progress.duration(others[0].seconds)

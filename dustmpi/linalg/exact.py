@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, cho_factor, cho_solve, lapack
 
-from dustmpi.model import Kernel, line_integrals
+from dustmpi.model import Kernel
+from dustmpi.model.line_integrals import JITTER, attenuation_variance, covariances
 from dustmpi.units import Array, distance_of
 
 BOTH = False, True  # as `integrated`: the density, then the attenuation
@@ -32,7 +33,7 @@ class ExactPosterior:
         return (self._covariances(xyz, BOTH) @ self.weights).reshape(2, -1)
 
     def variance(self, xyz: Array, integrated: tuple[bool, ...] = BOTH) -> Array:
-        along = line_integrals.attenuation_variance(self._kernel, distance_of(xyz), self._blur)
+        along = attenuation_variance(self._kernel, distance_of(xyz), self._blur)
         prior = np.array([along if each else np.full(len(xyz), self._kernel.variance) for each in integrated])
         if not (q := self._covariances(xyz, integrated)).any():  # no sightline comes near
             return prior
@@ -70,15 +71,15 @@ class ExactPosterior:
         """The rows q."""
         q = np.empty((len(integrated), len(xyz), len(self.stars)))
         for rows, each in zip(q, integrated, strict=True):
-            line_integrals.covariances(self._kernel, xyz, self.stars, each, rows, blur=self._blur)
+            covariances(self._kernel, xyz, self.stars, integrated=each, out=rows, blur=self._blur)
         return q.reshape(-1, len(self.stars))
 
     def _upper(self) -> Array:
         """Lᵀ, in Fortran's order. It is no `cached_property`, whose lock would make threads take turns."""
-        stars, share = self.stars, line_integrals.JITTER
+        stars, share = self.stars, JITTER
         while self._factor is None:  # only α near 2, where the kernel is no covariance, takes a second turn
             matrix = np.zeros((len(stars), len(stars)))
-            line_integrals.covariances(self._kernel, stars, stars, True, matrix, reach=0, blur=self._blur)
+            covariances(self._kernel, stars, stars, integrated=True, out=matrix, diagonal=0, blur=self._blur)
             np.fill_diagonal(matrix, matrix.diagonal() + np.maximum(self._noise, share * matrix.diagonal()))
             upper, failed = lapack.dpotrf(matrix.T, clean=False, overwrite_a=True)
             self._factor, share = None if failed else upper, 10 * share

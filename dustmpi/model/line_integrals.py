@@ -20,7 +20,6 @@ from dustmpi.units import Array, distance_of
 
 # A star's noise must be at least this share of its signal's variance, to outweigh the table's error.
 JITTER = 2e-6
-_ALL = 2**40  # columns
 _PAIRS_AT_ONCE = 2**18  # for each thread
 
 
@@ -40,23 +39,31 @@ def attenuation_covariance(kernel: Kernel, xyz: Array) -> Array:
 
 
 def covariances(
-    kernel: Kernel, xyz: Array, stars: Array, integrated: bool, out: Array, reach: int = _ALL, blur: float = 0
+    kernel: Kernel,
+    xyz: Array,
+    stars: Array,
+    *,
+    integrated: bool,
+    out: Array | None = None,
+    diagonal: int | None = None,
+    blur: float = 0.0,
 ) -> Array:
-    """Fill and return `out`: the rows q, (M, N), of the density at `xyz` or of its integral to there.
+    """The rows q, (M, N), of the density at `xyz` or of its integral to there. `blur` is in λ.
 
-    Row m is needed only up to column m + reach. `blur` is in λ.
+    With `diagonal`, row m of `out` is filled only up to column m + diagonal.
     """
     # Cells blur one side only of a density's q, which halves the variance of the blur.
     alpha = kernel.alpha
     table = sightline_table(alpha, blur) if integrated else line_tables.point_table(alpha, blur / 2**0.5)
-    rays = as_rays(kernel, stars)
+    q = np.empty((len(xyz), len(stars))) if out is None else out
+    rays, reach = as_rays(kernel, stars), len(stars) if diagonal is None else diagonal
 
     def fill(start: int, stop: int) -> None:
-        _fill_rows(table, as_rays(kernel, xyz[start:stop]), integrated, rays, start + reach, out[start:stop])
-        out[start:stop, : stop + reach] *= kernel.variance * kernel.scale_length ** (1 + integrated)
+        _fill_rows(table, as_rays(kernel, xyz[start:stop]), integrated, rays, start + reach, q[start:stop])
+        q[start:stop, : stop + reach] *= kernel.variance * kernel.scale_length ** (1 + integrated)
 
     in_threads(fill, len(xyz), _PAIRS_AT_ONCE // max(len(stars), 1) + 1)
-    return out
+    return q
 
 
 def attenuation_variance(kernel: Kernel, length: Array, blur: float = 0.0) -> Array:

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.linalg.newton import bounded_newton_step
-from dustmpi.model import Likelihood, LognormalPrior
-from dustmpi.model.outliers import Outliers
+from dustmpi.model import LognormalPrior
 from dustmpi.positive.gauss_newton import GaussNewton
 from dustmpi.positive.linearised import BLOCK, FINE_MISFIT
 from dustmpi.positive.model import PositiveModel, PositiveOptions
@@ -151,12 +150,10 @@ class EvidenceSearch:
 
     def _adopt(self, values: Array) -> None:
         *variances, subgrid, squared_scatter, median, height, fraction, width = map(float, values)
-        prior = LognormalPrior(
-            self._first.scales, tuple(variances), median, height, self._first.alpha, subgrid
-        )
-        likelihood = Likelihood(
-            math.sqrt(squared_scatter), self.model.distance_errors, Outliers(fraction, width)
-        )
+        prior = replace(self._first, log_variances=tuple(variances), subgrid_variance=subgrid)
+        prior = replace(prior, median_density=median, scale_height=height)
+        outliers = replace(self.model.outliers, fraction=fraction, width=width)
+        likelihood = replace(self.model.likelihood, scatter=math.sqrt(squared_scatter), outliers=outliers)
         self.solver.model = replace(self.model, prior=prior, likelihood=likelihood)
 
     def _newton_step(self, node_weights: Array) -> Array:

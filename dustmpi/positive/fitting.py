@@ -67,11 +67,8 @@ def _fit_on_lattice(
 ) -> tuple[FitResult, Start] | None:
     """None if it `may_give_up`, and the lattice proves too coarse."""
     model, machine, checkpoints = _first_model(task.catalog, given, scales), task.machine, task.checkpoints
-    observed, team, name = (
-        model.likelihood.measurements(task.catalog),
-        checkpoints.team,
-        f"rounds-{spacing:g}pc",
-    )
+    observed, team = model.likelihood.measurements(task.catalog), checkpoints.team
+    name = f"rounds-{spacing:g}pc"  # of its checkpoint
     cost = team.on_root(lambda: cost_of(observed, len(observed), spacing))
     needed = rates.PROCESS_BYTES + GaussNewtonSolver().layouts(cost, team.size, machine, "")[0].bytes
     if needed > machine.memory:

@@ -81,12 +81,11 @@ class PositiveModel(Model[LognormalPrior]):
 
     @property
     def record(self) -> dict[str, Any]:
-        prior = vars(self.prior) | {
-            name: np.array(vars(self.prior)[name]) for name in ("scales", "log_variances")
-        }
         return {
             "density_model": "lognormal",
-            **prior,
+            **vars(self.prior),
+            "scales": np.array(self.prior.scales),
+            "log_variances": np.array(self.prior.log_variances),
             "scale_length": self.prior.scales[-1],  # for readers that know one alone
             **self.likelihood.record,
             "total_error_note": "not estimated, as the positive model has no exact solve to compare with",

@@ -54,9 +54,10 @@ class Predictor:
         team = self._system.team
         count = self._workload.samples * samples
         level = team.on_root(lambda: self._level_for(xyz))
-        # Each rank takes a wedge about the Sun, so that their sightlines touch few of the same nodes.
-        order = np.argsort(np.arctan2(xyz[:, 1], xyz[:, 0]), kind="stable") if team.size > 1 else slice(None)
-        mine = self._evaluate(xyz[order][team.local_slice(len(xyz))], level, count)
+        order: Array = np.arange(len(xyz))
+        if team.size > 1:  # each takes a wedge about the Sun, so that their sightlines share few nodes
+            order = np.argsort(np.arctan2(xyz[:, 1], xyz[:, 0]), kind="stable")
+        mine = self._evaluate(xyz[order[team.local_slice(len(xyz))]], level, count)
         at_points, integrals = np.empty((2, len(xyz), 2 + count))
         at_points[order], integrals[order] = map(team.concatenate, mine)
 

@@ -48,8 +48,9 @@ class VarianceEstimator:
 
         subgrid, before = solver.model.prior.subgrid_variance, state.variance
         on_lattice = solver.prior_variance - subgrid
-        variance = np.minimum(left, on_lattice)
-        if not with_trends:  # which would give the draws more than the scales' variance
+        if with_trends:  # which give the draws more than the scales' variance
+            variance = np.minimum(left, on_lattice)
+        else:
             variance = variance_from_samples(left, explained, on_lattice)
         state.variance = with_subgrid(variance, on_lattice, subgrid)
         return math.sqrt(system.lattice.mean((state.variance - before) ** 2 / state.variance)) / 2

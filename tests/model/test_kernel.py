@@ -64,7 +64,7 @@ def test_the_table_agrees_with_adaptive_quadrature(alpha):
         return length * along[0]
 
     expected = np.array([[integral(point, star) for star in stars] for point in points])
-    found = line_integrals.covariances(prior, points, stars, False, np.empty((len(points), len(stars))))
+    found = line_integrals.covariances(prior, points, stars, integrated=False)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6 * expected.max())
 
 

@@ -5,8 +5,9 @@ from typing import Any, Self
 
 from dustmpi.gaussian.cells.cost import SightlineCost, sightline_pair_seconds
 from dustmpi.gaussian.cells.protocol import CellKind, Sightlines
-from dustmpi.model import Kernel, line_integrals
+from dustmpi.model import Kernel
 from dustmpi.model.draws import Draw
+from dustmpi.model.line_integrals import JITTER, attenuation_variance, covariances
 from dustmpi.runtime import rates
 from dustmpi.units import Array, distance_of
 
@@ -27,21 +28,20 @@ class ContinuousKind(CellKind):
         return super().record(covariance) | {"cell_size": 0.0}
 
     def noise_floor(self, kernel: Kernel, distance: Array) -> Array:
-        return line_integrals.JITTER * line_integrals.attenuation_variance(kernel, distance)
+        return JITTER * attenuation_variance(kernel, distance)
 
 
 class ExactSightlines(Sightlines):
     """The tables give their covariances, however long they are beside λ."""
 
     def with_points(self, xyz: Array, out: Array) -> None:
-        line_integrals.covariances(self.kernel, xyz, self.ends, integrated=False, out=out)
+        covariances(self.kernel, xyz, self.ends, integrated=False, out=out)
 
     def with_sightlines(self, other: Self, out: Array, diagonal: int | None = None) -> None:
-        reach = len(self.ends) if diagonal is None else diagonal
-        line_integrals.covariances(self.kernel, other.ends, self.ends, integrated=True, out=out, reach=reach)
+        covariances(self.kernel, other.ends, self.ends, integrated=True, out=out, diagonal=diagonal)
 
     def variance(self) -> Array:
-        return line_integrals.attenuation_variance(self.kernel, distance_of(self.ends))
+        return attenuation_variance(self.kernel, distance_of(self.ends))
 
     def integrate_draw(self, draw: Draw) -> Array:
         return draw.attenuation(self.ends)

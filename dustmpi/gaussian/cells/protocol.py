@@ -182,9 +182,7 @@ def _missed_per_pc(kind: DiscreteKind, kernel: Kernel) -> float:
     directions = np.random.default_rng(0).normal(size=(16, 3))
     length = _TRIAL_CELLS * kind.size
     cells = kind.sightlines(kernel, directions * (length / distance_of(directions))[:, None])
-    with_exact = line_integrals.covariances(
-        kernel, cells.xyz, cells.ends, False, np.empty(cells.matrix.T.shape)
-    )
+    with_exact = line_integrals.covariances(kernel, cells.xyz, cells.ends, integrated=False)
     shared = (cells.matrix @ with_exact).diagonal()
     exact = line_integrals.attenuation_variance(kernel, distance_of(cells.ends))
     return max(float(np.mean(cells.variance() - 2 * shared + exact)), 0.0) / length
