@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import h5py
@@ -104,11 +104,10 @@ def solve(label, catalog, *flags, ranks=1, threads=1, turns=1, source=None):
 
 def checked_out(commit):
     """A folder with the package as it was at a commit."""
-    folder = KEPT / commit
+    git = partial(subprocess.check_output, cwd=Path(__file__).parents[1])
+    folder = KEPT / git(["git", "rev-parse", commit], text=True).strip()  # a name such as HEAD moves
     if not folder.exists():
-        archive = subprocess.check_output(
-            ["git", "archive", commit, "dustmpi"], cwd=Path(__file__).parents[1]
-        )
+        archive = git(["git", "archive", commit, "dustmpi"])
         folder.mkdir()
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
