@@ -7,11 +7,13 @@ kinds:
   cloud       one round cloud at 500 pc (4,000)
   prior       the whole sky within 500 pc: a draw from the prior (4,000)
   cube        the whole sky within 300 pc, seen through any FITS cube of densities (25,000)
+  survey      all the stars within 1,200 pc that are brighter than --limit, through such a cube (183,000)
 
 examples:
   dustmpi mock disk -o stars.fits                  (also writes stars.truth.h5)
   dustmpi mock prior -o draw.fits --stars 1e6 --scale-length 100 --distance-error 0.1
   dustmpi mock cube -o real.fits --cube dust.fits --distance-error 0.05 --outliers 0.03
+  dustmpi mock survey -o survey.fits --cube dust.fits --limit 10.75
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -40,18 +40,20 @@ class Cube:
         return np.concatenate([[], *means]) * distance_of(xyz)
 
     @classmethod
-    def read(cls, path: Path, unit: str | None, reach: Array) -> Self:
+    def read(cls, path: Path, unit: str | None, reach: Array, turn: Array | None = None) -> Self:
         """The first 3D image of a FITS file, as far as `reach`, (3,), in pc from the Sun along x, y and z.
 
-        `unit` stands in for the header's BUNIT.
+        `unit` stands in for the header's BUNIT. Given a rotation `turn`, position p is looked up at turn @ p.
         """
         values, header, wcs = _read_image(path)
         values = np.nan_to_num(values.T * _attenuation_per_pc(path, unit or header.get("BUNIT")), posinf=0.0)
+        turn = np.eye(3) if turn is None else turn
         if wcs.has_celestial:
-            cube = cls._resampled(path, values, wcs, reach)
+            cube = cls._resampled(path, values, wcs, np.minimum(np.abs(turn) @ reach, reach.max()))
+            cube = replace(cube, to_index=cube.to_index @ turn)
         else:
             to_index, sun = _cartesian_axes(path, wcs)
-            cube = cls(values, to_index, sun)._cropped(reach)
+            cube = cls(values, to_index @ turn, sun)._cropped(reach)
         if min(cube.values.shape) < 2 or not (cube.values > FLOOR).any():
             raise DustError(
                 f"{path} has no dust above {FLOOR:g} per pc where the stars are. Check its WCS, which must "

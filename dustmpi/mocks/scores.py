@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from dustmpi.maps.distributions import Normal
 from dustmpi.maps.layout import FIELD_UNITS
 from dustmpi.mocks import Truth
 from dustmpi.model import Prior
-from dustmpi.units import MAG_PER_ATTENUATION, Array
+from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
 _MOST_POSITIONS = 250_000  # of a larger map, an even selection is scored
 _MOST_JOINT = 1000  # positions in the reconstruction probability
-_CLOUDS = 0.02  # the densest share of the positions
+_CLOUDS, _CLOUDS_OF_SHELL = 0.02, 0.03  # the densest share of the positions
 _SIGMAS_68, _SIGMAS_95 = 0.9945, 1.96  # the half widths of those central intervals
 _GROSS = 1.0  # mag: an outlier with more extra extinction than this should be found
 
@@ -51,6 +52,7 @@ class Score:
     cloud_coverage_95: float = _measure("95 % interval holds in clouds", ".3f")
     extinction_error: float = _measure("mean |error| of extinction (mag)", ".3g")
     extinction_coverage_95: float = _measure("its 95 % interval holds", ".3f")
+    extinction_bias: float = _measure("its mean error (mag)", "+.3g")
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class OutlierScore:
 def score_map(dust: DustMap, truth: Truth) -> dict[str, Score]:
     """Scores of the "points" and "voxels" that a map has, and of "informed points" and "informed voxels".
 
-    A truth may also name "test positions", at which a map with a grid is queried.
+    A truth may also name "test positions", at which a map with a grid is queried, and shells of them.
     """
     scores = {}
     for group, name in (("points", "points"), ("grid", "voxels")):
@@ -78,7 +80,12 @@ def score_map(dust: DustMap, truth: Truth) -> dict[str, Score]:
             scores[name] = _score(dust, held)
             scores[f"informed {name}"] = _score(dust, {key: item[informed] for key, item in held.items()})
     if truth.test_positions is not None and "grid" in dust:
-        scores["test positions"] = _score(dust, _queried(dust, truth, truth.test_positions))
+        held = _queried(dust, truth, truth.test_positions)
+        scores["test positions"] = _score(dust, held)
+        for near, far in pairwise([] if truth.test_shells is None else truth.test_shells):
+            inside = (distance_of(held["xyz"]) >= near) & (distance_of(held["xyz"]) < far)
+            shell = {key: item[inside] for key, item in held.items()}
+            scores[f"{near:g} to {far:g} pc"] = _score(dust, shell, _CLOUDS_OF_SHELL)
     return scores
 
 
@@ -111,7 +118,13 @@ def reconstruction_probability(prior: Prior, xyz: Array, residual: Array) -> Arr
 
 
 def describe_scores(scores: dict[str, Score]) -> str:
-    """A table with a column for each score."""
+    """A table with a column for each score. Any shells get one of their own."""
+    shells = {name: score for name, score in scores.items() if name.endswith(" pc")}
+    others = {name: score for name, score in scores.items() if name not in shells}
+    return "\n\n".join(_table(some) for some in (others, shells) if some)
+
+
+def _table(scores: dict[str, Score]) -> str:
     lines = [" " * 34 + "".join(f"{name:>17}" for name in scores)]
     for item in fields(Score):
         values = [getattr(score, item.name) for score in scores.values()]
@@ -152,10 +165,12 @@ def _queried(dust: DustMap, truth: Truth, xyz: Array) -> dict[str, Array]:
     return held | {"true_extinction": MAG_PER_ATTENUATION * truth.attenuation(xyz)}
 
 
-def _score(dust: DustMap, held: dict[str, Array]) -> Score:
+def _score(dust: DustMap, held: dict[str, Array], clouds: float = _CLOUDS) -> Score:
     if not len(held["mean"]):
         return Score(positions=0)
-    values = _density_scores(held) | _interval_scores(dust.distribution, held) | _extinction_scores(held)
+    values = (
+        _density_scores(held) | _interval_scores(dust.distribution, held, clouds) | _extinction_scores(held)
+    )
     if not dust.is_lognormal:  # the paper's scores need its Gaussian prior
         prior = Prior(*(dust.attrs[name] for name in ("scale_length", "variance", "alpha", "prior_mean")))
         values |= _scores_against(prior, held)
@@ -176,12 +191,12 @@ def _density_scores(held: dict[str, Array]) -> dict[str, float]:
     return values
 
 
-def _interval_scores(distribution: Normal, held: dict[str, Array]) -> dict[str, float]:
+def _interval_scores(distribution: Normal, held: dict[str, Array], clouds: float) -> dict[str, float]:
     if distribution.spread not in held:
         return {}
     true = held["truth"]
     z = distribution.error_in_sigmas(held[distribution.middle], held[distribution.spread], true)
-    in_clouds = true >= np.quantile(true, 1 - _CLOUDS)
+    in_clouds = true >= np.quantile(true, 1 - clouds)
     return {
         "z_mean": z.mean(),
         "z_spread": z.std(),
@@ -196,6 +211,7 @@ def _extinction_scores(held: dict[str, Array]) -> dict[str, float]:
         return {}
     error = held["extinction"] - held["true_extinction"]
     values: dict[str, Any] = {"extinction_rms_error": _rms(error), "extinction_error": np.mean(abs(error))}
+    values["extinction_bias"] = error.mean()
     if "extinction_std" in held and (away := held["extinction_std"] > 0).any():  # from the Sun
         z = error[away] / held["extinction_std"][away]
         values |= {"extinction_z_spread": z.std(), "extinction_coverage_95": np.mean(abs(z) < _SIGMAS_95)}

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.spatial.transform import Rotation
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
+from dustmpi.mocks import survey
 from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.truth import Clumps, Disk, Sector, Truth, Waves
 from dustmpi.model import Prior
@@ -20,6 +22,7 @@ from dustmpi.runtime.files import check_writable
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of, to_cartesian
 
 _STARS_SCALE_HEIGHT = 150.0  # pc
+_SURVEY_TURN = 4, 31  # degrees about x and then z, so that the cube lies along no lattice
 _TEST_POSITIONS = 6000
 _TESTED = 80 / 300, 260 / 300  # distances, in --radius: published maps are blank near the Sun
 
@@ -47,13 +50,16 @@ class MockOptions(Options):
         at_most=1,
     )
     cube: Path | None = option(  # noqa: RUF009
-        None, "a FITS cube of densities with a WCS, for the kind cube", metavar="FILE"
+        None, "a FITS cube of densities with a WCS, for the kinds cube and survey", metavar="FILE"
     )
     cube_unit: str | None = option(
         None, "the cube's unit, such as mag/kpc (default: its BUNIT)", metavar="UNIT"
     )
     radius: float = length_option("how far the stars reach in the plane, for the kind cube", 300.0)
     height: float = length_option("how far they reach from the plane, for the kind cube", 120.0)
+    limit: float = option(
+        9.0, "the faintest apparent magnitude, for the kind survey", metavar="MAG", at_least=0, at_most=16
+    )
     scale_length: float = length_option("λ, for the kind prior", 150.0)
     variance: float = option(4e-6, "θ, for the kind prior", metavar="THETA", above=0, unit="pc-2")
     alpha: float = option(1.0, "α, for the kind prior", metavar="A", above=0, at_most=2)
@@ -87,13 +93,17 @@ class Mock:
 
 @dataclass(frozen=True)
 class Kind:
-    """A sky, with its usual number of stars and the range of their errors in mag."""
+    """A sky, with its usual number of stars and the range of their errors in mag.
 
-    place: Callable[[Generator, int, MockOptions], Array]
+    With no way to `place` the stars, they are those that a survey sees through the dust.
+    """
+
+    place: Callable[[Generator, int, MockOptions], Array] | None
     dust: Callable[[Generator, MockOptions], Truth]
     stars: int
     noise: tuple[float, float]
-    own_options: tuple[str, ...] = ()  # those that mean nothing to the other kinds
+    own_options: tuple[str, ...] = ()  # those that mean nothing to most other kinds
+    parallax_error: float = 0.0  # mas, unless --distance-error is given
 
 
 def make_mock(kind: str, **options: Any) -> Mock:
@@ -105,16 +115,17 @@ def make_mock(kind: str, **options: Any) -> Mock:
         raise DustError(f"there is no mock '{kind}'. The kinds are: {', '.join(KINDS)}.")
     chosen = MockOptions.create(**options)
     sky = KINDS[kind]
-    unused = {name: other for other in KINDS if other != kind for name in KINDS[other].own_options}
-    if name := min(unused.keys() & options.keys(), default=""):
-        raise DustError(f"{flag(name)} shapes the kind '{unused[name]}' alone. Leave it out for '{kind}'.")
+    unused = {name for other in KINDS.values() for name in other.own_options} - set(sky.own_options)
+    if name := min(unused & options.keys(), default=""):
+        users = " and ".join(f"'{other}'" for other in KINDS if name in KINDS[other].own_options)
+        raise DustError(f"{flag(name)} shapes the kind {users} alone. Leave it out for '{kind}'.")
     if chosen.distance_error_at and not chosen.distance_error:
         raise DustError("--distance-error-at says where --distance-error holds. Give that too.")
 
     for_dust, random, for_outliers = np.random.default_rng([chosen.seed, 0x6D6F636B]).spawn(3)
     truth = sky.dust(for_dust, chosen)
-    count = chosen.stars or sky.stars
-    xyz = sky.place(random, count, chosen)
+    xyz = sky.place(random, chosen.stars or sky.stars, chosen) if sky.place else _seen(random, chosen, truth)
+    count = len(xyz)
     error = random.uniform(chosen.noise or sky.noise[0], chosen.noise or sky.noise[1], count)
     extinction = MAG_PER_ATTENUATION * truth.attenuation(xyz) + error * random.normal(size=count)
     if chosen.outliers:
@@ -123,6 +134,8 @@ def make_mock(kind: str, **options: Any) -> Mock:
         extinction += extra
         truth = replace(truth, outlier_extinction=extra)
     distance_error = None
+    if sky.parallax_error and "distance_error" not in options:  # 1 mas is the parallax at 1,000 pc
+        chosen = replace(chosen, distance_error=sky.parallax_error, distance_error_at=1000.0)
     if chosen.distance_error:  # log-normal, as an error in the distance modulus is
         xyz = xyz * random.lognormal(0, _relative_distance_error(xyz, chosen))[:, None]
         distance_error = _relative_distance_error(xyz, chosen) * distance_of(xyz)
@@ -178,6 +191,15 @@ def _stars_in_cone(random: Generator, count: int, _: MockOptions) -> Array:
     return to_cartesian(random.uniform(-20, 20, count), b, 1000 * np.cbrt(random.random(count)))
 
 
+def _seen(random: Generator, chosen: MockOptions, truth: Truth) -> Array:
+    xyz = survey.seen_stars(random, chosen.limit, truth)
+    if len(xyz) < (chosen.stars or 1):
+        raise DustError(
+            f"only {len(xyz):,} stars are brighter than {chosen.limit:g}. Raise --limit, or lower --stars."
+        )
+    return xyz[: chosen.stars]
+
+
 def _filaments(random: Generator, _: MockOptions) -> Truth:
     """A thin disk, and winding chains of clumps that lie near the plane and leave the Sun clear."""
     chains, links, step = 20, 20, 16
@@ -195,12 +217,24 @@ def _filaments(random: Generator, _: MockOptions) -> Truth:
     return Truth((Disk(4e-4, 2600, 100), Clumps(centres[kept], widths[kept], peaks[kept])))
 
 
-def _dust_of_cube(random: Generator, chosen: MockOptions) -> Truth:
+def _read_cube(chosen: MockOptions, reach: Array, turn: Array | None = None) -> Cube:
     if chosen.cube is None:
-        raise DustError("the kind 'cube' needs a FITS cube of densities. Name it with --cube FILE.")
+        raise DustError("this kind of mock needs a FITS cube of densities. Name it with --cube FILE.")
+    return Cube.read(chosen.cube, chosen.cube_unit, reach, turn)
+
+
+def _dust_of_survey(random: Generator, chosen: MockOptions) -> Truth:
+    turn = Rotation.from_euler("xz", _SURVEY_TURN, degrees=True).as_matrix()
+    cube = _read_cube(chosen, np.full(3, 1.1 * survey.REACH), turn)
+    return Truth(
+        (cube,), test_positions=survey.positions_in_shells(random), test_shells=np.array(survey.SHELLS)
+    )
+
+
+def _dust_of_cube(random: Generator, chosen: MockOptions) -> Truth:
     # Maps reach a little beyond the stars, and distance errors move the stars themselves.
     reach = 1.5 * np.array([chosen.radius, chosen.radius, chosen.height])
-    cube = Cube.read(chosen.cube, chosen.cube_unit, reach)
+    cube = _read_cube(chosen, reach)
     nearest, farthest = chosen.radius * np.array(_TESTED)
     positions: Array = np.empty((0, 3))
     while len(positions) < _TEST_POSITIONS:
@@ -232,4 +266,5 @@ KINDS = {
     "cube": Kind(
         _stars_in_cube, _dust_of_cube, 25_000, (0.02, 0.1), ("cube", "cube_unit", "radius", "height")
     ),
+    "survey": Kind(None, _dust_of_survey, 0, (0.03, 0.12), ("cube", "cube_unit", "limit"), 0.03),
 }

@@ -19,7 +19,7 @@ from dustmpi.model.draws import Draw
 from dustmpi.runtime import limits
 from dustmpi.units import Array, distance_of, to_galactic
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # a file with no `test_shells` states 2
 GALACTIC_CENTRE = 8000.0  # pc, along x
 
 _WAVES = 8192
@@ -109,7 +109,7 @@ class Waves(Draw):
 
 
 _PARTS = {part.__name__: part for part in (Disk, Sector, Clumps, Waves, Cube)}
-_EXTRAS = ("test_positions", "outlier_extinction")
+_EXTRAS = ("test_positions", "outlier_extinction", "test_shells")
 
 
 @dataclass(frozen=True)
@@ -122,6 +122,8 @@ class Truth:
     test_positions: Array | None = field(default=None, compare=False)
     # mag: what each star of the catalogue was given beyond the dust's own, if some are outliers
     outlier_extinction: Array | None = field(default=None, compare=False)
+    # pc: the edges of the shells of distance in which the test positions are scored apart
+    test_shells: Array | None = field(default=None, compare=False)
 
     def density(self, xyz: ArrayLike) -> Array:
         """ρ, in attenuation per pc."""
@@ -135,7 +137,9 @@ class Truth:
     def write(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save every parameter, as an HDF5 group for each part."""
         with new_hdf5(Path(path), overwrite=overwrite) as file:
-            file.attrs.update(truth_format_version=FORMAT_VERSION, mean=self.mean)
+            file.attrs.update(
+                truth_format_version=FORMAT_VERSION - (self.test_shells is None), mean=self.mean
+            )
             file.update({name: getattr(self, name) for name in _EXTRAS if getattr(self, name) is not None})
             for number, part in enumerate(self.parts):
                 group = file.create_group(str(number))

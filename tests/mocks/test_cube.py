@@ -110,3 +110,29 @@ def test_bad_cubes_are_refused(tmp_path):
     refused("Give the header a WCS", cube=path, cube_unit="mag/pc")
     refused("no extinction per length", cube=write_cube(path, VALUES, AXES, BUNIT="cm-3"))
     refused("no dust", cube=write_cube(path, VALUES, [axis + 8000 for axis in AXES]))
+
+
+def test_a_survey_sees_the_turned_cube_and_stars_by_their_light(cube, tmp_path):
+    mock = make_mock("survey", cube=cube, limit=7)
+    stars, (z, x) = mock.catalog, np.radians([31, 4])
+    about_z = np.array([[np.cos(z), -np.sin(z), 0], [np.sin(z), np.cos(z), 0], [0, 0, 1]])
+    about_x = np.array([[1, 0, 0], [0, np.cos(x), -np.sin(x)], [0, np.sin(x), np.cos(x)]])
+    turned = stars.xyz @ (about_z @ about_x).T
+    assert mock.truth.density(stars.xyz) == pytest.approx(interpolated(turned), rel=1e-4)
+    assert stars.distance_error == pytest.approx(0.03e-3 * stars.distance**2)
+    assert 0.03 <= stars.extinction_error.min() < stars.extinction_error.max() <= 0.12
+    # The brightest stars have an absolute magnitude of −2.5.
+    dimming = 0.85 * MAG_PER_ATTENUATION * mock.truth.attenuation(stars.xyz)
+    assert (5 * np.log10(stars.distance / 10) + dimming).max() == pytest.approx(9.5, abs=0.3)
+    # Within 30 pc nearly all with M < 4.5 are seen: 46 in 10⁴ pc³.
+    assert np.count_nonzero(stars.distance < 30) > 0.8 * 46e-4 * 4.19 * 30**3
+    assert len(make_mock("survey", cube=cube, limit=7, stars=50).catalog) == 50
+    with pytest.raises(DustError, match="Raise --limit"):
+        make_mock("survey", cube=cube, limit=3, stars=10**6)
+
+    mock.write(tmp_path / "stars.fits")
+    truth = Truth.read(tmp_path / "stars.truth.h5")
+    dust = solve(stars.select(slice(50)), Prior(300, 1e-6), voxel=200, bounds=[-1200, 1200] * 3)
+    scores = score_map(dust, truth)
+    assert [scores[f"{name} pc"].positions for name in ("80 to 200", "700 to 1100")] == [3000, 3000]
+    assert abs(truth.test_positions[:, 2]).max() < 150

@@ -10,7 +10,7 @@ from dustmpi.mocks import KINDS, Truth, draws_along_line, make_mock
 from dustmpi.model.draws import Draw
 from dustmpi.units import MAG_PER_ATTENUATION, to_cartesian, to_galactic
 
-ANALYTIC = [kind for kind in KINDS if kind != "cube"]
+ANALYTIC = [kind for kind in KINDS if kind not in ("cube", "survey")]
 DISK = make_mock("disk", stars=1).truth
 
 
