@@ -4,16 +4,13 @@ Run `python benchmarks/positive.py [CASE ...]`. All but `prior_draws` and `marko
 `real_dust` also draws docs/images/real-dust.png.
 """
 
-import resource
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import scipy.fft
-from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
-from processes import DATA, FOLDER, judge, rms, run_cases, solve
+from pictures import save_slices
+from processes import CUBE, DATA, FOLDER, judge, rms, run_cases, solve
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
@@ -23,10 +20,8 @@ from dustmpi.mocks import Mock, make_mock
 from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.scores import score_map, score_outliers
 from dustmpi.model.lognormal import LognormalPrior
-from dustmpi.plotting.style import LABELS, POSITIVE, figure_style
 from dustmpi.units import MAG_PER_ATTENUATION
 
-CUBE = DATA / "edenhofer2024_cube.fits.gz"
 FAULTS = {"clean": {}, "messy": {"distance_error": 0.05, "distance_error_at": 300, "outliers": 0.03}}
 TARGETS = {
     "clean": (0.35, 0.0115),
@@ -51,13 +46,9 @@ def sky(name, seed=0, stars=25_000):
 
 
 def mapped(label, *arguments, **how):
-    """A run of `dustmpi solve`, its map, and the seconds of processor time that it took."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    """A run of `dustmpi solve`, and its map."""
     run = solve(label, *arguments, **how)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    print(f"      {seconds:.1f} s of processor time", flush=True)
-    return run, dustmpi.DustMap.open(run.path), seconds
+    return run, dustmpi.DustMap.open(run.path)
 
 
 @cache
@@ -88,8 +79,8 @@ def real_dust():
     stars, truth = sky("messy", 0)
     gaussian = mapped("the Gaussian model, messy", stars, "--voxel", 10, "--mean-only")[1]
     print(f"  its density error is {score_map(gaussian, truth)['test positions'].density_error:.2f}")
-    figure = draw_maps(truth, {"Gaussian model": gaussian, "positive model": positive_map("messy", 0)})
-    figure.savefig(Path(__file__).parents[1] / "docs/images/real-dust.png", dpi=110)
+    maps = {"Gaussian model": gaussian.query_xyz, "positive model": positive_map("messy", 0).query_xyz}
+    save_slices("real-dust", {"truth": truth.density} | maps)
 
 
 def tilted_cube():
@@ -105,25 +96,6 @@ def tilted_cube():
         dust = mapped(label, FOLDER / "tilted.fits", "--positive", *flags)[1]
         print(f"  spacing {dust.attrs['cell_size']:g} pc, sub-grid variance {dust.attrs['subgrid_variance']}")
         judge_scores("clean", [score_map(dust, truth)["test positions"]])
-
-
-@figure_style()
-def draw_maps(truth, maps, height=-20.0, radius=300):
-    """A slice of the truth and of some maps, on one logarithmic scale. Grey is negative."""
-    x, y = np.meshgrid(*[np.linspace(-radius, radius, 241)] * 2)
-    xyz = np.stack([x, y, np.full_like(x, height)], axis=-1)
-    slices = {"truth": truth.density(xyz)} | {name: dust.query_xyz(xyz) for name, dust in maps.items()}
-    figure = Figure(figsize=(9.6, 3.3), layout="constrained")
-    row = figure.subplots(1, len(slices), sharey=True)
-    look = {"origin": "lower", "extent": [-radius, radius] * 2}
-    for axes, (name, values) in zip(row, slices.items(), strict=True):
-        values = np.where(np.hypot(x, y) < radius, values, np.nan)
-        image = axes.imshow(values.clip(1e-5), cmap=POSITIVE, norm=LogNorm(3e-5, 3e-2), **look)
-        axes.imshow(np.where(values < 0, 0.5, np.nan), cmap="gray", vmin=0, vmax=1, **look)
-        axes.set(title=name + " (grey is negative)" * bool((values < 0).any()), xlabel="x (pc)")
-    row[0].set_ylabel(f"y (pc), at z = {height:g} pc")
-    figure.colorbar(image, ax=row, label=LABELS["mean"])
-    return figure
 
 
 def drawn_sky(prior, seed, stars, step=2.5):
@@ -289,13 +261,5 @@ def memory():
     )
 
 
-def million():
-    stars, truth = sky("clean", 0, 1_000_000)
-    run, dust, seconds = mapped("positive", stars, "--positive", ranks=2)
-    print(f"  {score_map(dust, truth)['test positions']}")
-    judge("memory, GB", sum(run.peaks) / 1e9, at_most=12)
-    judge("time over the Gaussian map's", seconds / mapped("Gaussian", stars, ranks=2)[2], at_most=10)
-
-
 if __name__ == "__main__":
-    run_cases(real_dust, tilted_cube, prior_draws, markov_chain, ranks, catalogues, memory, million)
+    run_cases(real_dust, tilted_cube, prior_draws, markov_chain, ranks, catalogues, memory)

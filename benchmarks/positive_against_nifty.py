@@ -110,7 +110,8 @@ def mgvi(catalog, truth, spacing, goal, most_seconds, settings):
 
 def nifty():
     stars, truth = sky("clean", 0)
-    _, dust, ours = mapped("dustmpi", stars, "--positive")
+    run, dust = mapped("dustmpi", stars, "--positive")
+    ours = run.processor_seconds
     error = score_map(dust, truth)["test positions"].density_error
     print(f"  our density error is {error:.3f}")
     problem = Catalog.read(stars), truth, dust.attrs["cell_size"], 1.05 * error, PATIENCE * ours

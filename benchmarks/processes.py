@@ -46,6 +46,7 @@ class Run:
     peaks: list[float]  # resident bytes of each rank
     log: str
     path: Path
+    processor_seconds: float  # of all the ranks
 
     def __getitem__(self, name):
         """A dataset or a root attribute of the map."""
@@ -62,7 +63,7 @@ class Run:
     def __str__(self):
         pace, later, room = self.planned
         return (
-            f"{self.seconds:.1f} s, {sum(self.peaks) / 1e9:.2f} GB in all\n"
+            f"{self.seconds:.1f} s, {self.processor_seconds:.1f} s of processor time, {sum(self.peaks) / 1e9:.2f} GB in all\n"
             f"      {re.search(r'Plan: +(.*)', self.log)[1]}\n"
             f"      {re.search(r'Time: .*', self.log)[0]}\n"
             f"      planned over measured: time {pace:.2f} {_verdict(0.5 <= pace <= 2)} "
@@ -96,10 +97,18 @@ def solve(label, catalog, *flags, ranks=1, threads=1, turns=1, source=None):
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
     launcher += ["--oversubscribe"] * (ranks > os.cpu_count())
     command = [*launcher, sys.executable, "-c", _PROGRAM, "solve", catalog, "-o", path, "--overwrite", *flags]
+    before = _processor_seconds()
     seconds, done = min((timed(command, threads, source) for _ in range(turns)), key=lambda turn: turn[0])
-    run = Run(seconds, [1024.0 * int(word) for word in done.stdout.split()], done.stderr, path)
+    peaks = [1024.0 * int(word) for word in done.stdout.split()]
+    run = Run(seconds, peaks, done.stderr, path, (_processor_seconds() - before) / turns)
     print(f"  {label}: {run}", flush=True)
     return run
+
+
+def _processor_seconds():
+    """Of all the processes that have been run."""
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def checked_out(commit):

@@ -27,7 +27,7 @@ class LatticeOptions(Options):
     """What a fit of the positive model shares with its solve."""
 
     cell_size: float | None = length_option(
-        "with --positive: the spacing of the nodes (default: from where the stars are)"
+        "with --positive: one uniform spacing (default: nested lattices that follow the stars)"
     )
 
 
@@ -76,33 +76,40 @@ def resolve_model(catalog: Shared[Catalog], modelling: Modelling) -> ResolvedMod
     settled = modelling.given.package.settled(modelling.given)
     if settled and not modelling.fitting.fit_alpha:
         model = settled.with_distance_errors_if(catalog.own.distance_error is not None).model()
-        return ResolvedModel(model, catalog, _record_of_saved_fit(settled, modelling.method))
-    result, start = fit_model(catalog, replace(modelling, given=settled or modelling.given))
-    return ResolvedModel(result.model, catalog, {"fit": asdict(result)}, start)
+        record, start = _record_of_saved_fit(settled, modelling.method), None
+    else:
+        result, start = fit_model(catalog, replace(modelling, given=settled or modelling.given))
+        model, record = result.model, {"fit": asdict(result)}
+    start = start or modelling.given.package.start(lambda: _task(catalog, modelling), model)
+    return ResolvedModel(model, catalog, record, start)
 
 
 def fit_model(stars: Shared[Catalog], modelling: Modelling) -> tuple[Fit, Start]:
     """Fit, or resume a fit, and report all but its warnings. Collective."""
-    catalog, options, method = stars.sample(MOST_SURVEYED), modelling.fitting, modelling.method
-    given = modelling.given.with_distance_errors_if(catalog.distance_error is not None)
-    request = describe_request(catalog, None, given, options, LatticeOptions(cell_size=method.cell_size))
-    checkpoints = modelling.checkpoints.named(f"fit-{fingerprint(request)}-")
+    task = _task(stars, modelling)
+    checkpoints = task.checkpoints
+    given = modelling.given.with_distance_errors_if(task.catalog.distance_error is not None)
     start: Start
     if saved := checkpoints.load("done"):
         log.info("Resuming: the fit is done.")
         result, start = Fit(**json.loads(str(saved.pop("fit")))), saved
     else:
-        some = f"a sample of {len(catalog):,} of " * (len(catalog) < len(stars))
-        log.info("Fitting the model to %s%s.", some, progress.counted(len(stars), "star"))
-        task = FitTask(
-            catalog, len(stars), method.cell_size, method.max_iterations, modelling.machine, checkpoints
-        )
+        log.info("Fitting the model to %s.", progress.counted(len(stars), "star"))
         with progress.stage("fit"):
-            found, start = given.package.fit(task, given, options)
+            found, start = given.package.fit(task, given, modelling.fitting)
         result = _with_all_warnings(Fit(**vars(found)), given)
         checkpoints.save("done", {"fit": json.dumps(asdict(result)), **start})
     log.info("Fit:    %s\n        (%s)", result, result.provenance)
     return result, start
+
+
+def _task(stars: Shared[Catalog], modelling: Modelling) -> FitTask:
+    """Its checkpoints are those of these stars and options alone."""
+    catalog, method = stars.sample(MOST_SURVEYED), modelling.method
+    options = modelling.given, modelling.fitting, LatticeOptions(cell_size=method.cell_size)
+    name = fingerprint(describe_request(catalog, None, *options), len(stars))
+    checkpoints = modelling.checkpoints.named(f"fit-{name}-")
+    return FitTask(catalog, stars, method.cell_size, method.max_iterations, modelling.machine, checkpoints)
 
 
 def log_warnings(warnings: Sequence[str]) -> None:
@@ -125,9 +132,12 @@ def _with_all_warnings(result: Fit, given: ModelOptions) -> Fit:
 def _record_of_saved_fit(given: ModelOptions, method: MethodOptions) -> dict[str, Any]:
     """Its warnings, if the options are those of a saved fit that has any."""
     warnings = list(given.fit_warnings or ())
-    if given.fitted_cell_size and method.cell_size not in (None, given.fitted_cell_size):
+    if (given.nested or given.fitted_cell_size) and method.cell_size not in (None, given.fitted_cell_size):
+        lattice = (
+            f"a lattice of {given.fitted_cell_size:g} pc" if given.fitted_cell_size else "nested lattices"
+        )
         warnings.append(
-            f"the variances were fitted on a lattice of {given.fitted_cell_size:g} pc, and may not suit "
+            f"the variances were fitted on {lattice}, and may not suit "
             f"one of {method.cell_size:g} pc. Leave out --cell-size, or fit again with it."
         )
     return {"fit": {"warnings": warnings}} if warnings else {}

@@ -3,14 +3,13 @@
 import logging
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
+from dustmpi.fitting import ResolvedModel
 from dustmpi.inference.residuals import Residuals
-from dustmpi.model import Measurements, Model
+from dustmpi.model import Measurements
 from dustmpi.models import Modelling
 from dustmpi.planning import Job, OutputOptions
 from dustmpi.planning.schedule import make_schedule
@@ -25,18 +24,28 @@ log = logging.getLogger(__name__)
 DEFAULT_FOLDS = 5
 
 
-def held_out(
-    catalog: Shared[Catalog], model: Model[Any], modelling: Modelling, folds: int | None = None
-) -> Residuals:
+def held_out(resolved: ResolvedModel, modelling: Modelling, folds: int | None = None) -> Residuals:
     """Of this rank's stars: k-fold, or with no `folds`, leave-one-out where that is exact. Collective."""
-    stars = model.measurements(catalog)
+    model, stars = resolved.model, resolved.model.measurements(resolved.catalog)
     if folds is None and not model.outliers.fraction:
         with progress.stage("plan"):  # the diagonal of K⁻¹ costs about what a std at each star does
             points = stars.sample(MOST_SURVEYED).xyz
-            job = modelling.given.package.plan(model, stars, points, modelling.method, OutputOptions())
+            job = _plan(resolved, stars, points, modelling, OutputOptions())
         if job.plan.solver.exact:
             return _leave_one_out(job, modelling)
-    return _k_fold(stars, model, modelling, folds or DEFAULT_FOLDS)
+    return _k_fold(stars, resolved, modelling, folds or DEFAULT_FOLDS)
+
+
+def _plan(
+    resolved: ResolvedModel,
+    stars: Shared[Measurements],
+    points: Array,
+    modelling: Modelling,
+    held: OutputOptions,
+) -> Job:
+    """The model and its start are those of all the stars."""
+    plan = modelling.given.package.plan
+    return plan(resolved.model, stars, points, modelling.method, held, resolved.start, modelling.machine)
 
 
 def _leave_one_out(job: Job, modelling: Modelling) -> Residuals:
@@ -58,13 +67,13 @@ def _leave_one_out(job: Job, modelling: Modelling) -> Residuals:
     return Residuals("leave-one-out", found[:, 0], np.sqrt(found[:, 1]))
 
 
-def _k_fold(stars: Shared[Measurements], model: Model[Any], modelling: Modelling, folds: int) -> Residuals:
-    package, fold = modelling.given.package, _deal_folds(stars, folds)
+def _k_fold(
+    stars: Shared[Measurements], resolved: ResolvedModel, modelling: Modelling, folds: int
+) -> Residuals:
+    package, model, fold = modelling.given.package, resolved.model, _deal_folds(stars, folds)
     with progress.stage("plan"):  # the folds are alike, so the first one's plan serves them all
         points = model.possible_positions(stars.keep(fold == 0).sample(MOST_SURVEYED))[0].reshape(-1, 3)
-        first = package.plan(
-            model, stars.keep(fold != 0), points, modelling.method, OutputOptions(integrated=True)
-        )
+        first = _plan(resolved, stars.keep(fold != 0), points, modelling, OutputOptions(integrated=True))
     subdomains = range(len(first.plan.subdomains))
     held = 2 * len(stars)  # as a fold copies them
     schedule = make_schedule(first.plan, subdomains, held, modelling.machine, Resources())

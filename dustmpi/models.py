@@ -1,6 +1,6 @@
 """The two models, and the one place that chooses between them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import astuple, dataclass
 from typing import Any, Protocol, cast
@@ -14,7 +14,8 @@ from dustmpi.inference.result import FitResult, FitTask
 from dustmpi.model import Measurements, Model, Prior
 from dustmpi.model.options import ROBUST_ONLY
 from dustmpi.options import flag
-from dustmpi.planning import Job, Layout, OutputOptions, Start
+from dustmpi.planning import Job, OutputOptions, Start
+from dustmpi.planning.schedule import Assignment
 from dustmpi.positive.model import PositiveOptions
 from dustmpi.run.subdomain import Posterior
 from dustmpi.runtime import Checkpoints, Machine, Shared
@@ -24,7 +25,7 @@ MethodOptions = GaussianMethod  # it has all the flags, of which the positive mo
 
 
 class ModelPackage(Protocol):
-    """What `dustmpi.gaussian` and `dustmpi.positive` each offer. The last three are collective."""
+    """What `dustmpi.gaussian` and `dustmpi.positive` each offer. The last four are collective."""
 
     def settled(self, given: "ModelOptions") -> "ModelOptions | None":
         """The options with their defaults, if they then state a model. None if they need a fit."""
@@ -35,6 +36,9 @@ class ModelPackage(Protocol):
     def fit(self, task: FitTask, given: "ModelOptions", options: FitOptions) -> tuple[FitResult, Start]:
         """Fit what the options leave open. Its start spares the solve some work."""
 
+    def start(self, new_task: Callable[[], FitTask], model: Model[Any]) -> Start:
+        """What a solve starts from, if no fit has left that."""
+
     def plan(
         self,
         model: Model[Any],
@@ -42,11 +46,13 @@ class ModelPackage(Protocol):
         points: Array | None,
         method: MethodOptions,
         contents: OutputOptions,
+        start: Start,
+        machine: Machine,
     ) -> Job:
         """Decide what to compute and how. `points`, (M, 3), stands for the table that `contents` names."""
 
     def solve(
-        self, job: Job, stars: Shared[Measurements], layout: Layout, checkpoints: Checkpoints
+        self, job: Job, stars: Shared[Measurements], assignment: Assignment, checkpoints: Checkpoints
     ) -> AbstractContextManager[Posterior]:
         """One subdomain, given its stars from `sort_stars`."""
 
@@ -62,7 +68,7 @@ class ModelOptions(PositiveOptions, GaussianOptions):
                 f"{flag(names[0])} belongs to the Gaussian model. With --positive, use --scales, "
                 "--log-variances and --median-density, or leave them to be fitted."
             )
-        if not self.positive and (names := self.given(*positive.PRIOR_OPTIONS, "fitted_cell_size")):
+        if not self.positive and (names := self.given(*positive.PRIOR_OPTIONS, "nested", "fitted_cell_size")):
             raise DustError(
                 f"{flag(names[0])} belongs to the positive model. Add --positive, or leave it out."
             )
@@ -120,7 +126,12 @@ def stored_model(attributes: Mapping[str, Any]) -> dict[str, Any]:
     values = {name: attributes[name] for name in ModelOptions.names() if name in attributes}
     if attributes.get("density_model") == "lognormal":
         del values["scale_length"]
-        values |= {"positive": True, "fitted_cell_size": attributes["cell_size"]}
+        values["positive"] = True
+        values |= (
+            {"nested": True}
+            if attributes["cells"] == "nested"
+            else {"fitted_cell_size": attributes["cell_size"]}
+        )
     return values
 
 

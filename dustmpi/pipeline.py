@@ -5,7 +5,6 @@ import tempfile
 import time
 import weakref
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +33,7 @@ def run(
     began = began or time.monotonic()
     machine = Machine.survey(team, request.resources)
     with using_threads(machine.threads), _open(request, output, team, overwrite) as resumable:
-        resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints())
+        resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints(), machine)
         resumable.begin(job)
         if resumable.is_finished():
             return
@@ -47,14 +46,22 @@ def run(
     report.summarise_time(progress.take_timings(), time.monotonic() - began)
 
 
-def plan(request: Request, output: Path | None, team: Team, *, overwrite: bool = False) -> Job:
-    """The first half of `run`. With an `output`, a later run starts from its fit. Collective."""
+def plan(
+    request: Request,
+    output: Path | None,
+    team: Team,
+    *,
+    overwrite: bool = False,
+    target: Machine | None = None,
+) -> Job:
+    """The first half of `run`, perhaps for another machine. A run starts from the fit that `output` keeps."""
     machine = Machine.survey(team, request.resources)
+    target = target or machine
     with using_threads(machine.threads):
         if output is None:
-            return _fit_and_plan(request, machine, Checkpoints(team))[1]
+            return _fit_and_plan(request, machine, Checkpoints(team), target)[1]
         with _open(request, output, team, overwrite) as resumable:
-            resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints())
+            resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints(), target)
             resumable.begin(job)
             resumable.write_skeleton(job, resolved.catalog, resolved.record, for_array=True)
             return job
@@ -65,7 +72,9 @@ def stitch(output: str | Path, *, overwrite: bool = False) -> None:
     stitch_array(Path(output), overwrite=overwrite)
 
 
-def _fit_and_plan(request: Request, machine: Machine, checkpoints: Checkpoints) -> tuple[ResolvedModel, Job]:
+def _fit_and_plan(
+    request: Request, machine: Machine, checkpoints: Checkpoints, target: Machine
+) -> tuple[ResolvedModel, Job]:
     modelling = Modelling(request.model, request.inference, request.method, machine, checkpoints)
     resolved = resolve_model(Shared.of(request.catalog, checkpoints.team), modelling)
     if request.inference.reject_outliers is not None:
@@ -74,9 +83,9 @@ def _fit_and_plan(request: Request, machine: Machine, checkpoints: Checkpoints) 
     with progress.stage("plan"):
         stars = resolved.model.measurements(resolved.catalog)
         job = request.model.package.plan(
-            resolved.model, stars, request.points, request.method, request.contents
+            resolved.model, stars, request.points, request.method, request.contents, resolved.start, target
         )
-    return resolved, replace(job, start=resolved.start)
+    return resolved, job
 
 
 def _open(

@@ -41,7 +41,7 @@ def reject_outliers(resolved: ResolvedModel, threshold: float, modelling: Modell
     for number in range(_ROUNDS):
         stars, name = resolved.catalog, f"outliers-{number}"
         if (saved := checkpoints.load(name, len(stars.own))) is None:
-            misfit = np.abs(held_out(stars, resolved.model, modelling).z)
+            misfit = np.abs(held_out(resolved, modelling).z)
             outlier = misfit > threshold
             if number < _ROUNDS - 1:
                 outlier[outlier] = _worst_nearby(stars, misfit, outlier)

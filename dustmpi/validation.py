@@ -45,7 +45,7 @@ def validate(
         def validated(modelling: Modelling) -> Validation:
             resolved = resolve_model(stars, modelling)
             log_warnings(resolved.warnings)
-            found = held_out(stars, resolved.model, modelling, folds)
+            found = held_out(resolved, modelling, folds)
             residual, std = (stars.values_at(reported, values) for values in (found.residual, found.std))
             rest = stars.select(slice(0, len(reported))), resolved.model, wanted.outlier_threshold
             return Validation(found.method, residual, std, *rest, outliers=found.outliers)

@@ -49,14 +49,15 @@ def run(args: argparse.Namespace, team: Team) -> None:
     catalog, options = read_inputs(args, GROUPS, team)
     cluster = Cluster(**{name: options.pop(name) for name in Cluster.names() if name in options})
     request = Request.create(catalog, None, options, team)
-    job = pipeline.plan(request, args.output, team, overwrite=args.overwrite)
-    resources, spent = request.resources, Spent.since(args.began, team)
-    node = cluster.node_cores, 1e9 * cluster.node_memory
+    resources, node = request.resources, (cluster.node_cores, 1e9 * cluster.node_memory)
     if cluster.ranks:
         machine = hypothetical_machine(cluster.ranks, *node, resources)
-        spent = Spent(spent.seconds, 0.0)  # those ranks would have other shares of the stars
     else:
         machine = Machine.survey(team, resources)
+    job = pipeline.plan(request, args.output, team, overwrite=args.overwrite, target=machine)
+    spent = Spent.since(args.began, team)
+    if cluster.ranks:
+        spent = Spent(spent.seconds, 0.0)  # those ranks would have other shares of the stars
     advice = suggest_batch_job(job, spent.seconds, *node)
     try:
         schedule = make_schedule(

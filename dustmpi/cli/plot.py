@@ -3,6 +3,7 @@
 views:
   overview     slices of the mean and its error, the sky and a sightline, placed to suit the map
   slices       mean and error in the planes across z, y and x
+  resolution   for a positive map: the spacing of its nodes, and how far it can be trusted
   projections  mean and error averaged along z, y and x
   sky          extinction (mag) out to a distance
   sightline    density and extinction against distance, with the error band and nearby stars

@@ -7,6 +7,8 @@ new columns, NaN outside the map:
   dust_density, dust_density_std        attenuation per pc
   dust_density_std_ratio                the std over the prior's: near 1, the data say nothing there
   dust_extinction, dust_extinction_std  mag, from the Sun, in the band of the map's catalogue
+  dust_resolution                       in a positive map: the spacing of its nodes there, in pc
+  dust_trusted_distance, dust_trusted   how far its stars reach that way; 0 where the row is in doubt, else 1
 
 examples:
   dustmpi query map.h5 targets.csv -o dereddened.csv

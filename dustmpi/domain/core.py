@@ -27,6 +27,11 @@ class Core:
 
     cuts: tuple[Cut, ...] = ()
 
+    @property
+    def record(self) -> tuple[tuple[float, ...], ...]:
+        """What bounds it, as the map's plan states that."""
+        return self.cuts
+
     def halves(self, axis: int, position: float) -> tuple[Self, Self]:
         below, above = (type(self)((*self.cuts, Cut(axis, position, side))) for side in (False, True))
         return below, above
@@ -87,7 +92,11 @@ class Core:
         """
         weight = np.ones(xyz.shape[:-1])
         for axis, position, above in self.cuts:
-            inward = (xyz[..., axis] - position) * (1 if above else -1)
-            t = np.clip(0.5 + inward / (2 * BLEND * support), 0, 1)
-            weight *= t * t * (3 - 2 * t)
+            weight *= fading((xyz[..., axis] - position) * (1 if above else -1), support)
         return weight
+
+
+def fading(inward: Array, support: float) -> Array:
+    """The share of the weight that a cut keeps, at so many pc on its kept side."""
+    t = np.clip(0.5 + inward / (2 * BLEND * support), 0, 1)
+    return t * t * (3 - 2 * t)

@@ -13,6 +13,8 @@ import numpy as np
 
 from dustmpi.domain.core import BLEND, Core
 from dustmpi.domain.regions import Selection
+from dustmpi.lattice.keys import indices_of
+from dustmpi.lattice.nested import NestedLattice
 from dustmpi.maps import healpix
 from dustmpi.maps.writer import MapWriter
 from dustmpi.runtime import limits
@@ -27,6 +29,7 @@ class Target(ABC):
 
     group: ClassVar[str]
     integrated: ClassVar[bool] = False  # whether it holds the extinction even without --integrated
+    further_values: ClassVar[int] = 0  # at each position, beyond the usual fields
 
     @property
     @abstractmethod
@@ -195,7 +198,54 @@ class Sky(Target):
         return f"Sky({self.nside}, {digest.hexdigest()})"
 
 
-TARGET_KINDS: tuple[type[Target], ...] = Points, Checks, Voxels, Sky  # a new kind is registered here
+@dataclass(frozen=True, eq=False)
+class Levels(Target):
+    """The nodes of a positive solve, from which maps/levels.py gives its fields anywhere in a box."""
+
+    lattice: NestedLattice  # whole on each rank
+    lower: Array  # the corners of the box, pc
+    upper: Array
+    height: float  # of the vertical profile, pc
+    prior_variance: float  # of ln ρ
+    placement: bool  # whether the extinction's error takes in that of placing the dust
+
+    group = "levels"
+    further_values = 32
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.lattice),)
+
+    def at(self, *indices: Array) -> Array:
+        return (
+            indices_of(self.lattice.keys[indices])
+            * self.lattice.spacing
+            * 2.0 ** self.lattice.level[indices][:, None]
+        )
+
+    def near(self, core: Core, support: float) -> Selection:
+        return (np.flatnonzero(core.weight(self.lattice.xyz, support)),)
+
+    def write(self, writer: MapWriter) -> None:
+        attributes = {name: value for name, value in vars(self).items() if name != "lattice"}
+        attributes |= {"spacing": self.lattice.spacing, "nodes": np.diff(self.lattice.firsts)}
+        writer.add_levels(self.lattice.table, attributes)
+
+    @classmethod
+    def read(cls, group: h5py.Group) -> Self:
+        lattice = NestedLattice.from_table(group.attrs["spacing"], group["bricks"][:])
+        names = "lower", "upper", "height", "prior_variance", "placement"
+        return cls(lattice, *(group.attrs[name] for name in names))
+
+    def __str__(self) -> str:
+        return f"the levels ({counted(len(self), 'node')})"
+
+    def __repr__(self) -> str:
+        """Identifies it whole, for a fingerprint."""
+        return f"Levels({hashlib.sha256(self.lattice.table.tobytes()).hexdigest()})"
+
+
+TARGET_KINDS: tuple[type[Target], ...] = Points, Checks, Voxels, Sky, Levels  # a new kind is registered here
 
 Kind = TypeVar("Kind", bound=Target)
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -112,3 +112,8 @@ def _warnings(space: Space, optimum: Optimum) -> list[str]:
         elif axis in (SCALE_LENGTH, VARIANCE) and errors[name] > 0.7 * values[name]:
             warnings.append(f"the data leave {SYMBOLS[name]} uncertain by over a factor of 2. {cure}")
     return warnings
+
+
+def start(new_task: Callable[[], FitTask], model: GaussianModel) -> Start:
+    """A linear problem needs none."""
+    return {}

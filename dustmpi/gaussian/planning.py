@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi.domain.targets import Checks, Target, Targets, Voxels, extent
+from dustmpi.domain.targets import Checks, Sky, Target, Targets, Voxels, extent
 from dustmpi.gaussian.accuracy import Survey
 from dustmpi.gaussian.cells.grid import GridKind
 from dustmpi.gaussian.cells.sightline import quick_variance
@@ -17,10 +17,11 @@ from dustmpi.gaussian.options import GaussianMethod
 from dustmpi.gaussian.pricing import GaussianPlan, Planner
 from dustmpi.model import Measurements
 from dustmpi.model.line_integrals import JITTER
-from dustmpi.planning import Job, Plan
+from dustmpi.planning import Job, Plan, Start
 from dustmpi.planning.outputs import MOST_VOXELS, USUAL_VOXELS, OutputOptions, choose_targets
+from dustmpi.planning.sky_choice import default_sky, requested_sky
 from dustmpi.planning.survey import MOST_SURVEYED, covering_all, standing_for
-from dustmpi.runtime import Shared
+from dustmpi.runtime import Machine, Shared
 from dustmpi.runtime.progress import counted
 from dustmpi.units import Array, distance_of
 
@@ -60,7 +61,10 @@ def plan(
     points: Array | None,
     method: GaussianMethod,
     contents: OutputOptions,
+    start: Start | None = None,
+    machine: Machine | None = None,
 ) -> GaussianJob:
+    """The same stars give the same plan on every machine."""
     kernel, survey = model.prior.kernel, Survey.of(model, stars)
 
     def decide() -> tuple[Targets, GaussianPlan, CheckPlan]:
@@ -72,9 +76,13 @@ def plan(
                 xyz, contents.bounds, spacing, lambda grid: planner.plan(Targets((*asked, grid)))
             )
 
-        targets = choose_targets(
-            kernel, standing_for(survey.sample, survey.count), points, contents, default_grid
-        )
+        def sky(grid: Voxels | None) -> Sky | None:
+            sample = standing_for(survey.sample, survey.count)
+            if grid is None:
+                return requested_sky(kernel, sample, contents.nside, contents.shell)
+            return default_sky(kernel, sample, grid, integrated=contents.integrated)
+
+        targets = choose_targets(xyz, points, contents, default_grid, sky)
         chosen = planner.plan(targets)
         checks = plan_checks(kernel, xyz, targets, chosen, survey.count)
         return Targets((*targets, Checks(checks.xyz))) if len(checks.xyz) else targets, chosen, checks

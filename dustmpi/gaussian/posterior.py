@@ -15,7 +15,7 @@ from dustmpi.gaussian.solver import Problem, Solver
 from dustmpi.model import Measurements, Observations
 from dustmpi.model.draws import Draw, unit_noise
 from dustmpi.model.likelihood import SUBGRID_SHARE, LeftOut
-from dustmpi.planning import Layout
+from dustmpi.planning.schedule import Assignment
 from dustmpi.run.subdomain import Fields, Posterior
 from dustmpi.runtime import Checkpoints, Shared, progress
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
@@ -26,7 +26,7 @@ _EXTINCTION_NAMES = "extinction", "extinction_std", "extinction_samples"
 
 @contextmanager
 def solve(
-    job: GaussianJob, stars: Shared[Measurements], layout: Layout, checkpoints: Checkpoints
+    job: GaussianJob, stars: Shared[Measurements], assignment: Assignment, checkpoints: Checkpoints
 ) -> Iterator[Posterior]:
     plan, kernel = job.plan, job.model.prior.kernel
 
@@ -36,7 +36,7 @@ def solve(
         return replace(seen, noise=np.maximum(seen.noise, floor))
 
     problem = Problem(kernel, stars.map(observe), plan.cells, plan.assembled, plan.workload, checkpoints)
-    with plan.solver.open(problem, layout) as solver:
+    with plan.solver.open(problem, assignment.layout) as solver:
         yield GaussianPosterior(job, solver, stars)
 
 

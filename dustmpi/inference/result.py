@@ -7,7 +7,7 @@ from typing import Any
 
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
-from dustmpi.runtime import Checkpoints, Machine
+from dustmpi.runtime import Checkpoints, Machine, Shared
 from dustmpi.runtime.files import atomic
 
 _FEWEST_STARS = 10
@@ -28,7 +28,7 @@ UNITS = {
 @dataclass(frozen=True)
 class FitTask:
     catalog: Catalog  # a fair sample, on every rank
-    total: int  # the stars in all
+    stars: Shared[Catalog]  # all of them
     cell_size: float | None  # of the solve that is to follow, if the user gave it
     max_iterations: int
     machine: Machine

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from dustmpi.runtime.compiled import compiled, inlined
@@ -66,18 +67,31 @@ def number(table: Array, key: int) -> int:
     return table[slot, 2] + _count_bits(table[slot, 1] & (_bit(key) - 1))
 
 
+@inlined
+def find(table: Array, key: int) -> int:
+    """That of any node, or −1 if it does not exist."""
+    return number(table, key) if table[_slot(table, key), 1] & _bit(key) else -1
+
+
 @compiled
 def numbers(keys: Array, table: Array) -> Array:
-    """With −1 for those that do not exist."""
     found = np.empty(len(keys), np.int64)
     for j in range(len(keys)):
-        found[j] = number(table, keys[j]) if table[_slot(table, keys[j]), 1] & _bit(keys[j]) else -1
+        found[j] = find(table, keys[j])
     return found
 
 
 @intrinsic
 def _count_bits(typing_context: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def bit_length(typing_context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sub(args[0].type(64), builder.ctlz(args[0], cgutils.false_bit))
+
+    return types.int64(types.int64), generate
 
 
 @inlined

@@ -1,5 +1,6 @@
 """The nodes of a cubic lattice that are in use, their order, and which rank owns each."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -15,6 +16,8 @@ from dustmpi.runtime import ALONE, Team
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array
 
+Owners = Callable[[Array], Array]  # the rank for each of (M, 3) positions
+
 _PARTS_EACH = 8  # for each rank, so that any number of ranks can share them about evenly
 # Breaks the ties among the bricks of a plane, so that the order halves them exactly.
 _SHEAR = np.array([[1, 1e-4, 1e-8], [1e-8, 1, 1e-4], [1e-4, 1e-8, 1]])
@@ -23,13 +26,28 @@ _SHEAR = np.array([[1, 1e-4, 1e-8], [1e-8, 1, 1e-4], [1e-4, 1e-8, 1]])
 class Lattice:
     """Some nodes of the lattice that has a node at the Sun. Its `len` counts those of all the ranks.
 
-    They are numbered by recursive bisection of their bricks, whatever the number of ranks. A rank owns a run
-    of the numbers, which is a compact region, and holds those rows of any block over the nodes. It can
-    `borrow` others. Every rank has the table of bricks, which takes a few bytes for each node.
+    A rank owns a run of their numbers, which is a compact region, and holds those rows of any block over the
+    nodes. It can `borrow` others. Every rank has the table of bricks, which takes a few bytes for each node.
     """
 
-    def __init__(self, spacing: float, bricks: Bricks, team: Team = ALONE) -> None:
-        """The union of the `bricks` that the ranks give. `spacing` is in pc. Collective."""
+    def __init__(self, spacing: float, bricks: Bricks, team: Team = ALONE, mine: slice = slice(None)) -> None:
+        """The nodes are numbered as the `bricks` come, and this rank owns `mine`. `spacing` is in pc."""
+        self.spacing = float(spacing)
+        self.team = team
+        self.bricks = bricks
+        self.table = np.zeros((4 << len(bricks).bit_length(), 3), np.int64)
+        firsts = packed.tabulate(bricks[:, 0].copy(), bricks[:, 1].copy(), self.table)
+        first, stop, _ = mine.indices(len(bricks))
+        self.own = slice(int(firsts[first]), int(firsts[stop]))  # the numbers of this rank's nodes
+        self._bricks = bricks[mine]
+        self._count = int(firsts[-1])
+
+    @classmethod
+    def union(cls, spacing: float, bricks: Bricks, team: Team = ALONE, owners: Owners | None = None) -> Self:
+        """Of the `bricks` that the ranks give, in the order of a recursive bisection. Collective.
+
+        The ranks get even shares of that order, or each gets the bricks that `owners` gives it.
+        """
         listed = team.concatenate(bricks)
         corners, which = np.unique(listed[:, 0], return_inverse=True)
         masks: Array = np.zeros(len(corners), np.int64)
@@ -37,23 +55,21 @@ class Lattice:
         indices = indices_of(corners)
         order = np.lexsort(indices.T[::-1])
         order = order[spatial_order(indices[order] @ _SHEAR, leaf=2)]
-        self.spacing = float(spacing)
-        self.team = team
-        self.table = np.zeros((4 << len(corners).bit_length(), 3), np.int64)
-        firsts = packed.tabulate(corners[order], masks[order], self.table)
         mine = _own_bricks(len(corners), team)
-        self.own = slice(int(firsts[mine.start]), int(firsts[mine.stop]))  # the numbers of this rank's nodes
-        self._bricks = np.stack([corners, masks], axis=1)[order[mine]]
-        self._count = int(firsts[-1])
+        if owners and team.size > 1:
+            ranks = team.concatenate(owners((indices[order[team.local_slice(len(order))]] + 1.5) * spacing))
+            order = order[np.argsort(ranks, kind="stable")]
+            mine = slice(np.count_nonzero(ranks < team.rank), np.count_nonzero(ranks <= team.rank))
+        return cls(spacing, np.stack([corners, masks], axis=1)[order], team, mine)
 
     @classmethod
     def of(cls, spacing: float, keys: Array) -> Self:
         """On this rank alone."""
-        return cls(spacing, packed.bricks_of(keys))
+        return cls.union(spacing, packed.bricks_of(keys))
 
     def united(self, team: Team) -> "Lattice":
         """The union of the lattices that the ranks each hold alone. Collective."""
-        return self if team.size == 1 else Lattice(self.spacing, self._bricks, team)
+        return self if team.size == 1 else Lattice.union(self.spacing, self._bricks, team)
 
     def __len__(self) -> int:
         return self._count

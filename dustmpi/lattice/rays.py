@@ -14,9 +14,7 @@ from dustmpi.lattice.keys import STRIDES, SUN, Bricks, bricks_entered, enter, nu
 from dustmpi.lattice.lattice import Lattice
 from dustmpi.linalg.matrices import compact_csr
 from dustmpi.runtime.compiled import compiled, in_threads, thread_count
-from dustmpi.units import Array, distance_of
-
-SMEAR_REACH = math.sqrt(5)  # the half width of a parabolic distribution, in its standard deviations
+from dustmpi.units import Array
 
 _RAYS_AT_ONCE = 1024  # for each thread; their rows of G stay in the cache
 # Corner c of a voxel is at (c >> 2, c >> 1 & 1, c & 1). These are the corners of the faces across each axis.
@@ -29,19 +27,12 @@ _GAUSS = 0.5 / math.sqrt(3)  # two-point quadrature is exact for the cubic that 
 class Rays:
     """G for the rays to (N, 3) `ends`, on the `lattice` of the nodes that they touch. Lengths are in pc."""
 
-    def __init__(self, ends: Array, spacing: float, smear: Array | None = None) -> None:
-        """With a `smear`, each integral is averaged over distances with that standard deviation.
-
-        They follow a parabola, which ends `SMEAR_REACH` of them away, and must not pass the Sun.
-        """
+    def __init__(self, ends: Array, spacing: float) -> None:
         self.ends = ends
         self._rays = np.ascontiguousarray(ends / spacing, np.float64)
-        if smear is not None:
-            share = SMEAR_REACH * smear / distance_of(ends)
-            self._rays = np.column_stack([self._rays * (1 + share[:, None]), (1 - share) / (1 + share)])
         self._counts = np.empty(len(ends), np.int64)
         bricks = in_threads(self._touched, len(ends), 16384)
-        self.lattice = Lattice(spacing, np.concatenate([np.empty((0, 2), np.int64), *bricks]))
+        self.lattice = Lattice.union(spacing, np.concatenate([np.empty((0, 2), np.int64), *bricks]))
 
     def _touched(self, start: int, stop: int) -> Bricks:
         return bricks_entered(lambda table: _mark(self._rays[start:stop], table, self._counts[start:stop]))
@@ -108,11 +99,7 @@ def _buffers(ends: Array) -> tuple[Array, Array]:
 
 @compiled
 def _trace(end: Array, keys: Array, weights: Array, weigh: bool) -> int:
-    """List the nodes around one ray, and if `weigh` the integral of each one's hat function. Count them.
-
-    A fourth number in `end` is the share of the way beyond which the integrand fades smoothly to 0.
-    """
-    fades_from = end[3] if len(end) > 3 else 1.0
+    """List the nodes around one ray, and if `weigh` the integral of each one's hat function. Count them."""
     # The ray is mirrored into the positive octant. A ray within a lattice plane has no nodes beside it.
     ex, ey, ez = abs(end[0]), abs(end[1]), abs(end[2])
     stride, offset, corner = np.empty(3, np.int64), np.empty(8, np.int64), np.zeros(8)
@@ -127,20 +114,15 @@ def _trace(end: Array, keys: Array, weights: Array, weigh: bool) -> int:
     while True:
         tx, ty, tz = (i + 1) * (1 / ex), (j + 1) * (1 / ey), (k + 1) * (1 / ez)
         left = min(tx, ty, tz, 1.0)
-        while weigh and entered < left:  # in two pieces, if the fading begins in this voxel
-            reached = min(left, fades_from) if entered < fades_from else left
-            middle, span = (entered + reached) / 2, reached - entered
+        if weigh and entered < left:
+            middle, span = (entered + left) / 2, left - entered
             for t in (middle - _GAUSS * span, middle + _GAUSS * span):
                 length = half * span
-                if t > fades_from:
-                    faded = (t - fades_from) / (1 - fades_from)
-                    length *= 1 - faded * faded * (3 - 2 * faded)
                 x, y, z = length * (t * ex - i), t * ey - j, t * ez - k
                 for c in range(8):
                     corner[c] += (
                         (x if c & 4 else length - x) * (y if c & 2 else 1 - y) * (z if c & 1 else 1 - z)
                     )
-            entered = reached
         if left == 1:
             break
         across = np.uint64((tx != left) * (1 + (ty != left)))

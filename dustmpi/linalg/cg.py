@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dustmpi.errors import DustError
+from dustmpi.linalg.repeatable import SteadyCg
 from dustmpi.linalg.system import BlockFunction
 from dustmpi.runtime import OWN_ROWS, Checkpoints, progress
 from dustmpi.runtime.petsc import PetscScope, Shell
@@ -59,10 +60,13 @@ class ConjugateGradients:
         system: BlockFunction,
         preconditioner: BlockFunction,
         precision: DTypeLike = np.float64,
+        *,
+        repeatable: bool = False,
     ) -> None:
         """`shape` is that of this rank's rows of a block.
 
         The two functions, and the monitor, get blocks of this `precision`. PETSc's sums are always double.
+        If `repeatable`, they round alike on any number of ranks.
         """
         self._precision = precision
         self._scope = scope
@@ -73,7 +77,9 @@ class ConjugateGradients:
         self._ksp = ksp = scope.own(scope.petsc.KSP().create(scope.comm))
         ksp.setName("solver of K")
         ksp.setOperators(scope.operator("K", size, self._flattened(system)))
-        ksp.setType("cg")
+        ksp.setType("python" if repeatable else "cg")
+        if repeatable:
+            ksp.setPythonContext(SteadyCg())
         ksp.getPC().setType("python")
         ksp.getPC().setName("Vecchia")
         ksp.getPC().setPythonContext(Shell(self._flattened(preconditioner)))
@@ -151,6 +157,8 @@ class ConjugateGradients:
             raise interruption
 
     def _so_far(self) -> Array:
+        if self._ksp.getType() in ("cg", "python"):  # which keep it up to date
+            return np.array(self._solution.array_r)
         current = self._solution.duplicate()
         self._ksp.buildSolution(current)
         values = np.array(current.array_r)

@@ -73,40 +73,24 @@ class DistributedCsr:
         self._halo = Halo(scope, columns, ghosts) if scope.team.size > 1 else None
         self._shape = shape
         self._ghosts = len(ghosts)
-        self._singles: list[Csr] = []  # of the own part and of the others'
-        self._transposes: list[Csr] = []
-
-    def keep_single_copies(self) -> None:
-        """Of the values, and of the transpose: gathering can be thrice as fast as scattering."""
-        for (starts, columns, values), width in (self._own, self._shape[1]), (self._others, self._ghosts):
-            values = values.astype(np.float32)
-            self._singles.append((starts, columns, values))
-            part = csr_array((values, columns, starts), (self._shape[0], width)).tocsc()
-            self._transposes.append((part.indptr, part.indices, part.data))
 
     def times(self, block: Array) -> Array:
         if _suits_petsc(block):
             return _by_petsc(self._matrix.mult, block, self._right, self._left)
         block = np.ascontiguousarray(block)
         out = np.zeros((self._shape[0], block.shape[1]), block.dtype)
-        is_single = self._singles and block.dtype == np.float32
-        own, others = self._singles if is_single else (self._own, self._others)
         if self._halo:
-            _add_product(*others, self._halo.fetch(block), out)
-        _add_product(*own, block, out)
+            _add_product(*self._others, self._halo.fetch(block), out)
+        _add_product(*self._own, block, out)
         return out
 
     def transposed_times(self, block: Array) -> Array:
         if _suits_petsc(block):
             return _by_petsc(self._matrix.multTranspose, block, self._left, self._right)
         block = np.ascontiguousarray(block)
-        if self._transposes and block.dtype == np.float32:
-            own, others = (_product(part, block) for part in self._transposes)
-        else:
-            own = _transposed_product(self._own, block, self._shape[1])
-            others = _transposed_product(self._others, block, self._ghosts)
+        own = _transposed_product(self._own, block, self._shape[1])
         if self._halo:
-            own += self._halo.add_up(others)
+            own += self._halo.add_up(_transposed_product(self._others, block, self._ghosts))
         return own
 
 
@@ -159,12 +143,8 @@ def _row_times(
 
 def block_product(matrix: csr_array, block: Array) -> Array:
     """A matrix of this rank alone times a block, in the block's precision, and quicker than SciPy's."""
-    return _product((matrix.indptr, matrix.indices, matrix.data), np.ascontiguousarray(block))
-
-
-def _product(csr: Csr, block: Array) -> Array:
-    out = np.zeros((len(csr[0]) - 1, block.shape[1]), block.dtype)
-    _add_product(*csr, block, out)
+    out = np.zeros((matrix.shape[0], block.shape[1]), block.dtype)
+    _add_product(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(block), out)
     return out
 
 

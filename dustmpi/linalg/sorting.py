@@ -11,7 +11,7 @@ from dustmpi.linalg.similarity import similarity_order, similarity_space
 from dustmpi.model import Kernel, Measurements, Observations
 from dustmpi.runtime import Shared, Team
 from dustmpi.runtime.compiled import in_threads
-from dustmpi.units import Array, distance_of
+from dustmpi.units import Array
 
 _LARGEST_PARCEL = 2**17  # stars
 _SAMPLED = 1024  # stars for each parcel, from which the axis of each cut is chosen
@@ -94,14 +94,12 @@ def sector_edges(stars: int) -> Array:
     return halving_edges(stars, depth)
 
 
-def share_sectors(
-    stars: Shared[Measurements | Observations], scale_length: float, *, by_length: bool
-) -> Array:
-    """The edges of this rank's sectors. Ranks take equal counts, or weigh rays `by_length`. Collective."""
+def share_sectors(stars: Shared[Measurements | Observations], work: Array | None = None) -> Array:
+    """The edges of this rank's sectors. Ranks take equal counts, or equal `work`. Collective."""
     edges, team = sector_edges(len(stars)), stars.team
     mine = team.local_slice(len(edges) - 1)
-    if by_length:
-        work = np.append(0, np.cumsum(1 + distance_of(stars.own.xyz) / scale_length))
+    if work is not None:
+        work = np.append(0, np.cumsum(work))
         work = team.sum(work[np.clip(edges - stars.rows.start, 0, len(stars.own))])
         firsts = np.searchsorted(work, work[-1] * (np.arange(team.size + 1) / team.size))
         mine = slice(*firsts[team.rank : team.rank + 2])

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dustmpi.linalg.halo import Halo
-from dustmpi.linalg.matrices import DistributedCsr, compact_csr
+from dustmpi.linalg.matrices import compact_csr
 from dustmpi.linalg.nearest import nearest
+from dustmpi.linalg.repeatable import GhostedCsr
 from dustmpi.linalg.similarity import similarity_space
 from dustmpi.model import Kernel, Measurements
 from dustmpi.runtime import Shared, Team
@@ -22,52 +23,64 @@ from dustmpi.runtime.petsc import PetscScope
 from dustmpi.units import Array
 
 NEIGHBOURS = 31  # with the star itself, a multiple of LANES
-_SEARCHED = 2 * NEIGHBOURS  # at least half of the stars around one come before it
+
+_SEARCHED = 48  # at least half of the stars around one come before it
 _WHOLE = exactly(LANES)
 # Products in single precision are this much off, at most. Added to the diagonal, it keeps them a covariance.
 _ROUNDING = 2e-6
 
 
 class Whitener:
-    """Finds the neighbours of this rank's stars once, and then makes L for any signals. Collective."""
+    """Finds the neighbours of this rank's stars once, and then makes factors for any signals. Collective.
+
+    What one order of the stars predicts badly, another seldom does. So the sum of LᵀL over two orders takes
+    a third fewer iterations than either.
+    """
 
     def __init__(self, scope: PetscScope, kernel: Kernel, stars: Shared[Measurements]) -> None:
-        sets = earlier_neighbours(similarity_space(kernel, stars.own.xyz), stars.team)
-        is_needed = np.zeros(len(stars), bool)
+        space, count = similarity_space(kernel, stars.own.xyz), len(stars)
+        sets = np.array(
+            [earlier_neighbours(space, stars.team, first) for first in (0, min(count // 3 | 1, count - 1))]
+        )
+        is_needed = np.zeros(count, bool)
         is_needed[sets[sets >= 0]] = True
         self._needed = np.flatnonzero(is_needed)
         self._sets = np.where(sets < 0, -1, np.cumsum(is_needed, dtype=np.int32)[sets] - 1)
-        self._halo = Halo(scope, len(sets), self._needed)
+        self._halo = Halo(scope, len(space), self._needed)
 
-    def factor(
+    def factors(
         self, scope: PetscScope, blocks: Iterable[Array], columns: int, noise: Array
-    ) -> DistributedCsr:
-        """L, where K ≈ S Sᵀ + diag(noise). S has so many `columns`, which come in `blocks`."""
+    ) -> list[GhostedCsr]:
+        """L for each order, where K ≈ S Sᵀ + diag(noise). S has so many `columns`, which come in `blocks`."""
         signals, first = np.empty((len(self._needed), columns), np.float32), 0
         for block in blocks:
             signals[:, first : first + block.shape[1]] = self._halo.fetch(block)
             first += block.shape[1]
-        rows = whitening_rows(self._sets, signals, self._halo.fetch(noise[:, None])[:, 0])
-        matrix = DistributedCsr(scope, "L", [rows], (len(noise),) * 2, rows.nnz, self._needed)
-        matrix.keep_single_copies()
-        return matrix
+        needed_noise, factors = self._halo.fetch(noise[:, None])[:, 0], []
+        for sets in self._sets:
+            rows = whitening_rows(sets, signals, needed_noise)
+            factors.append(GhostedCsr(scope, "L", [rows], (len(noise),) * 2, rows.nnz, self._needed))
+        return factors
 
 
-def earlier_neighbours(space: Array, team: Team) -> Array:
+def earlier_neighbours(space: Array, team: Team, first: int = 0) -> Array:
     """For this rank's stars, at (N, 4) coordinates: its neighbours, then the star, with −1 in unused places.
 
-    The order is coarse to fine: every 2ᵏ-th star comes before the rest of every 2ᵏ⁻¹-th. Collective.
+    The order is coarse to fine: counting from the `first`, every 2ᵏ-th star comes before the rest of every
+    2ᵏ⁻¹-th. Collective.
     """
     numbers = team.offset(len(space)) + np.arange(len(space))
     sets = np.full((len(space), NEIGHBOURS + 1), -1, np.int32)
     sets[:, -1] = numbers
     for stride in (1 << level for level in range(int(team.total(len(space)) - 1).bit_length())):
-        odd = np.flatnonzero(numbers % (2 * stride) == stride)
-        near = nearest(space[numbers % stride == 0], space[odd], _SEARCHED, team)
-        earlier = (near % 2 == 0) | (near < numbers[odd, None] // stride)
+        odd = np.flatnonzero((numbers - first) % (2 * stride) == stride)
+        near = nearest(space[(numbers - first) % stride == 0], space[odd], _SEARCHED, team)
+        near = first % stride + stride * near
+        earlier = ((near - first) % (2 * stride) == 0) | ((near < numbers[odd, None]) ^ (first > 0))
+        earlier &= near != numbers[odd, None]
         place = np.cumsum(earlier, axis=1, dtype=np.int8)
         star, found = np.nonzero(earlier & (place <= NEIGHBOURS))
-        sets[odd[star], NEIGHBOURS - place[star, found]] = stride * near[star, found]
+        sets[odd[star], NEIGHBOURS - place[star, found]] = near[star, found]
     return sets
 
 

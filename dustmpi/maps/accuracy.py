@@ -58,7 +58,7 @@ class Accuracy:
 
     def interpolation_error(self, source: FieldSource, field: str) -> float | None:
         """The rms difference, in σ, between a source's answers and the solver's own. None if unknown."""
-        if source is self._sources.points:
+        if source in (self._sources.points, self._sources.levels):
             return 0.0
         if f"checks/{field}" not in self._file or not source.gives(field):
             return None
@@ -87,6 +87,11 @@ class Accuracy:
             )
         if math.hypot(error or 0, solve_error) <= TOLERATED:
             return ""
+        if self._attrs.get("density_model") == "lognormal" and solve_error > (error or 0):
+            return (
+                f"finer solves differ from the {quantity} by about {solve_error:.2g} σ rms, so the stars may "
+                "allow several arrangements of the dust. Check the map with 'dustmpi validate'."
+            )
         if error is None or solve_error > error:
             return (
                 f"the solve's approximations put the {quantity} about {solve_error:.2g} σ rms from the exact "
@@ -99,7 +104,8 @@ class Accuracy:
 
     def doubts(self, field: str, sources: FieldSources | None = None) -> list[str]:
         """The `doubt` about each of the map's sources, or of some of them, without repeats."""
-        doubts = (self.doubt(source, field) for source in sources or self._sources if source.gives(field))
+        answering = [self._sources.levels] if self._sources.levels else sources or self._sources
+        doubts = (self.doubt(source, field) for source in answering if source.gives(field))
         return [doubt for doubt in dict.fromkeys(doubts) if doubt]
 
     def _cure(self, source: FieldSource) -> str:

@@ -13,6 +13,7 @@ from dustmpi.units import Array
 
 _FEWEST_MEASURED = 4  # independent numbers: a level, and a slope along each axis
 _TOLERATED_SHIFT = 2.0  # σ of the extinction, in the quarter of the map where that is least
+_TOLERATED_DISTANCE_ERROR = 0.15  # of the distance
 _SAMPLE = 2000
 
 
@@ -20,10 +21,27 @@ def fit_warnings(attrs: Mapping[str, Any]) -> list[str]:
     return list(attrs.get("fit", {}).get("warnings", []))
 
 
+def plan_warnings(attrs: Mapping[str, Any]) -> list[str]:
+    """Of a positive map."""
+    warnings = []
+    if (threshold := attrs.get("refinement_threshold") or 1) > 1:
+        warnings.append(
+            f"the memory limits the refinement: cells are split where the stars give a χ² of {threshold:g}, "
+            "in place of 1. For a finer map, use more --memory, more hosts or more --subdomains."
+        )
+    if (error := attrs.get("relative_distance_error") or 0) > _TOLERATED_DISTANCE_ERROR:
+        warnings.append(
+            f"the stars' distances are uncertain by {error:.0%} in the median, so clouds are blurred or "
+            "misplaced, and the errors are too small. Keep the better stars with --max-distance-error "
+            f"{_TOLERATED_DISTANCE_ERROR:g}."
+        )
+    return warnings
+
+
 def input_warnings(attrs: Mapping[str, Any]) -> list[str]:
-    """Those that a solve gave before it had a map: of the catalogue, and of the fit."""
+    """Those that a solve gave before it had a map: of the catalogue, the fit and the plan."""
     of_catalog = attrs.get("catalog", {}).get("warning")
-    return [of_catalog] * bool(of_catalog) + fit_warnings(attrs)
+    return [of_catalog] * bool(of_catalog) + fit_warnings(attrs) + plan_warnings(attrs)
 
 
 class Caveats:

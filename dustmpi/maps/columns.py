@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.errors import DustError
+from dustmpi.maps.distributions import LEVELS_ONLY
 from dustmpi.maps.dustmap import MODES, DustMap
 from dustmpi.maps.footprint import grey_at
 from dustmpi.options import Options, option
@@ -16,7 +17,12 @@ from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
-_DENSITY_ONLY = ("std_ratio", "log_std")  # these have no unit, and no counterpart for the extinction
+_DENSITY_ONLY = "std_ratio", "log_std", *LEVELS_ONLY  # these have no counterpart for the extinction
+_OF_POSITION = {  # with their units
+    "resolution": ("pc", "spacing of the map's nodes at this position"),
+    "trusted_distance": ("pc", "how far the map can be trusted in this direction"),
+    "trusted": (None, "whether the position is within that distance, and the stars can place the dust there"),
+}
 _USUAL_PERCENTILES = (16.0, 50.0, 84.0)
 _DESCRIPTIONS = {
     "mean": "mean of",
@@ -39,7 +45,7 @@ class ColumnOptions(Options):
     mode: tuple[str, ...] | None = option(
         None,
         "what to add (default: mean, std and std_ratio, as far as the map has them; for a positive map, "
-        "median and log_std too)",
+        "median, log_std, resolution, trusted_distance and trusted too)",
         choices=tuple(MODES),
     )
     pct: tuple[float, ...] | None = option(
@@ -64,6 +70,12 @@ def new_columns(dust: DustMap, xyz: Array, options: ColumnOptions, taken: Iterab
     _report_coverage(dust, xyz)
     table = Table()
     for name, (mode, integrated) in wanted.items():
+        if mode in _OF_POSITION:
+            (unit, description), values = _OF_POSITION[mode], dust.query_xyz(xyz, mode)
+            table[name] = Column(
+                _flags(values) if unit is None else values, unit=unit, description=description
+            )
+            continue
         unit = None if mode in _DENSITY_ONLY else "mag" if integrated else "1/pc"
         description = f"{_DESCRIPTIONS.get(mode, 'a sample of')} {_QUANTITIES[unit]}"
         for ending, values in _values(dust, xyz, mode, integrated, options):
@@ -75,6 +87,16 @@ def new_columns(dust: DustMap, xyz: Array, options: ColumnOptions, taken: Iterab
         ", ".join(name + "…" * (mode in ("samples", "percentile")) for name, (mode, _) in wanted.items()),
     )
     return table
+
+
+def _flags(trusted: Array) -> Array:
+    if doubted := np.count_nonzero(trusted == 0):
+        log.warning(
+            "%s of %s rows are not trusted: they lie beyond the stars, or where those cannot place the dust.",
+            f"{doubted:,}",
+            f"{len(trusted):,}",
+        )
+    return (trusted == 1).astype(np.int16)
 
 
 def _values(
@@ -98,6 +120,7 @@ def _wanted(dust: DustMap, options: ColumnOptions) -> dict[str, tuple[str, bool]
         for mode in options.mode or _usual_modes(dust, integrated):
             name = options.prefix + ("extinction" if integrated else "density")
             name += {"mean": "", "percentile": "_p"}.get(mode, f"_{mode}")
+            name = options.prefix + mode if mode in _OF_POSITION else name
             if not (lack := dust.lacks(mode, integrated)):
                 wanted[name] = mode, integrated
             elif integrated and mode in _DENSITY_ONLY:
@@ -111,7 +134,7 @@ def _wanted(dust: DustMap, options: ColumnOptions) -> dict[str, tuple[str, bool]
 
 def _usual_modes(dust: DustMap, integrated: bool) -> tuple[str, ...]:
     parameters = () if integrated else (dust.distribution.middle, dust.distribution.spread)
-    return tuple(dict.fromkeys(("mean", "std", "std_ratio", *parameters)))
+    return tuple(dict.fromkeys(("mean", "std", "std_ratio", *parameters, *LEVELS_ONLY)))
 
 
 def _refuse_clashes(wanted: Iterable[str], taken: Iterable[str]) -> None:

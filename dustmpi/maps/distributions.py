@@ -13,13 +13,15 @@ from dustmpi.units import Array
 
 Modes = dict[str, tuple[tuple[str, ...], tuple[str, ...]]]
 
+LEVELS_ONLY = "resolution", "trusted_distance", "trusted"  # modes that say how good the map is at a position
+
 # For each mode, the fields of density and of extinction that answer it: one that is the answer, or the middle
 # and the spread of a distribution. The names are those of the dustmaps package, where it has them.
 MODES: Modes = {
     "mean": (("mean",), ("extinction",)),
     "std": (("std",), ("extinction_std",)),
     "std_ratio": (("std_ratio",), ()),
-    "log_std": (("log_std",), ()),
+    **{name: ((name,), ()) for name in ("log_std", *LEVELS_ONLY)},
     **dict.fromkeys(("median", "best"), (("mean",), ("extinction",))),
     "percentile": (("mean", "std"), ("extinction", "extinction_std")),
     **dict.fromkeys(

@@ -19,6 +19,7 @@ from dustmpi.maps.distributions import MODES, LogNormal, Normal, standard_scores
 from dustmpi.maps.grid import Grid
 from dustmpi.maps.hdf5 import damaged, open_hdf5
 from dustmpi.maps.layout import FORMAT_VERSION
+from dustmpi.maps.levels import StoredLevels
 from dustmpi.maps.modes import lack
 from dustmpi.maps.points import StoredPoints
 from dustmpi.maps.positions import from_angles, from_skycoord, from_xyz
@@ -249,7 +250,8 @@ class DustMap:
         sky = SkyGrid.read(file["sky"], positive=positive) if "sky/mean" in file else None
         grid = Grid.read(file["grid"], positive=positive, node_spacing=nodes) if "grid/mean" in file else None
         points = StoredPoints(file["points"]) if "points/mean" in file else None
-        return FieldSources(sky, grid, points, file.get("stars/xyz"), file.get("checks"))
+        levels = StoredLevels(file["levels"], file["trust"]) if "levels/mean" in file else None
+        return FieldSources(sky, grid, points, file.get("stars/xyz"), file.get("checks"), levels)
 
     def _query_angles(self, lon: Any, lat: Any, d: Any, frame: str, keywords: dict[str, Any]) -> Array:
         xyz = from_angles(lon, lat, d, frame)

@@ -20,16 +20,18 @@ log = logging.getLogger(__name__)
 # A header, and its data in slabs along the last FITS axis, so that no cube has to fit in memory.
 Image = tuple[fits.Header, Iterable[Array]]
 
-_FIELDS = [field for field in FIELD_UNITS if not field.endswith("samples")]
+_FIELDS = [field for field in FIELD_UNITS if not field.endswith("samples")] + ["resolution"]
 _SLAB_VALUES = 2**28  # the most that may be asked for
 _USUAL_VALUES = 2**21  # the most in a cube whose size is left to choose
+_USUAL_NODES = 2**23  # likewise, if it lies on the nodes of a level
 _LAYERS_AT_ONCE = 16
 
 
 def cartesian_images(dust: DustMap, voxel: float | None) -> Iterator[Image]:
-    """The map's own voxels; or, given a size or a sky grid, the best that it holds at each of new ones."""
+    """The map's own voxels; or, given a size or anything finer, the best that it holds at new ones."""
     footprint.require_volume(dust)
-    if voxel is not None or dust.sources.sky is not None:
+    is_nested = dust.attrs.get("cells") == "nested" and not dust.attrs["settings"]["voxel"]
+    if voxel is not None or dust.sources.sky is not None or is_nested:
         yield from _resampled_images(dust, voxel)
         return
     grid = dust.grid
@@ -42,8 +44,12 @@ def cartesian_images(dust: DustMap, voxel: float | None) -> Iterator[Image]:
 
 
 def _resampled_images(dust: DustMap, voxel: float | None) -> Iterator[Image]:
-    lower, upper = footprint.frame(dust)
-    if voxel is None:
+    (lower, upper), levels = footprint.frame(dust), dust.sources.levels
+    if voxel is None and levels:
+        voxel = footprint.finest_step(dust)
+        while np.prod((upper - lower) / voxel) > _USUAL_NODES:
+            voxel *= 2
+    elif voxel is None:
         depth = footprint.depth(dust)
         finest = min(depth * footprint.finest_angle(dust, depth), footprint.finest_step(dust))
         voxel = float(f"{max(finest / 2, np.cbrt(np.prod(upper - lower) / _USUAL_VALUES)):.2g}")
@@ -63,7 +69,7 @@ def _resampled_images(dust: DustMap, voxel: float | None) -> Iterator[Image]:
             yield sources.values(field, np.stack([x, y, np.full_like(x, z)], axis=-1))
 
     for field in _FIELDS:
-        if any(field in source.group for source in dust.sources):
+        if any(field in source.group for source in dust.sources) or (levels and levels.gives(field)):
             yield _cartesian_header(field, axes), layers(field)
 
 
@@ -118,7 +124,7 @@ def _image_header(field: str, axes: list[_Axis]) -> fits.Header:
         header[f"NAXIS{n}"], header[f"CTYPE{n}"], header[f"CUNIT{n}"] = axis.count, axis.name, axis.unit
         for key, number in (("CRPIX", axis.pixel), ("CRVAL", axis.value), ("CDELT", axis.step)):
             header[f"{key}{n}"] = float(number)
-    unit = FIELD_UNITS[field]
+    unit = FIELD_UNITS.get(field, "pc")
     header["BUNIT"] = (
         ("pc-1", "attenuation per pc; times 1.0857 for mag/pc") if unit == DENSITY_UNIT else unit
     )

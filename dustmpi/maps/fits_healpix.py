@@ -34,7 +34,10 @@ def healpix_tables(
     limits.require(shells or 0, _MOST_SHELLS, "shells", "Lower --shells.")
     distances = _distances(dust, far, shells)
     sky = dust.sources.sky
-    if nside is None and sky is not None:
+    if nside is None and sky is not None and dust.sources.levels and not dust.attrs["settings"]["nside"]:
+        wanted = healpix.nside_for(footprint.finest_angle(dust, distances[-1]))
+        nside = int(np.clip(wanted, sky.nside, 4 * sky.nside))
+    elif nside is None and sky is not None:
         nside = sky.nside
     elif nside is None:
         nside = int(

@@ -16,6 +16,7 @@ _NARROW = 0.9  # the length of the mean unit vector of a cone about 37° in radi
 _FRAME_MARGIN = 0.08  # of a side
 _WELL_INFORMED = 0.87  # a median std_ratio at the stars below which INFORMED_BELOW hides few of them
 _NOT_INFORMED = 0.995  # and one above which its fall from 1 may be mere rounding or sampling noise
+_FINEST_SHARE = 3  # per cent of the stars, whose cells count as the finest
 _GREY_SHARE = 0.15  # of the stars' typical fall in std_ratio
 
 
@@ -60,6 +61,9 @@ def require_volume(dust: DustMap) -> None:
 def finest_angle(dust: DustMap, distance: float) -> float:
     """The smallest angle, in radians, that the map resolves at a distance."""
     require_volume(dust)
+    if dust.sources.levels:
+        spacing, at = _fine_cells(dust)
+        return float(np.percentile(spacing / at, _FINEST_SHARE))
     sky, grid = dust.sources.sky, dust.sources.grid
     return min(sky.pixel_angle if sky else math.inf, grid.voxel / distance if grid else math.inf)
 
@@ -67,12 +71,19 @@ def finest_angle(dust: DustMap, distance: float) -> float:
 def finest_step(dust: DustMap) -> float:
     """The smallest step in distance, in pc, that the map resolves among most of its stars."""
     require_volume(dust)
+    if dust.sources.levels:
+        return float(np.percentile(_fine_cells(dust)[0], _FINEST_SHARE, method="lower"))
     sky, grid = dust.sources.sky, dust.sources.grid
     step = grid.voxel if grid else math.inf
     if sky is not None:
         widths = Bracket.around(distance_of(dust.probes), sky.distances).width
         step = min(step, float(np.percentile(widths, 25)))
     return step
+
+
+def _fine_cells(dust: DustMap) -> tuple[Array, Array]:
+    """The spacing of the levels at the map's stars, and their distances."""
+    return dust.sources.values("resolution", dust.probes), distance_of(dust.probes).clip(1e-30)
 
 
 def is_flat(dust: DustMap) -> bool:
@@ -91,6 +102,8 @@ def frame(dust: DustMap) -> tuple[Array, Array]:
     stars = bulk(dust)
     lower, upper = stars.min(axis=0, initial=0), stars.max(axis=0, initial=0)
     margin = _FRAME_MARGIN * np.maximum(upper - lower, (upper - lower).max() / 3)
+    if levels := dust.sources.levels:
+        return np.maximum(lower - margin, levels.lower), np.minimum(upper + margin, levels.upper)
     if dust.sources.sky is not None:
         return lower - margin, upper + margin
     grid = dust.grid

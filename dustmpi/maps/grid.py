@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 import h5py
 import numpy as np
 
+from dustmpi.maps.boxes import Box
 from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
 
-Box = tuple[slice, ...]
+Region = tuple[slice, ...]
 
 _BLOCK_VOXELS = 2**23  # the most that is in memory at once: 64 MB
 _VOXELS_PER_READ = 2**13  # reading this many takes about as long as starting another read
@@ -25,7 +26,7 @@ _DENSITY_OF = {"extinction": "mean", "extinction_std": "std", "extinction_sample
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class Grid(Box):
     """The voxels of a map. It is a `FieldSource`: see sources.py.
 
     Positions are (M, 3) in pc; results are (M,), or (M, S) for a field of samples.
@@ -58,27 +59,6 @@ class Grid:
     def upper(self) -> Array:
         """The highest corner of the outer voxel edges."""
         return self.lower + self.voxel * np.array(self.shape)
-
-    @property
-    def holds_sun(self) -> bool:
-        return bool(self.contains(np.zeros((1, 3)))[0])
-
-    def contains(self, xyz: Array) -> Array:
-        """Whether each position is within the outer voxel edges, give or take rounding."""
-        slack = 1e-9 * self.voxel
-        within = (xyz >= self.lower - slack) & (xyz <= self.upper + slack)
-        return within[..., 0] & within[..., 1] & within[..., 2]
-
-    def reach(self, directions: Array) -> Array:
-        """The distance at which each (..., 3) unit vector from the Sun leaves the grid for good."""
-        return self._exit(directions).clip(0)
-
-    def _exit(self, directions: Array) -> Array:
-        """Likewise, but negative where that is behind the Sun."""
-        walls = np.where(directions > 0, self.upper, self.lower)
-        moving = np.abs(directions) > 1e-12
-        exits = np.divide(walls, directions, out=np.full(walls.shape, np.inf), where=moving)
-        return exits.min(axis=-1)
 
     def gives(self, field: str) -> bool:
         if field in self.group:
@@ -122,7 +102,7 @@ class Grid:
         """
         dataset = self.group[name]
 
-        def per_distance(layer: tuple[int, ...], box: Box) -> Array:
+        def per_distance(layer: tuple[int, ...], box: Region) -> Array:
             x, y, z = (
                 start + self.voxel * axis for start, axis in zip(self.first, np.ogrid[box], strict=True)
             )
@@ -232,7 +212,7 @@ class Grid:
     def _blank(self, name: str, count: int) -> Array:
         return np.full((count, *(self.group[name].shape[:-3] if self.sample is None else ())), np.nan)
 
-    def _interpolate(self, name: str, xyz: Array, read: Callable[[tuple[int, ...], Box], Array]) -> Array:
+    def _interpolate(self, name: str, xyz: Array, read: Callable[[tuple[int, ...], Region], Array]) -> Array:
         # Imported here because a solve opens its map but never queries it.
         from scipy.ndimage import map_coordinates
 

@@ -1,7 +1,8 @@
 """The names and units in a map file. docs/format.md describes them."""
 
-# The newest format. A file states the oldest that describes it: 1, unless its only fields are in `sky`.
-FORMAT_VERSION = 2
+# The newest format. A file states the oldest that describes it: 3 with `levels`; or else 1, unless its only
+# fields are in `sky`.
+FORMAT_VERSION = 3
 
 DENSITY_UNIT = "1/pc"  # attenuation per pc
 
@@ -17,6 +18,17 @@ FIELD_UNITS = {
     "extinction_std": "mag",
     "extinction_samples": "mag",
 }
+
+# What the group `levels` may hold for its nodes, with the type of each.
+NODE_FIELDS = {
+    "mean": (DENSITY_UNIT, "f4"),
+    "log_variance": ("", "f4"),
+    "deviations": ("", "f2"),
+    "unresolved": (DENSITY_UNIT, "f4"),
+    "star_spacing": ("pc", "f4"),
+    "samples": (DENSITY_UNIT, "f4"),
+}
+NODES_IN_CHUNK = 2048
 
 # Where the posterior standard deviation is above this share of the prior's, the data say next to nothing.
 INFORMED_BELOW = 0.95

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dustmpi.maps.distributions import MODES, Normal
+from dustmpi.maps.distributions import LEVELS_ONLY, MODES, Normal
 from dustmpi.maps.sources import FieldSources
 
 _FIELD_NAMES = {
@@ -21,6 +21,8 @@ def lack(path: Path, sources: FieldSources, distribution: Normal, mode: str, int
     fields = distribution.modes[mode][bool(integrated)]
     if not fields:
         return f"{mode} belongs to the density. Ask for it without integrated."
+    if mode in LEVELS_ONLY and sources.levels is None:
+        return f"{path} holds no levels, and so no {mode}. A whole map made with --positive does."
     if mode == "log_std" and mode != distribution.spread:
         return f"{path} is a Gaussian map, which has no log_std. Ask for std, or solve again with --positive."
     missing = [field for field in fields if not sources.gives(field)]

@@ -1,4 +1,4 @@
-"""Which of a map's sky grid, voxels and points answers at each position."""
+"""Which of a map's levels, sky grid, voxels and points answers at each position."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from dustmpi.maps.grid import Grid
+from dustmpi.maps.levels import StoredLevels
 from dustmpi.maps.points import StoredPoints
 from dustmpi.maps.sky import SkyGrid
 from dustmpi.units import Array, distance_of
@@ -49,9 +50,10 @@ class FieldSources:
     points: StoredPoints | None
     stars: h5py.Dataset | None  # their positions
     checks: h5py.Group | None  # the solver's own values at some of them
+    levels: StoredLevels | None = None  # they answer wherever they can, as the others were made from them
 
     def __iter__(self) -> Iterator[FieldSource]:
-        return (source for source in (self.sky, self.grid, self.points) if source is not None)
+        return (source for source in (self.levels, self.sky, self.grid, self.points) if source is not None)
 
     @property
     def interpolates(self) -> bool:
@@ -147,16 +149,20 @@ class FieldSources:
             self._voxels_lead_extinction if field.startswith("extinction") else self._voxels_lead_density
         )
         grids = (self.grid, self.sky) if voxels_lead else (self.sky, self.grid)
-        return [source for source in (*grids, self.points) if source is not None and source.gives(field)]
+        return [
+            source
+            for source in (self.levels, *grids, self.points)
+            if source is not None and source.gives(field)
+        ]
 
     @cached_property
     def _voxels_lead_density(self) -> bool:
-        return bool(self._voxels_check_better("mean", "std"))
+        return self.levels is None and bool(self._voxels_check_better("mean", "std"))
 
     @cached_property
     def _voxels_lead_extinction(self) -> bool:
         """An extinction is not chosen by position, as the density may be, lest it jump along a sightline."""
-        if self.sky is None or self.grid is None or not self.grid.holds_sun:
+        if self.levels or self.sky is None or self.grid is None or not self.grid.holds_sun:
             return False
         if (better := self._voxels_check_better("extinction", "extinction_std")) is not None:
             return better

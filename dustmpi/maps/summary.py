@@ -28,6 +28,7 @@ _SECTIONS = {
         "prior_mean": "{:.4g} attenuation per pc",
         "scatter": "{:.4g} mag",
         "distance_errors": "{}",
+        "relative_distance_error": "{:.1%} (median)",
         "noise": "{}",
         "outlier_fraction": "{:.2%}",
         "outlier_width": "{:.4g} mag",
@@ -36,6 +37,7 @@ _SECTIONS = {
         "band": "{}",
         "cells": "{}",
         "cell_size": "{:g} pc",
+        "refinement_threshold": "{:g}",
         "covariance": "{}",
         "solver": "{}",
         "subdomains": "{}",
@@ -60,6 +62,10 @@ _SECTIONS = {
         "overlap_max_extinction": "{:.2g} σ",
     },
 }
+_OF_POSITIVE = {
+    "total_error": "{:.2g} σ rms from the density of finer solves",
+    "total_error_extinction": "{:.2g} σ rms from their extinction",
+}
 
 
 def summary(dust: DustMap) -> str:
@@ -68,7 +74,8 @@ def summary(dust: DustMap) -> str:
     sections = {"Contents": list(_contents(dust)), "Queries": list(_queries(dust))}
     if rest.get("cell_size") == 0:  # continuous sightlines have no cells
         del rest["cell_size"]
-    for title, patterns in _SECTIONS.items():
+    for title, usual in _SECTIONS.items():
+        patterns = usual | _OF_POSITIVE if dust.is_lognormal and title == "Quality" else usual
         sections[title] = [
             (name, _fill(text, rest.pop(name))) for name, text in patterns.items() if name in rest
         ]
@@ -108,6 +115,18 @@ def _contents(dust: DustMap) -> Iterator[Row]:
             f"{len(sky.distances):,}, from {sky.distances[0]:,.4g} to {sky.distances[-1]:,.0f} pc",
         )
         yield "  fields", _fields(dust, "sky")
+    if levels := dust.sources.levels:
+        yield (
+            "levels",
+            ", ".join(
+                f"{count:,} nodes of {size:g} pc" for size, count in levels.sizes.items() if count > 27
+            ),
+        )
+        distances = np.percentile(levels.trust.toward(dust.probes), [10, 50, 90])
+        yield (
+            "  trusted to",
+            "{1:,.0f} pc toward a typical star; {0:,.0f} to {2:,.0f} toward most".format(*distances),
+        )
     if dust.sample_count:
         yield "samples", str(dust.sample_count)
 
@@ -130,16 +149,18 @@ def _queries(dust: DustMap) -> Iterator[Row]:
             name: dust.accuracy.interpolation_error(source, field) for field, name in QUANTITIES.items()
         }
         measured = [f"{error:.2f} σ rms to the {name}" for name, error in errors.items() if error is not None]
-        if measured and source is not sources.points:
+        if measured and source not in (sources.points, sources.levels):
             yield source.title, f"interpolation adds {' and '.join(measured)}"
     grid = sources.grid
-    if sources.sky is None and grid is not None and grid.gives("extinction") and not grid.resolves_model:
+    if not (sources.sky or sources.levels) and grid and grid.gives("extinction") and not grid.resolves_model:
         yield "grid error", str(dust.grid_error)
 
 
 def _origin(dust: DustMap, field: str) -> str:
     """How the map comes by a field of extinction."""
     grid = dust.sources.grid
+    if dust.sources.levels:
+        return "integrated through the levels"
     if grid is None or not grid.walks(field):
         return "stored"
     walked = (

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dustmpi.maps.hdf5 import CHECKSUMS
-from dustmpi.maps.layout import FIELD_UNITS, GROUP_AXES
+from dustmpi.maps.layout import FIELD_UNITS, GROUP_AXES, NODE_FIELDS, NODES_IN_CHUNK
+from dustmpi.maps.trust import Trust
 from dustmpi.units import Array
 
 STAR_UNITS = {"row": "", "xyz": "pc", "extinction": "mag", "extinction_error": "mag"}
@@ -70,6 +71,17 @@ class MapWriter:
         self._file["sky"].attrs["nside"] = nside
         self._state_format()
 
+    def add_levels(self, bricks: Array, attributes: Mapping[str, Any]) -> None:
+        """The table of a `NestedLattice`, and the attributes of its group."""
+        self._add("levels/bricks", bricks, "")
+        self._file["levels"].attrs.update(attributes)
+        self._state_format()
+
+    def add_trust(self, trust: Trust) -> None:
+        self._add("trust/pixel", trust.pixels, "")
+        self._add("trust/distance", trust.distances, "pc")
+        self._file["trust"].attrs["nside"] = trust.nside
+
     def write(self, group: str, region: tuple[slice, ...], values: Mapping[str, Array]) -> None:
         """Store fields, named as in `FIELD_UNITS`, in a region of one of the groups in `GROUP_AXES`."""
         for name, block in values.items():
@@ -78,11 +90,17 @@ class MapWriter:
             self._file[group][name][(..., *region)] = block
 
     def _state_format(self) -> None:
-        """A reader of format 1 needs a grid or points, and ignores the rest."""
-        if "sky" in self._file:
+        """A reader of format 1 needs a grid or points. None before 3 answers as finely as the map can."""
+        if "levels" in self._file:
+            self._file.attrs["format_version"] = 3
+        elif "sky" in self._file:
             self._file.attrs["format_version"] = 1 if "grid" in self._file or "points" in self._file else 2
 
     def _create_field(self, group: str, name: str, samples: tuple[int, ...]) -> None:
+        if group == "levels":
+            (unit, dtype), count = NODE_FIELDS[name], int(self._file[group].attrs["nodes"].sum())
+            self._create(f"levels/{name}", (*samples, count), dtype, unit, (*samples, NODES_IN_CHUNK))
+            return
         shape = tuple(len(self._file[group][axis]) for axis in GROUP_AXES[group])
         chunks = (1,) * len(samples) + _CHUNKS.get(group, (_ROWS_IN_CHUNK,))
         self._create(f"{group}/{name}", samples + shape, np.float64, FIELD_UNITS[name], chunks)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from dustmpi.model.kernel import Kernel
 from dustmpi.model.likelihood import Likelihood
 from dustmpi.model.observations import Measurements
 from dustmpi.model.outliers import Outliers
@@ -39,6 +40,10 @@ class Model(ABC, Generic[AnyPrior]):
     def measurements(self, catalog: Shared[Any]) -> Shared[Measurements]:
         """The stars, numbered by their present places. Collective."""
         return catalog.map(lambda own: replace(self.likelihood.measurements(own), number=catalog.numbers))
+
+    def sorting_kernel(self, stars: Shared[Measurements]) -> Kernel:
+        """The one by which a solve's stars are sorted. Collective."""
+        return self.prior.kernel  # type: ignore[attr-defined]
 
     def possible_positions(self, stars: Measurements) -> tuple[Array, Array]:
         """(P, N, 3) places where the model takes each star to be, and the chance of each of the P."""

@@ -31,6 +31,11 @@ class Job:
         """How far the kernel reaches, in pc, and so how far predictions are blended."""
         return float(self.model.prior.kernel.support)
 
+    @property
+    def record(self) -> dict[str, Any]:
+        """Root attributes of the map, beyond the model's and the plan's."""
+        return {}
+
     def members(self, subdomain: int) -> Array:
         """As `Plan.members`."""
         return self.plan.members(subdomain, self.stars)

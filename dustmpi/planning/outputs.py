@@ -4,12 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from dustmpi.domain.targets import Points, Target, Targets, Voxels
+from dustmpi.domain.targets import Points, Sky, Target, Targets, Voxels
 from dustmpi.errors import DustError
 from dustmpi.maps import healpix
-from dustmpi.model import Kernel, Observations
 from dustmpi.options import Options, length_option, option
-from dustmpi.planning.sky_choice import default_sky, requested_sky
 from dustmpi.runtime import limits
 from dustmpi.units import Array
 
@@ -81,27 +79,24 @@ class OutputOptions(Options):
 
 
 def choose_targets(
-    kernel: Kernel,
-    stars: Observations,
+    stars: Array,
     points: Array | None,
     contents: OutputOptions,
     default_grid: Callable[[list[Target]], Voxels],
-    spacing: float | None = None,
+    choose_sky: Callable[[Voxels | None], Sky | None],
 ) -> Targets:
     """The targets that were asked for; or else a default grid, with a sky grid if that is too coarse.
 
-    A Gaussian process with this `kernel` and these `stars` says how fine a sky grid must be. `default_grid`
-    is told the other targets. Voxels at the `spacing` of the solve's own nodes lose nothing.
+    `default_grid` is told the other targets. `choose_sky` is told that grid, or None if a sky was asked for.
     """
     asked: list[Target] = [] if points is None else [Points(points)]
-    if contents.nside or contents.shell:
-        asked.append(requested_sky(kernel, stars, contents.nside, contents.shell))
+    if (contents.nside or contents.shell) and (sky := choose_sky(None)):
+        limits.require(len(sky), limits.VOXELS, "pixels × shells", "Lower --nside or raise --shell.")
+        asked.append(sky)
     if contents.voxel:
-        return Targets((*asked, Voxels.covering(stars.xyz, contents.voxel, contents.bounds)))
+        return Targets((*asked, Voxels.covering(stars, contents.voxel, contents.bounds)))
     if asked and not contents.bounds:
         return Targets(tuple(asked))
     grid = default_grid(asked)
-    if contents.bounds or grid.voxel == spacing:
-        return Targets((*asked, grid))
-    sky = default_sky(kernel, stars, grid, integrated=contents.integrated)
-    return Targets((grid,) if sky is None else (grid, sky))
+    sky = None if contents.bounds else choose_sky(grid)
+    return Targets((*asked, grid) if sky is None else (grid, sky))

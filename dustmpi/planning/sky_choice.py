@@ -12,7 +12,6 @@ from dustmpi.maps import healpix
 from dustmpi.model import Kernel, Observations
 from dustmpi.planning.sky_layout import even_shells, footprint_pixels, graded_shells
 from dustmpi.planning.sky_pilot import Pilot
-from dustmpi.runtime import limits
 from dustmpi.runtime.compiled import using_threads
 from dustmpi.units import Array
 
@@ -31,11 +30,8 @@ _WORTHWHILE_GAIN = 1.5  # the voxels' error over the sky grid's, for that to be 
 def requested_sky(kernel: Kernel, stars: Observations, nside: int | None, shell: float | None) -> Sky:
     """The sky grid with the user's `nside` or spacing of shells (pc). The other is chosen if it is None."""
     if nside and shell:
-        sky = Sky(nside, footprint_pixels(stars.xyz, nside), even_shells(stars.xyz, shell))
-    else:
-        sky, _ = _best_sky(Pilot(kernel, stars), kernel, stars.xyz, nside, shell)
-    limits.require(len(sky), limits.VOXELS, "pixels × shells", "Lower --nside or raise --shell.")
-    return sky
+        return Sky(nside, footprint_pixels(stars.xyz, nside), even_shells(stars.xyz, shell))
+    return _best_sky(Pilot(kernel, stars), kernel, stars.xyz, nside, shell)[0]
 
 
 @using_threads(1)

@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
 
+from dustmpi.domain.cone import recorded_cores
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
@@ -157,6 +158,32 @@ def draw_points(
 
 def draw_cores(axes: Axes, dust: DustMap, plane: Plane, stars: Array) -> None:
     """The cores that an axis plane cuts, by number, over the stars. The first one's padding is dashed."""
+    axes.plot(
+        *(stars @ np.transpose([plane.right, plane.up])).T, ".", color="0.35", ms=1.2, mew=0, rasterized=True
+    )
+    (_draw_cones if dust.attrs.get("plan", {}).get("cores") == "cone" else _draw_boxes)(axes, dust, plane)
+    frame_plane(axes, plane)
+
+
+def _draw_cones(axes: Axes, dust: DustMap, plane: Plane) -> None:
+    xyz, plan = plane.positions(), dust.attrs["plan"]
+    gaps = np.array([core.distance_to(xyz) for core in recorded_cores(plan)])
+    owner, u, v = gaps.argmin(axis=0), xyz @ plane.right, xyz @ plane.up
+    axes.imshow(colormaps["Set3"](owner % 12), origin="lower", extent=plane.extent)
+    cut = np.unique(owner)
+    for core in cut[: 64 * (len(cut) <= 64)]:
+        _label_core(axes, core, (u[owner == core].mean(), v[owner == core].mean()))
+    beyond = gaps[cut[0]] - np.maximum(plan["padding"], dust.attrs["padding_angle"] * distance_of(xyz))
+    if beyond.max() > 0:
+        axes.contour(u, v, beyond, [0], colors="black", linewidths=0.6, linestyles="--")
+
+
+def _label_core(axes: Axes, core: int, place: tuple[float, float]) -> None:
+    label = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+    axes.annotate(str(core), place, ha="center", va="center", bbox=label)
+
+
+def _draw_boxes(axes: Axes, dust: DustMap, plane: Plane) -> None:
     lower, upper = dust["cores/lower"][:], dust["cores/upper"][:]
     padding = dust.attrs.get("plan", {}).get("padding", dust.attrs["scale_length"])
     shown = [int(plane.right.argmax()), int(plane.up.argmax())]
@@ -170,16 +197,13 @@ def draw_cores(axes: Axes, dust: DustMap, plane: Plane, stars: Array) -> None:
         low, high = corners.clip(plane.extent[::2], plane.extent[1::2])
         return Rectangle(low, *(high - low), edgecolor="black", linewidth=0.6)
 
-    axes.plot(*stars[:, shown].T, ".", color="0.35", markersize=1.2, markeredgewidth=0, rasterized=True)
     for core in cut:
         box = outline(core, 0)
         axes.add_patch(box).set_facecolor(core_colour(core))
         if len(cut) <= 64:
-            label = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-            axes.annotate(str(core), tuple(box.get_center()), ha="center", va="center", bbox=label)
+            _label_core(axes, core, tuple(box.get_center()))
     if len(lower) > 1:
         axes.add_patch(outline(cut[0], padding)).set(fill=False, linestyle="--", zorder=3)
-    frame_plane(axes, plane)
 
 
 def core_colour(core: int) -> tuple[float, float, float, float]:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.image import AxesImage
 from numpy.typing import ArrayLike
 
@@ -198,6 +198,8 @@ def colours(field: str, values: Array, norm: Normalize | None = None, log: bool 
             "cmap": "viridis" if field == "std" else POSITIVE,
             "norm": norm or LogNorm(low, high, clip=True),
         }
+    if field == "resolution":
+        return {"cmap": "viridis_r", "norm": norm}
     if "std" in field:
         low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
         return {"cmap": "viridis", "norm": norm or Normalize(min(low, 0.9 * high), high)}
@@ -210,6 +212,10 @@ def colours(field: str, values: Array, norm: Normalize | None = None, log: bool 
 
 def norm_for(dust: DustMap, field: str, values: Array) -> Normalize:
     """The colour scale for some values of a map's field."""
+    if field == "resolution":  # a colour for each level
+        finest = dust.attrs["cell_size"]
+        levels = np.arange(2 + np.log2(np.nanmax(values, initial=finest) / finest))
+        return BoundaryNorm(finest * 2 ** (levels - 0.5), 256)
     return colours(field, values, log=dust.distribution.positive)["norm"]
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 
 from dustmpi.errors import DustError
@@ -43,6 +43,7 @@ LABELS = {
     "std_ratio": "posterior / prior std",
     "log_std": "std of ln density",
     "extinction": "extinction (mag)",
+    "resolution": "spacing of the nodes (pc)",
 }
 
 STYLE: dict[Any, Any] = {
@@ -76,6 +77,10 @@ def add_colorbar(axes: Axes, image: ScalarMappable, label: str) -> Colorbar:
     """A colour bar as tall as `axes`, cut short below where no value is."""
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
     bar.ax.yaxis.set_offset_position("left")
+    if isinstance(image.norm, BoundaryNorm):  # each band is a level, with twice the spacing of the last
+        spacings = image.norm.boundaries[:-1] * 2**0.5
+        bar.set_ticks(list(spacings), labels=[f"{spacing:g}" for spacing in spacings])
+        bar.minorticks_off()
     values = np.ma.masked_invalid(image.get_array())
     if image.get_cmap().name == SIGNED.name and values.count():
         low, high = bar.ax.get_ylim()

@@ -27,6 +27,7 @@ _PANEL_MARGIN = 0.65  # inches of height, for a title and the labels
 VIEWS = {
     "overview": ("through", "toward", "distance", "sky"),
     "slices": ("through",),
+    "resolution": ("through",),
     "projections": (),
     "sky": ("distance", "sky"),
     "sightline": ("toward", "distance"),
@@ -75,6 +76,7 @@ def plot(dust: DustMap, **options: Any) -> Figure:
     views = {
         "overview": _overview,
         "slices": lambda dust, chosen: _slices(dust, chosen, slices.axis_planes(dust, chosen.through)),
+        "resolution": _resolution,
         "projections": _projections,
         "sky": lambda dust, chosen: [_Band(3.8, lambda part: _sky(part.subplots(), dust, chosen))],
         "sightline": lambda dust, chosen: [_Band(4, lambda part: _sightline(part, dust, chosen))],
@@ -84,7 +86,7 @@ def plot(dust: DustMap, **options: Any) -> Figure:
     with figure_style():
         bands = views[chosen.view](dust, chosen)
         if chosen.mask and chosen.view != "subdomains":
-            bands.append(_Band(0.25, lambda part: _key(part, dust)))
+            bands.append(_Band(0.25, lambda part: _key(part, dust, chosen.view)))
         heights = [band.height for band in bands]
         figure = Figure(figsize=(PAGE_WIDTH, sum(heights)))
         parts = figure.subfigures(len(bands), squeeze=False, height_ratios=heights)
@@ -115,6 +117,19 @@ def _slices(dust: DustMap, options: PlotOptions, planes: list[Plane]) -> list[_B
     positions = [plane.positions() for plane in planes]
     values = {field: [slices.density_at(dust, xyz, field) for xyz in positions] for field in _fields(dust)}
     hidden = [footprint.grey_at(dust, xyz) & options.mask for xyz in positions]
+    return _pictures(dust, planes, values, hidden)
+
+
+def _resolution(dust: DustMap, options: PlotOptions) -> list[_Band]:
+    """The density beside the spacing of the nodes. Grey is beyond the trusted distance."""
+    planes = slices.axis_planes(dust, options.through)[:2] if options.through else slices.best_planes(dust)
+    positions = [plane.positions() for plane in planes]
+    values = {
+        field: [slices.density_at(dust, xyz, field) for xyz in positions] for field in ("mean", "resolution")
+    }
+    hidden = [
+        (distance_of(xyz) > dust.sources.values("trusted_distance", xyz)) & options.mask for xyz in positions
+    ]
     return _pictures(dust, planes, values, hidden)
 
 
@@ -242,9 +257,11 @@ def _fields(dust: DustMap) -> list[str]:
     return [field for field in ("mean", dust.distribution.spread) if not dust.lacks(field)]
 
 
-def _key(part: FigureBase, dust: DustMap) -> None:
+def _key(part: FigureBase, dust: DustMap, view: str) -> None:
     label = "beyond the reach of all data" if dust.lacks("std_ratio") else "not informed by the data"
-    if dust.sources.interpolates and (limit := footprint.grey_above(dust)) > INFORMED_BELOW:
+    if view == "resolution":
+        label = "beyond the trusted distance"
+    elif dust.sources.interpolates and (limit := footprint.grey_above(dust)) > INFORMED_BELOW:
         label += f" (std above {limit:g} of the prior's)"
     handles = [Patch(color=UNINFORMED, label=label)]
     images = [image for axes in part.figure.axes for image in axes.images]

@@ -1,16 +1,19 @@
 """The positive model: ρ = exp(s), with the prior of model/lognormal.py, and by default with outliers."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from dustmpi.errors import DustError
-from dustmpi.model import LognormalPrior, Measurements, Model
+from dustmpi.model import Kernel, LognormalPrior, Measurements, Model
 from dustmpi.model.distance_errors import possible_positions
 from dustmpi.model.options import MOST_DENSITY, MOST_LENGTH, ROBUST_ONLY, CommonOptions
 from dustmpi.options import length_option, option
-from dustmpi.units import Array
+from dustmpi.positive.prior import SPACINGS_IN_SCALE, LatticePrior
+from dustmpi.runtime import Shared
+from dustmpi.units import Array, distance_of
 
 PRIOR_OPTIONS = "scales", "log_variances", "median_density", "scale_height", "subgrid_variance"
 
@@ -50,8 +53,13 @@ class PositiveOptions(CommonOptions):
         at_least=0,
         at_most=30,
     )
+    nested: bool | None = option(
+        None,
+        "with --positive: use nested lattices, refined where the stars can tell (default: unless "
+        "--cell-size or --scales is given)",
+    )
     fitted_cell_size: float | None = length_option(
-        "in a saved positive fit: the spacing of its lattice, which is then the default of --cell-size"
+        "in a positive fit saved with --cell-size: that spacing, which is then the default of --cell-size"
     )
 
     def check_scales(self) -> None:
@@ -59,6 +67,14 @@ class PositiveOptions(CommonOptions):
             raise DustError("--scales takes one or more lengths, each longer than the last.")
         if self.log_variances is not None and len(self.log_variances) != len(self.scales or ()):
             raise DustError("--log-variances needs --scales, and takes one value for each of them.")
+
+    def uniform_spacing(self, cell_size: float | None) -> float | None:
+        """That of the lattice, given --cell-size; None for nested ones."""
+        if cell_size or self.fitted_cell_size:
+            return cell_size or self.fitted_cell_size
+        if self.nested is False and not self.scales:
+            raise DustError("--no-nested needs a spacing. Give --cell-size.")
+        return self.scales[0] / SPACINGS_IN_SCALE if self.scales and not self.nested else None
 
     @property
     def robust(self) -> bool:
@@ -70,11 +86,19 @@ Given = TypeVar("Given", bound=PositiveOptions)
 
 @dataclass(frozen=True)
 class PositiveModel(Model[LognormalPrior]):
-    cell_size: float | None = None  # the spacing of the lattice, if the variances were fitted on one
+    cell_size: float | None = None  # the spacing of a uniform lattice; None for nested ones
 
     name = "positive"
     choice = "--positive"
     merit = "--positive keeps the dust above zero."
+
+    @cached_property
+    def lattice_prior(self) -> LatticePrior:
+        return LatticePrior(self.prior, self.cell_size)
+
+    def sorting_kernel(self, stars: Shared[Measurements]) -> Kernel:
+        """It is short, as much of the stars' dust is thin and far in front of them."""
+        return Kernel(2.0 ** round(stars.mean(np.log2(distance_of(stars.own.xyz))) - 4.5), 1.0)
 
     def possible_positions(self, stars: Measurements) -> tuple[Array, Array]:
         return possible_positions(stars)
@@ -88,7 +112,6 @@ class PositiveModel(Model[LognormalPrior]):
             "log_variances": np.array(self.prior.log_variances),
             "scale_length": self.prior.scales[-1],  # for readers that know one alone
             **self.likelihood.record,
-            "total_error_note": "not estimated, as the positive model has no exact solve to compare with",
         }
 
     def __str__(self) -> str:
@@ -112,4 +135,4 @@ def settled(given: Given) -> Given | None:
 def model_of(given: PositiveOptions) -> PositiveModel:
     values = {name: getattr(given, name) for name in PRIOR_OPTIONS}
     prior = LognormalPrior(**values, alpha=given.alpha or LognormalPrior.alpha)
-    return PositiveModel(prior, given.likelihood(), given.fitted_cell_size)
+    return PositiveModel(prior, given.likelihood(), given.uniform_spacing(None))

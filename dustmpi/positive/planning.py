@@ -1,56 +1,96 @@
-"""The plan of a positive map. Its solver and cells are fixed, which leaves the targets and the subdomains."""
+"""The plan of a positive map: how far its lattices are refined, its subdomains, and its targets."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dustmpi.domain.core import BLEND, CROSSING, Core
-from dustmpi.domain.partition import partition
-from dustmpi.domain.targets import Checks, Points, Targets, Voxels, extent
+from dustmpi.domain.cone import Cone, cones
+from dustmpi.domain.core import BLEND
+from dustmpi.domain.targets import Checks, Levels, Targets
 from dustmpi.errors import DustError
-from dustmpi.lattice.lattice import nodes_in_box, require_reach
-from dustmpi.model import Kernel, Measurements, Observations
-from dustmpi.model.white_noise import white_noise
-from dustmpi.planning import Job, Method, Plan, Subdomain, Workload
-from dustmpi.planning.outputs import MOST_VOXELS, USUAL_VOXELS, OutputOptions, choose_targets
-from dustmpi.planning.survey import covering_all, some_rows, standing_for, stars_covered, surveyed
-from dustmpi.positive.cost import SAMPLE, GaussNewtonSolver, cost_of
+from dustmpi.lattice.lattice import require_reach
+from dustmpi.lattice.nested import NestedLattice
+from dustmpi.maps.caveats import plan_warnings
+from dustmpi.model import Measurements
+from dustmpi.planning import Job, Method, Plan, Start, Subdomain, Workload
+from dustmpi.planning.outputs import OutputOptions
+from dustmpi.planning.survey import covering_all, some_rows, stars_covered, surveyed
+from dustmpi.positive import refinement
+from dustmpi.positive.census import SAMPLE, Census
+from dustmpi.positive.cost import GaussNewtonSolver, refuse_too_fine, spare_bytes
 from dustmpi.positive.model import PositiveModel
-from dustmpi.positive.spacing import LatticeChoice, touched_nodes
-from dustmpi.runtime import Shared, petsc
+from dustmpi.positive.outputs import box_of, covering_nodes, targets_for
+from dustmpi.positive.reference import FINER, References
+from dustmpi.positive.state import NODES
+from dustmpi.positive.subdomains import PaddedCore, Padding
+from dustmpi.runtime import Machine, Shared, petsc
 from dustmpi.units import Array, distance_of
 
-_CHECKS = 512  # stars, which measure what interpolation costs
-_DISTANT_STARS_ABOVE = 1.15  # takes an eighth of the other stars: the share of a normal variable above this
-_FEWEST_DISTANT_STARS = 2000
-_SAVED_PER_STAR, _SAVED_PER_NODE = 60, 16  # numbers of 8 bytes
+_CHECKS = 512  # stars, which measure what the grids' interpolation costs
+_SAVED_PER_STAR, _SAVED_PER_NODE = 12, 40  # numbers of 8 bytes
+_MOST_POWER = 40
+_SPARE = 0.1  # of the memory, since the nodes are counted only roughly until the threshold is chosen
 
 
 @dataclass(frozen=True, kw_only=True)
 class PositivePlan(Plan):
-    spacing: float  # of the lattice, pc
+    lattice: NestedLattice  # the map's, whole on each rank
+    is_uniform: bool
+    threshold: float  # of refinement.py, and for merging
+    angle: float  # of the padding, beyond its length
     total: int  # the stars in all
 
+    def padded(self, subdomain: int) -> PaddedCore:
+        core, padding = self.subdomains[subdomain].core, Padding(self.padding, self.angle)
+        return PaddedCore(core.distance_to, padding, self.total / len(self.subdomains), self.total)
+
     def members(self, subdomain: int, stars: Shared[Measurements]) -> Array:
-        return _members(self.subdomains[subdomain].core, stars.own, self.padding, self.total)
+        return self.padded(subdomain).members(stars.own)
 
     @property
     def cell_record(self) -> dict[str, Any]:
-        return {"cells": "grid", "cell_size": self.spacing, "covariance": "matrix-free"}
+        cells = "grid" if self.is_uniform else "nested"
+        return {"cells": cells, "cell_size": self.lattice.finest, "covariance": "matrix-free"}
 
     @property
     def cell_description(self) -> str:
-        return f"a lattice of {self.spacing:.3g} pc"
+        if self.is_uniform:
+            return f"a lattice of {self.lattice.spacing:.3g} pc"
+        return f"nested lattices of {len(self.lattice):,} nodes, down to {self.lattice.finest:.3g} pc"
 
 
 @dataclass(frozen=True)
 class PositiveJob(Job):
     model: PositiveModel
     plan: PositivePlan
+    references: References
+    distance_error: float | None  # the median, over the distance
+
+    @property
+    def record(self) -> dict[str, Any]:
+        threshold = None if self.plan.is_uniform else self.plan.threshold
+        return {
+            "refinement_threshold": threshold,
+            "padding_angle": self.plan.angle,
+            "relative_distance_error": self.distance_error,
+        }
+
+    def reference_values(self) -> dict[str, Any] | None:
+        return self.references.values(
+            self.model, self.stars, self.start, self.plan.threshold, self.plan.workload
+        )
+
+    def reference_cost(self, ranks: int) -> tuple[float, float]:
+        share = min(1.0, math.sqrt(FINER) * self.references.stars / len(self.stars))
+        return share * self.plan.seconds / ranks, 0.0
+
+    def warnings(self) -> list[str]:
+        return plan_warnings(self.record)
 
     def extra_disk_values(self) -> float:
-        """The median and log_std in the map and its parts, and the checkpoints of the fit and the solves."""
+        """The median and log_std in the map and its parts, and the checkpoints of the stages."""
         nodes = sum(subdomain.cost.cells for subdomain in self.plan.subdomains)
         return 5 * len(self.targets) + _SAVED_PER_STAR * len(self.stars) + _SAVED_PER_NODE * nodes
 
@@ -71,89 +111,77 @@ def plan(
     points: Array | None,
     method: Method,
     contents: OutputOptions,
+    start: Start,
+    machine: Machine,
 ) -> PositiveJob:
     """The extinction is always held: it costs little, and nothing else gives its error."""
     refuse(*["--spectrum"] * bool(contents.spectrum))
-    sample, contents = surveyed(stars), replace(contents, integrated=True)
+    model = replace(model, cell_size=method.cell_size or model.cell_size)
+    team, prior, total, solver = stars.team, model.lattice_prior, len(stars), GaussNewtonSolver()
+    surveyed_stars, contents = surveyed(stars), replace(contents, integrated=True)
+    if prior.cell_size:
+        refuse_too_fine(surveyed_stars.xyz, total, prior.spacing)
+    census = Census(prior, some_rows(surveyed_stars, SAMPLE), stars, start)
+    count, padding = method.subdomains or 1 + total // solver.most_stars, census.padding
 
-    def decide() -> tuple[Targets, PositivePlan]:
-        lattices = LatticeChoice(sample.xyz, len(stars))
-        spacing = lattices.spacing_for(model.prior.scales, method.cell_size or model.cell_size)
-        kernel, stand_in = _gaussian_stand_in(model, sample, len(stars))
-        targets = choose_targets(
-            kernel, stand_in, points, contents, lambda _: _default_grid(sample, contents, spacing), spacing
-        )
-        require_reach(2 * np.abs(targets.sample(SAMPLE)).max(), spacing)
-        workload = Workload.of(method, contents, integrated=True)
-        chosen = _split(model, sample, len(stars), spacing, targets, workload, method.subdomains)
-        if len(targets) > len(targets.find(Points) or ()):
-            targets = Targets((*targets, Checks(stars_covered(sample.xyz, targets)[:_CHECKS])))
-        return targets, chosen
+    def decide() -> tuple[list[PaddedCore], list[Cone], float, Targets]:
+        """On one rank, since hosts of different kinds might round a close choice differently."""
+        cores = cones(census.stars.xyz, census.work, count)
+        regions = [PaddedCore(core.distance_to, padding, total / count, total) for core in cores]
+        threshold = 1.0 if prior.cell_size else _affordable_threshold(census, regions, contents, machine)
+        nodes = round(sum(census.size(region, threshold).nodes for region in regions))
+        return regions, cores, threshold, targets_for(prior, surveyed_stars.xyz, nodes, points, contents)
 
-    targets, chosen = stars.team.on_root(decide)
-    return PositiveJob(model, stars, contents, covering_all(targets, stars), chosen)
+    regions, cores, threshold, targets = team.on_root(decide)
+    sizes = team.on_root(lambda: [census.size(region, threshold) for region in regions])
+    require_reach(2 * np.abs(target_sample := targets.sample(SAMPLE)).max(), prior.spacing)
+    box = box_of(targets, surveyed_stars.xyz, contents)
+    if prior.cell_size:
+        wanted = refinement.first_nodes(prior, stars.own)
+    else:
+        wanted = refinement.refined(prior, start[NODES], threshold)
+    solved = NestedLattice.around(prior.spacing, wanted, team)
+    lattice = solved.with_nodes(covering_nodes(prior, targets, box)).whole()
+    if count == 1:
+        sizes = [replace(sizes[0], nodes=len(solved))]
 
-
-def _members(core: Core, stars: Measurements, padding: float, total: int) -> Array:
-    """The indices of the stars near a core or behind it, and of a thin sample of all the others.
-
-    The long scales reach across the whole field, and that sample is enough to pin them.
-    """
-    near = (core.distance_to(stars.xyz) <= padding) | core.crossed_by(stars.xyz, CROSSING * padding)
-    sampled = white_noise(stars.row, 0, "distant stars", range(1))[:, 0] > _DISTANT_STARS_ABOVE
-    return np.flatnonzero(near | sampled | (total <= _FEWEST_DISTANT_STARS))
-
-
-def _split(
-    model: PositiveModel,
-    sample: Measurements,
-    total: int,
-    spacing: float,
-    targets: Targets,
-    workload: Workload,
-    count: int | None,
-) -> PositivePlan:
-    solver, padding = GaussNewtonSolver(), model.prior.kernel.support
-    sample, target_sample = some_rows(sample, SAMPLE), targets.sample(SAMPLE)
-    # Voxels fill their box, and so as a rule need more nodes than other targets.
-    grid = targets.find(Voxels)
-    widest = Targets((grid,)).sample(SAMPLE) if grid else target_sample
     subdomains = []
-    for core in partition(sample.xyz, count or 1 + total // solver.most_stars, padding):
-        members = sample.select(_members(core, sample, padding, total))
-        stars = round(len(members) * total / len(sample))
-        its_targets = len(targets) * float(np.mean(core.distance_to(target_sample) <= BLEND * padding))
-        near = widest[core.distance_to(widest) <= BLEND * padding]
-        target_nodes = (nodes_in_box if grid else touched_nodes)(near, spacing) if len(near) else 0
-        cost = cost_of(members, stars, spacing, its_targets, target_nodes, workload.samples)
-        subdomains.append(Subdomain(core, stars, its_targets, cost))
-    reason = "the positive model is a series of iterative solves, on a lattice that holds its finest scale"
-    return PositivePlan(
+    for core, size in zip(cores, sizes, strict=True):
+        share = float(np.mean(core.distance_to(target_sample) <= BLEND * model.prior.kernel.support))
+        its_targets = share * (len(targets) + len(lattice) * (box is not None))
+        cost = size.cost(its_targets, size.nodes + share * (len(lattice) - len(solved)), contents.samples)
+        subdomains.append(Subdomain(core, round(size.stars), its_targets, cost))
+    chosen = PositivePlan(
         solver=solver,
-        workload=workload,
+        workload=Workload.of(method, contents, integrated=True),
         subdomains=tuple(subdomains),
-        padding=padding,
-        reason=reason,
-        spacing=spacing,
+        padding=padding.length,
+        reason="the positive model is a series of iterative solves, on lattices that follow the stars",
+        lattice=lattice,
+        is_uniform=bool(prior.cell_size),
+        threshold=threshold,
+        angle=padding.angle,
         total=total,
     )
-
-
-def _default_grid(stars: Measurements, contents: OutputOptions, spacing: float) -> Voxels:
-    """Voxels on the nodes, or on some of them."""
-    (lower, upper), multiple, most = extent(stars.xyz, contents.bounds), 1, MOST_VOXELS
-    while np.prod((upper - lower) / (multiple * spacing) + 1) > most:
-        multiple, most = multiple + 1 + multiple // 16, USUAL_VOXELS
-    return Voxels.covering(stars.xyz, multiple * spacing, contents.bounds)
-
-
-def _gaussian_stand_in(model: PositiveModel, stars: Measurements, total: int) -> tuple[Kernel, Observations]:
-    """A Gaussian process with about as much fine structure, by which a sky grid's resolution is chosen."""
-    distance, likelihood = distance_of(stars.xyz), model.likelihood
-    density = max(likelihood.residual(stars, 0.0).mean() / distance.mean(), 1e-7)
-    noise = likelihood.noise(
-        stars, 0.0 if stars.distance_error is None else (density * stars.distance_error) ** 2
+    references = References.among(census.stars.xyz, total)
+    checks = np.vstack(
+        [references.checks, stars_covered(surveyed_stars.xyz, targets)[: _CHECKS * (box is not None)]]
     )
-    kernel = Kernel(model.prior.kernel.scale_length, density**2 * sum(model.prior.log_variances))
-    sample = Observations(stars.xyz, likelihood.residual(stars, density * distance), noise.total, stars.row)
-    return kernel, standing_for(sample, total)
+    levels = [] if box is None else [Levels(lattice, *box, prior.height, prior.variance, prior.is_nested)]
+    targets = covering_all(Targets((*targets, *levels, Checks(checks))), stars)
+    errors = census.stars.distance_error
+    relative = None if errors is None else float(np.median(errors / distance_of(census.stars.xyz)))
+    return PositiveJob(model, stars, contents, targets, chosen, references, relative, start=start)
+
+
+def _affordable_threshold(
+    census: Census, regions: list[PaddedCore], contents: OutputOptions, machine: Machine
+) -> float:
+    """1, or else the least power of √2 at which each subdomain fits in the memory of all the ranks."""
+    for power in range(_MOST_POWER):
+        threshold = round(2 ** (power / 2), 2)
+        sizes = (census.size(region, threshold) for region in regions)
+        costs = (size.cost(0, size.nodes, contents.samples) for size in sizes)
+        if all(spare_bytes(cost, regions[0].total, machine) >= _SPARE * machine.memory for cost in costs):
+            break
+    return threshold

@@ -1,131 +1,120 @@
-"""The posterior of one subdomain under the positive model: the stages of its solve, and their checkpoints."""
+"""The posterior of one subdomain under the positive model: its last stage, and the checkpoints of that."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
+from dustmpi.domain.core import BLEND
+from dustmpi.domain.regions import Selection
+from dustmpi.domain.targets import Levels, Target
+from dustmpi.lattice.keys import indices_of
+from dustmpi.maps.levels import Fields
 from dustmpi.model import LeftOut, Measurements
-from dustmpi.planning import Layout
-from dustmpi.positive import linearised
-from dustmpi.positive.gauss_newton import GaussNewton
-from dustmpi.positive.linearised import BLOCK, ERROR_BLOCKS, OWN_SEED, LinearisedSystem
+from dustmpi.planning.schedule import Assignment
+from dustmpi.positive import gauss_newton
+from dustmpi.positive.last_stage import error_records, settle
+from dustmpi.positive.linearised import BLOCK, ERROR_BLOCKS
 from dustmpi.positive.planning import PositiveJob
-from dustmpi.positive.prediction import Predictor, Samples
+from dustmpi.positive.prediction import Predictor, Solution
 from dustmpi.positive.samples import corrected_weights
-from dustmpi.positive.variance import VarianceEstimator
+from dustmpi.positive.stage import Stage
+from dustmpi.positive.state import NODES, node_records, on_nodes
 from dustmpi.positive.zero_point import zero_point
-from dustmpi.run.subdomain import Fields, Posterior
+from dustmpi.run.subdomain import Posterior
 from dustmpi.runtime import OWN_ROWS, Checkpoints, Shared, progress
 from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
-# Stop updating v when that moves ln d by under this many σ. Other samples alone would move it half as far.
-_SETTLED = 0.2
-_MOST_VARIANCE_ROUNDS = 5
-_COUNTERS = "stages", "iterations", "error"  # in a checkpoint, beside the state
-
 
 @contextmanager
 def solve(
-    job: PositiveJob, stars: Shared[Measurements], layout: Layout, checkpoints: Checkpoints
+    job: PositiveJob, stars: Shared[Measurements], assignment: Assignment, checkpoints: Checkpoints
 ) -> Iterator[Posterior]:
-    plan = job.plan
-    with LinearisedSystem(job.model.prior, stars, plan.spacing, plan.workload.max_iterations) as system:
-        yield PositivePosterior(job, system, checkpoints)
+    yield PositivePosterior(job, stars, assignment.subdomain, checkpoints)
 
 
 class PositivePosterior(Posterior):
-    def __init__(self, job: PositiveJob, system: LinearisedSystem, checkpoints: Checkpoints) -> None:
-        self._job = job
-        self._system = system
+    def __init__(
+        self, job: PositiveJob, stars: Shared[Measurements], subdomain: int, checkpoints: Checkpoints
+    ) -> None:
+        plan, prior, core = job.plan, job.model.lattice_prior, job.plan.subdomains[subdomain].core
         self._checkpoints = checkpoints
-        self._solver = solver = GaussNewton(job.model, system)
-        self._variance = VarianceEstimator(solver)
-        self._error = np.inf  # σ rms, that the steps left
-        system.set_prior(job.model.prior.log_variances)
-        self._run_stages()
+        saved = checkpoints.load("positive")
+        with plan.padded(subdomain).stage(
+            job.model, stars, job.start, plan.threshold, plan.workload.max_iterations, saved
+        ) as stage:
+            solution = self._solution(stage, saved, job)
+            self._stars, self._left_out = stage.stars.own, gauss_newton.left_out(stage)
+            if job.model.outliers.fraction:
+                self.outlier_probability = stage.verdicts.outlier_probability
+            solved, owners = stage.lattice, stage.owners
+        del stage  # whose matrices make room for the predictions
 
-        state, seed, workload = solver.state, job.contents.seed, job.plan.workload
-        self.outlier_probability = state.outlier_probability if job.model.outliers.fraction else None
-        by_block = np.swapaxes(state.sample_weights, 0, 1)
-        errors = Samples(OWN_SEED, [state.sampled_density * system.spread(block) for block in by_block])
-        blocks = range(-(-workload.samples // BLOCK))
-        with progress.stage("samples", len(blocks)):
-            samples = Samples(
-                seed, [system.node_weights(self._sample_weights(seed, block)) for block in blocks]
-            )
-        self._predictor = Predictor(solver, errors, samples, workload)
+        with progress.stage("predict"):
+            near = []
+            for level in plan.lattice.levels:
+                keys = level.keys[stars.team.local_slice(len(level))]
+                gap = core.distance_to(indices_of(keys) * level.spacing)
+                near.append(keys[gap <= BLEND * job.support + 2 * level.spacing])
+            lattice = solved.with_nodes(near, owners)
+            self._predictor = Predictor(prior, lattice, solution, stars, std=plan.workload.std)
 
     def fields(self, xyz: Array, *, integrated: bool, samples: bool = True) -> Fields:
         return self._predictor.fields(xyz, samples=samples)
 
+    def fields_of(self, target: Target, indices: Selection, counts: Array, *, integrated: bool) -> Fields:
+        if not isinstance(target, Levels):
+            return super().fields_of(target, indices, counts, integrated=integrated)
+        serials = indices[0][counts]
+        return self._predictor.at_nodes(target.lattice.level[serials], target.lattice.keys[serials])
+
     def own_stars(self) -> Measurements:
-        return self._solver.stars
+        return self._stars
 
     def left_out(self) -> LeftOut:
-        return self._solver.left_out()
+        return self._left_out
 
     def facts(self) -> dict[str, Any]:
-        self._linearise_afresh()
-        mean, error = zero_point(self._system, self._solver.state.weights)
-        return {
-            "stars": len(self._system.stars),
+        return self._facts
+
+    def _solution(self, stage: Stage, saved: dict[str, Array] | None, job: PositiveJob) -> Solution:
+        with progress.stage("solve", 3):
+            if saved is None:
+                settle(stage, has_start=bool(job.start))
+                records = stage.records(**vars(stage.nodes))
+                self._checkpoints.save("positive", records | {"iterations": stage.system.iterations})
+            else:
+                log.info("  resuming a positive solve, whose variance has settled")
+                stage.system.iterations, found = (
+                    int(saved["iterations"]),
+                    on_nodes(saved[NODES], stage.lattice)[0],
+                )
+                vars(stage.nodes).update({name: found[name].copy() for name in vars(stage.nodes)})
+            progress.advance(2)
+            self._checkpoints.offer()
+            error = gauss_newton.converge(stage, job.plan.workload.tolerance)
+        mean, mean_error = zero_point(stage.system, stage.weights)
+        errors = error_records(stage)
+        blocks = range(-(-job.contents.samples // BLOCK))
+        with progress.stage("samples", len(blocks)):
+            samples = [self._samples(stage, job.contents.seed, block) for block in blocks]
+        self._facts = {
+            "stars": len(stage.stars),
             "residual_zero_point": mean,
-            "residual_zero_point_error": error,
-            "iterations": self._system.iterations,
-            "mean_error": self._error,
+            "residual_zero_point_error": mean_error,
+            "iterations": stage.system.iterations,
+            "mean_error": error,
             "std_method": f"the spread of {ERROR_BLOCKS * BLOCK} samples of the linearised posterior",
         }
+        nodes = node_records(stage.lattice, **vars(stage.nodes))
+        return Solution(nodes, errors, samples, job.contents.seed, job.contents.samples)
 
-    def _run_stages(self) -> None:
-        solver, system = self._solver, self._system
-        stages, done = [self._begin, self._settle_variance, self._converge], 0
-        if (saved := self._checkpoints.load("positive")) is not None:
-            done, system.iterations, self._error = (saved[key].item() for key in _COUNTERS)
-            solver.state.take_from(saved, system)
-            log.info("  resuming after %d of the %d stages of a positive solve", done, len(stages))
-            solver.linearise()
-        with progress.stage("solve", len(stages) - done):
-            for number in range(done, len(stages)):
-                stages[number]()
-                counters = dict(zip(_COUNTERS, (number + 1, system.iterations, self._error), strict=True))
-                self._checkpoints.save("positive", solver.state.saved(system) | counters)
-                progress.advance(1)
-
-    def _begin(self) -> None:
-        """From the prior, or from where a fit left off."""
-        solver, start = self._solver, self._job.start
-        new_stars, other_stars = solver.state.take_from(start, self._system) if start else (True, False)
-        if new_stars:
-            solver.advance(3, solver.temper())
-        elif other_stars:
-            solver.advance(2)
-        else:
-            return
-        self._variance.update(1, linearised.ROUGH_MISFIT)
-
-    def _settle_variance(self) -> None:
-        for _ in range(_MOST_VARIANCE_ROUNDS):
-            self._solver.advance(2)
-            if self._variance.update(ERROR_BLOCKS, linearised.FINE_MISFIT) < _SETTLED:
-                break
-
-    def _converge(self) -> None:
-        self._error = self._solver.converge(self._job.plan.workload.tolerance)
-
-    def _sample_weights(self, seed: int, block: int) -> Array:
-        name = f"samples-{block}"
-        if (saved := self._checkpoints.load(name, len(self._solver.stars))) is None:
-            self._linearise_afresh()
-            saved = {OWN_ROWS: corrected_weights(self._system, self._solver.state, seed, block)}
+    def _samples(self, stage: Stage, seed: int, block: int) -> Array:
+        if (saved := self._checkpoints.load(name := f"samples-{block}")) is None:
+            saved = {OWN_ROWS: node_records(stage.lattice, weights=corrected_weights(stage, seed, block))}
             self._checkpoints.save(name, saved)
         progress.advance(1)
+        self._checkpoints.offer()
         return saved[OWN_ROWS]
-
-    def _linearise_afresh(self) -> None:
-        self._system.forget_preconditioner()
-        self._solver.linearise()

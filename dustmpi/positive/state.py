@@ -1,76 +1,80 @@
-"""What the Gauss–Newton steps have found so far, and how that is saved and handed on."""
+"""What the Gauss–Newton steps have found, and the records in which that is saved and handed on.
+
+A record has a node's spacing and key, or a star's row. Any rank may hold it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from dustmpi.positive.linearised import LinearisedSystem
+from dustmpi.lattice.nested import NestedLattice
 from dustmpi.runtime import OWN_ROWS, Team
 from dustmpi.units import Array
 
-_NODES, _STARS = f"{OWN_ROWS}_of_nodes", f"{OWN_ROWS}_of_stars"
-_FIELDS = {
-    _NODES: ("log_density", "variance", "leverage", "node_weights", "sampled_density"),
-    _STARS: ("outlier_probability", "outlier_change", "uncertainty", "weights", "sample_weights"),
-}
-# Weights balance each other, so these are of no use with other stars.
-_OF_THESE_STARS = "leverage", "node_weights", "sampled_density", "weights", "sample_weights"
+NODES, STARS = f"{OWN_ROWS}_of_nodes", f"{OWN_ROWS}_of_stars"
+THRESHOLD = "threshold"  # that of the stage which left them
+
+Records = Mapping[str, Array]  # under those names
 
 
 @dataclass
-class State:
-    """Of this rank's J nodes and N stars."""
+class NodeState:
+    """Of this rank's J nodes."""
 
-    log_density: Array  # ln d, (J,)
+    log_density: Array  # ln d, (J,), without the vertical profile
     variance: Array  # v, (J,): of ln ρ at the points around each node
     leverage: Array  # ℓ, (J,)
-    weights: Array  # K⁻¹y of the last step, (N, 1)
     node_weights: Array  # w = d Gᵀ K⁻¹y − ℓ, (J, 1): the mean of ln ρ is the prior's plus C w
-    sample_weights: Array  # K⁻¹y for the samples, (N, ERROR_BLOCKS, BLOCK)
-    sampled_density: Array  # (J, 1): the d for which those and the leverage hold
-    outlier_probability: Array  # (N,)
-    outlier_change: Array  # (N,): the last change of that
-    uncertainty: Array  # (N,): the variance of a prediction made without the star, over its noise
-
-    def saved(self, system: LinearisedSystem) -> dict[str, Array]:
-        """A record for each node and for each star, under its key: for a checkpoint, or as a job's start."""
-        tables = {}
-        for table, keys in _keys(system).items():
-            columns = {"key": keys} | {name: getattr(self, name) for name in _FIELDS[table]}
-            tables[table] = np.empty(
-                len(keys), [(name, each.dtype, each.shape[1:]) for name, each in columns.items()]
-            )
-            for name, column in columns.items():
-                tables[table][name] = column
-        return tables
-
-    def take_from(self, saved: Mapping[str, Array], system: LinearisedSystem) -> tuple[int, int]:
-        """Whatever applies to the system, from records that any ranks hold. Collective.
-
-        Returns how many of its stars they lack, and how many others they have.
-        """
-        team, keys = system.team, _keys(system)
-        found = {table: _look_up(saved[table], keys[table], team) for table in keys}
-        known = {table: found[table]["key"] == keys[table] for table in keys}
-        shared = team.total(np.count_nonzero(known[_STARS]))
-        new, others = len(system.stars) - shared, team.total(len(saved[_STARS])) - shared
-        for table, names in _FIELDS.items():
-            for name in names:
-                if not (name in _OF_THESE_STARS and (new or others)):
-                    getattr(self, name)[known[table]] = found[table][name][known[table]]
-        return new, others
+    sampled_density: Array  # (J, 1): the d for which the samples and the leverage hold
 
 
-def _keys(system: LinearisedSystem) -> dict[str, Array]:
-    return {_NODES: system.lattice.keys, _STARS: system.stars.own.row.astype(np.int64)}
+@dataclass
+class StarState:
+    """Of this rank's N stars."""
+
+    outlier_probability: Array
+    outlier_change: Array  # the last change of that
+    uncertainty: Array  # the variance of a prediction made without the star, over its noise
 
 
-def _look_up(records: Array, keys: Array, team: Team) -> Array:
-    """The record with each key, or else some other. The rank key mod size is sent both. Collective."""
-    held = np.concatenate([team.send(records["key"] % team.size, records), np.zeros(1, records.dtype)])
-    held["key"][-1] = np.iinfo(np.int64).max
-    order = np.argsort(held["key"])
-    return team.ask(
-        keys % team.size, keys, lambda asked: held[order[np.searchsorted(held["key"][order], asked)]]
+def records_of(**columns: Array) -> Array:
+    records = np.empty(
+        len(next(iter(columns.values()))),
+        [(name, each.dtype, each.shape[1:]) for name, each in columns.items()],
     )
+    for name, column in columns.items():
+        records[name] = column
+    return records
+
+
+def node_records(lattice: NestedLattice, **columns: Array) -> Array:
+    return records_of(spacing=lattice.spacings, key=lattice.keys, **columns)
+
+
+def level_of(records: Array, spacing: float) -> Array:
+    """Of each node's record, where level 0 has this `spacing`."""
+    return np.rint(np.log2(records["spacing"] / spacing)).astype(int)
+
+
+def on_nodes(records: Array, lattice: NestedLattice) -> tuple[Array, Array]:
+    """The record of each of this rank's nodes, and which of them have none. Collective."""
+    team, count = lattice.team, len(lattice.keys)
+    numbers = lattice.numbers(lattice.serials(level_of(records, lattice.spacing), records["key"]))
+    records, numbers = records[numbers >= 0], numbers[numbers >= 0]
+    owners = np.searchsorted(np.cumsum(team.allgather(count)), numbers, side="right")
+    places = team.send(owners, numbers) - team.offset(count)
+    found, missing = np.zeros(count, records.dtype), np.ones(count, bool)
+    found[places], missing[places] = team.send(owners, records), False
+    return found, missing
+
+
+def of_stars(records: Array, rows: Array, team: Team) -> tuple[Array, Array]:
+    """Likewise for the stars of these catalogue `rows`. The rank row mod size is sent both. Collective."""
+    held = np.concatenate([team.send(records["row"] % team.size, records), np.zeros(1, records.dtype)])
+    held["row"][-1] = np.iinfo(np.int64).max
+    order = np.argsort(held["row"])
+    found = team.ask(
+        rows % team.size, rows, lambda asked: held[order[np.searchsorted(held["row"][order], asked)]]
+    )
+    return found, found["row"] != rows

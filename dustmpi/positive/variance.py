@@ -1,14 +1,21 @@
-"""v, the posterior variance of ln ρ, from samples of the linearised problem."""
+"""v, the posterior variance of ln ρ, and the leverage ℓ, from samples of the linearised problem.
+
+ℓ = ∂(½ ln det K) / ∂ ln d is what the mean of ln ρ lacks beside the best fit. More dust at a node narrows the
+posterior around it, so less of the probability lies there than the best fit suggests. Samples α have the
+covariance K⁻¹, so ℓ = diag(d Gᵀ K⁻¹ G d C) = ⟨w (C w)⟩, for w = d Gᵀ α. Only a node's finest scale is taken:
+the others would add little but noise.
+"""
 
 import math
 
 import numpy as np
 
 from dustmpi.lattice.stencil import Stencil
-from dustmpi.positive.gauss_newton import GaussNewton, ignoring_overflow
-from dustmpi.positive.leverage import leverage
-from dustmpi.positive.linearised import OWN_SEED
+from dustmpi.positive.gauss_newton import ignoring_overflow
+from dustmpi.positive.linearised import BLOCK, OWN_SEED, ROUGH_MISFIT
 from dustmpi.positive.samples import linear_samples
+from dustmpi.positive.stage import Stage
+from dustmpi.runtime import progress
 from dustmpi.units import Array
 
 # Weights on the 27 nodes around a node.
@@ -20,58 +27,68 @@ _LEAST_SHARE = 0.1  # of a node's own mean square, that the points near it have
 class VarianceEstimator:
     """Collective."""
 
-    def __init__(self, solver: GaussNewton) -> None:
-        self._solver = solver
-        system = solver.system
-        self._stencil = Stencil(system.scope, np.ones((3, 3, 3), bool), system.lattice, system.lattice.keys)
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        levels = stage.lattice.levels[: stage.prior.top + 1]  # coarser ones have no scale
+        self._stencils = [Stencil(stage.scope, _CELL > 0, level, level.keys) for level in levels]
+        ones = np.ones((len(stage.lattice.keys), 1), np.float32)
+        self._cell_sum, self._smooth_sum = (self._sums(each, ones)[:, 0].clip(1) for each in (_CELL, _SMOOTH))
 
     @ignoring_overflow()
-    def update(self, blocks: int, misfit: float, *, with_trends: bool = False) -> float:
+    def update(self, blocks: int) -> float:
         """Set v, ℓ and the stars' uncertainties. Return the rms change of ln d that v asks for, in σ."""
-        solver, state, system = self._solver, self._solver.state, self._solver.system
-        solver.linearise()
-        left, explained, state.leverage = np.zeros((3, len(state.variance)))
-        in_stars = np.zeros(len(solver.stars))
-        for block in range(blocks):
-            weights, draws, maps = linear_samples(
-                system, OWN_SEED, block, state.sample_weights[:, block], misfit
-            )
-            state.sample_weights[:, block] = weights
-            left += self._mean_square(draws - maps) / blocks
-            explained += self._mean_square(maps) / blocks
-            state.leverage += leverage(system, weights) / blocks
-            in_stars += np.mean(system.response(draws - maps) ** 2, axis=1) / blocks
-        state.sampled_density = system.density
-        # A star's fitted part and its residual part share its noise in the ratio of its uncertainty.
-        precision = np.mean(state.sample_weights[:, :blocks].astype(float) ** 2, axis=(1, 2))
-        state.uncertainty = in_stars / (system.noise * precision) / solver.noise.total
+        stage, nodes, system = self._stage, self._stage.nodes, self._stage.system
+        stage.linearise()
+        left, explained, nodes.leverage = np.zeros((3, len(nodes.variance)))
+        in_groups = np.zeros(len(system.noise))
+        with progress.stage("errors"):
+            for block in range(blocks):
+                stage.sample_weights[:, block], draws, weights = linear_samples(
+                    stage, OWN_SEED, block, stage.sample_weights[:, block], ROUGH_MISFIT
+                )
+                maps = stage.covariance.times(weights)
+                draws -= maps
+                left += self._mean_square(draws) / blocks
+                explained += self._mean_square(maps) / blocks
+                nodes.leverage += _products(weights, stage.covariance.finest_times(weights)) / blocks
+                in_groups += _products(*[system.response(draws)] * 2) / blocks
+        nodes.sampled_density = system.density
+        # A row's fitted part and its residual part share its noise in the ratio of its uncertainty.
+        inverse_diagonal = np.mean(stage.sample_weights[:, :blocks].astype(float) ** 2, axis=(1, 2))
+        without_group = stage.groups.each(system.noise * inverse_diagonal / in_groups)
+        others = (stage.groups.each(1 / system.noise) - stage.precision).clip(0)
+        stage.verdicts.uncertainty = 1 / (without_group + others) / stage.noise.total
 
-        subgrid, before = solver.model.prior.subgrid_variance, state.variance
-        on_lattice = solver.prior_variance - subgrid
-        if with_trends:  # which give the draws more than the scales' variance
-            variance = np.minimum(left, on_lattice)
-        else:
-            variance = variance_from_samples(left, explained, on_lattice)
-        state.variance = with_subgrid(variance, on_lattice, subgrid)
-        return math.sqrt(system.lattice.mean((state.variance - before) ** 2 / state.variance)) / 2
+        before, held = nodes.variance, stage.prior.held(stage.lattice.level).clip(1e-9)
+        variance = with_subgrid(
+            variance_from_samples(left, explained, held), held, stage.model.prior.subgrid_variance
+        )
+        nodes.variance = variance + stage.prior.finer(stage.lattice.level)
+        return math.sqrt(stage.lattice.mean((nodes.variance - before) ** 2 / nodes.variance)) / 2
 
     def _mean_square(self, block: Array) -> Array:
         """Of the interpolated fields of a block, over its columns and the points near each node.
 
         The smoothing is geometric, or the wide errors beside a cloud would swamp the narrow ones within it.
         """
-        squares = np.einsum("js,js->j", block, self._average(_CELL, block))
-        least = _LEAST_SHARE * np.einsum("js,js->j", block, block) + 1e-20
-        logs = np.log(np.maximum(squares, least) / block.shape[1])
-        return np.exp(self._average(_SMOOTH, logs[:, None])[:, 0].astype(float))
+        squares = _products(block, self._sums(_CELL, block)) / self._cell_sum
+        logs = np.log(np.maximum(squares, _LEAST_SHARE * _products(block, block) + 1e-20))
+        return np.exp(self._sums(_SMOOTH, logs[:, None])[:, 0] / self._smooth_sum, dtype=float)
 
-    def _average(self, weights: Array, block: Array) -> Array:
-        """Over as many of the nodes around each as exist."""
-        ones = np.ones((len(block), 1), np.float32)
-        return self._stencil.of_sources(weights, block) / self._stencil.of_sources(weights, ones)
+    def _sums(self, weights: Array, block: Array) -> Array:
+        """Over as many of the nodes around each as its level has."""
+        sums = np.zeros(block.shape, np.float32)
+        for stencil, rows in zip(self._stencils, self._stage.lattice.rows, strict=False):
+            sums[rows] = stencil.of_sources(weights, block[rows])
+        return sums
 
 
-def variance_from_samples(left: Array, explained: Array, prior: float) -> Array:
+def _products(first: Array, second: Array) -> Array:
+    """Of two blocks: in each row, the mean over the columns."""
+    return np.einsum("js,js->j", first, second) / BLOCK
+
+
+def variance_from_samples(left: Array, explained: Array, prior: Array) -> Array:
     """The posterior variance, from the mean squares of what the maps of draws leave and what they explain.
 
     The two are independent and sum to the prior's variance, so each gives an estimate. Weighing them makes
@@ -83,18 +100,9 @@ def variance_from_samples(left: Array, explained: Array, prior: float) -> Array:
     return variance.clip(1e-6 * prior, prior)
 
 
-def with_subgrid(variance: Array, on_lattice: float, subgrid: float) -> Array:
-    """Add what is finer than the lattice to a posterior variance, whose prior value is `on_lattice`.
+def with_subgrid(variance: Array, held: Array, subgrid: float) -> Array:
+    """Add what is finer than any level to a posterior variance, whose prior value is `held`.
 
     About half of it is only the smoothing by interpolation, and that half shrinks as the nodes become known.
     """
-    return variance + subgrid * (1 + variance / on_lattice) / 2
-
-
-def relative_variance(variance: Array, prior_variance: float) -> Array:
-    """That of ρ over its mean, from that of ln ρ.
-
-    It is a log-normal's where the data say nothing. Where they limit sums of ρ, they cut off that long upper
-    tail, and the linearised posterior's own value is the better one.
-    """
-    return variance + np.minimum(variance / prior_variance, 1) ** 2 * (np.expm1(variance) - variance)
+    return variance + subgrid * (1 + variance / held) / 2

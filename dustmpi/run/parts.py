@@ -17,7 +17,7 @@ import numpy as np
 
 from dustmpi.domain.core import Core
 from dustmpi.domain.regions import Region, Selection, narrowed, pieces, shape_of
-from dustmpi.domain.targets import Checks, Target
+from dustmpi.domain.targets import Target
 from dustmpi.maps.hdf5 import new_hdf5
 from dustmpi.planning import Job, Subdomain
 from dustmpi.planning.cost import PIECE_SECONDS
@@ -97,22 +97,22 @@ def _predictions(
 ) -> Iterator[tuple[Region, Fields]]:
     """The fields in each piece of the selection. A slow piece is saved, for a resumed run to find."""
     # The pieces may not depend on the ranks, since a resumed run must find the same ones.
-    most = min(_PIECE_VALUES / job.contents.values_per_point, PIECE_SECONDS / subdomain.cost.target_seconds)
+    width = job.contents.values_per_point + target.further_values
+    most = min(_PIECE_VALUES / width, PIECE_SECONDS / subdomain.cost.target_seconds)
     for piece in pieces(shape_of(selection), int(max(most, _SMALLEST_PIECE))):
         name = "-".join([target.group, *(f"{axis.start}_{axis.stop}" for axis in piece)])
-        xyz = target.positions(narrowed(selection, piece))
-        counts = subdomain.core.weight(xyz, job.support) > 0
+        indices = narrowed(selection, piece)
+        counts = subdomain.core.weight(target.positions(indices), job.support) > 0
         began = time.monotonic()
         if (fields := checkpoints.load(name)) is None:
-            integrated = job.contents.integrated or target.integrated
-            fields = posterior.fields(
-                xyz[counts], integrated=integrated, samples=target.group != Checks.group
-            )
+            fields = posterior.fields_of(target, indices, counts, integrated=job.contents.integrated)
             if checkpoints.team.any(time.monotonic() - began > checkpoints.interval / 60):
                 checkpoints.save(name, fields)
         progress.advance(counts.size)
         checkpoints.offer()
-        whole = {key: np.zeros(values.shape[:-1] + counts.shape) for key, values in fields.items()}
+        whole = {
+            key: np.zeros(values.shape[:-1] + counts.shape, values.dtype) for key, values in fields.items()
+        }
         for key, values in fields.items():
             whole[key][..., counts] = values
         yield piece, whole
@@ -124,8 +124,9 @@ def _store(group: h5py.Group, shape: tuple[int, ...], region: Region, fields: Fi
         samples = values.shape[: values.ndim - len(shape)]
         if name not in group:
             chunks = (1,) * len(samples) + tuple(min(n, side) for n in shape)
-            group.create_dataset(name, samples + shape, np.float64, chunks=chunks)
-        group[name][(..., *region)] = values
+            group.create_dataset(name, samples + shape, values.dtype, chunks=chunks)
+        if values.any():  # a cone's selection is mostly outside it, and what is never written takes no room
+            group[name][(..., *region)] = values
 
 
 def _store_outliers(file: h5py.File | None, core: Core, posterior: Posterior, team: Team) -> None:

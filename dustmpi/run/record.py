@@ -57,7 +57,7 @@ def _digests(catalog: Shared[Catalog]) -> list[bytes]:
 
 def job_fingerprint(request: dict[str, Any], job: Job) -> str:
     """Also covers what was derived from the request, which another installation might derive otherwise."""
-    cuts = [subdomain.core.cuts for subdomain in job.plan.subdomains]
+    cuts = [subdomain.core.record for subdomain in job.plan.subdomains]
     targets = [repr(target) for target in job.targets if target is not job.targets.find(Checks)]
     return fingerprint(
         request, asdict(job.model), job.plan.choices, cuts, job.plan.padding, targets, len(job.targets)
@@ -95,12 +95,14 @@ def _describe_job(job: Job, provenance: dict[str, Any], attributes: dict[str, An
     return {
         **job.model.record,
         **job.plan.choices,
+        **job.record,
         "plan": {
             "reason": job.plan.reason,
             "support": job.support,
             "padding": job.plan.padding,
             "errors_raised": job.raised_errors,
-            "cuts": [subdomain.core.cuts for subdomain in job.plan.subdomains],
+            "cores": type(job.plan.subdomains[0].core).__name__.lower(),
+            "cuts": [subdomain.core.record for subdomain in job.plan.subdomains],
         },
         "catalog": provenance,
         "input_checksum": provenance.get("checksum", attributes["settings"]["data"]),

@@ -7,6 +7,7 @@ from typing import Any
 
 from dustmpi.domain.targets import Checks, Sky, Voxels
 from dustmpi.maps import DustMap
+from dustmpi.maps.accuracy import TOLERATED
 from dustmpi.maps.caveats import input_warnings
 from dustmpi.planning import Job
 from dustmpi.planning.forecast import Forecast, Spent
@@ -35,9 +36,10 @@ def announce(job: Job, schedule: Schedule, machine: Machine, spent: Spent) -> No
 
 def describe_plan(job: Job, schedule: Schedule, machine: Machine, spent: Spent) -> list[str]:
     plan, forecast = job.plan, Forecast.of(job, schedule, machine, spent)
+    outputs = [str(target) for target in job.targets if target.group != Checks.group]
     lines = [
         f"Model:  {job.model}",
-        f"Output: {' and '.join(str(target) for target in job.targets if target.group != Checks.group)}",
+        f"Output: {' and '.join(filter(None, [', '.join(outputs[:-1]), outputs[-1]]))}",
         f"Plan:   {plan}",
         f"Reason: {plan.reason}",
     ]
@@ -59,9 +61,15 @@ def describe_plan(job: Job, schedule: Schedule, machine: Machine, spent: Spent) 
 
 def warn_before_solving(job: Job) -> None:
     scale_length, grid = job.model.prior.kernel.finest_scale, job.targets.find(Voxels)
-    if (cell_size := job.plan.cell_record["cell_size"]) > scale_length / 3:
+    has_levels = job.plan.cell_record["cells"] == "nested"
+    if (cell_size := job.plan.cell_record["cell_size"]) > scale_length / 3 and not has_levels:
         log.warning("cells of %g pc are too coarse for λ = %.4g pc; λ/10 is safe.", cell_size, scale_length)
-    if grid and job.contents.voxel is None and not job.targets.find(Sky) and grid.voxel > scale_length / 2:
+    if (
+        grid
+        and job.contents.voxel is None
+        and not (has_levels or job.targets.find(Sky))
+        and grid.voxel > scale_length / 2
+    ):
         log.warning(
             "voxels of %g pc miss structure on the scale λ = %.4g pc. Choose --voxel and --bounds, or "
             "cut distant stars with --distance-range.",
@@ -79,7 +87,9 @@ def disk_bytes(job: Job) -> float:
     for target in job.targets:
         quantities = 1 + (contents.integrated or target.integrated)
         stored = math.prod(n if n <= _CHUNK else _CHUNK * math.ceil(n / _CHUNK) for n in target.shape)
-        values += stored * (1 + quantities * (2 - contents.mean_only + contents.samples))
+        values += stored * (
+            1 + quantities * (2 - contents.mean_only + contents.samples) + target.further_values // 2
+        )
     in_parts = values * min(_MOST_OVERLAP, math.sqrt(count))
     # Saved predictions are removed with their subdomain, so they never take more room than the map will.
     solutions = (
@@ -146,6 +156,11 @@ def _summarise_total_error(attributes: Mapping[str, Any]) -> None:
     if "total_error" not in attributes:
         return
     errors = attributes["total_error"], attributes["total_error_extinction"]
+    if attributes.get("density_model") == "lognormal":
+        log.info("  numerical error, against finer solves: density %.2g σ, extinction %.2g σ", *errors)
+        if max(errors) > TOLERATED:
+            log.warning("that error is large: the stars may allow several arrangements of the dust.")
+        return
     log.info("  total error, against the exact posterior: density %.2g σ, extinction %.2g σ", *errors)
     if max(errors) <= _TOTAL_ERROR:
         return

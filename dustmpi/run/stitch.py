@@ -14,10 +14,11 @@ import numpy as np
 
 from dustmpi.catalog import Catalog
 from dustmpi.domain.blend import Blend, Disagreement
-from dustmpi.domain.core import Core, Cut
+from dustmpi.domain.cone import recorded_cores
 from dustmpi.domain.regions import Region, index_into, narrowed, overlap, pieces, selected, shape_of
-from dustmpi.domain.targets import Checks, Target, Targets
+from dustmpi.domain.targets import Checks, Levels, Target, Targets
 from dustmpi.errors import DustError
+from dustmpi.maps import trust
 from dustmpi.maps.hdf5 import is_intact, new_hdf5
 from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.maps.writer import MapWriter
@@ -56,6 +57,11 @@ def _describe(file: h5py.File, parts: list[Part], statistics: "_Statistics") -> 
     writer = MapWriter(file)
     if file.attrs["noise"] == "robust":
         writer.add_outlier_probability(_outlier_probability(parts, len(file["stars/row"])))
+    if Levels.group in file:
+        some = slice(None, None, 1 + len(file["stars/row"]) // trust.MOST_STARS)
+        xyz, probability = file["stars/xyz"][some], file.get("stars/outlier_probability")
+        is_outlier = np.zeros(len(xyz), bool) if probability is None else probability[some] > 0.5
+        writer.add_trust(trust.Trust.of(xyz, is_outlier))
     lower, upper = np.swapaxes([part.core.corners() for part in parts], 0, 1)
     writer.add_cores(lower, upper, np.array([part.facts["stars"] for part in parts]))
     writer.describe(_solver_record([part.facts for part in parts], has_std=statistics.positions > 0))
@@ -87,14 +93,18 @@ class _Work:
 
     def blended(self, team: Team, statistics: "_Statistics") -> Iterator[tuple[str, Region, Fields]]:
         """The fields in this rank's blocks of each target. They are counted into the `statistics`."""
-        most = _BLOCK_VALUES // (8 + 2 * json.loads(self.attributes["settings"])["samples"])
+        values = 8 + 2 * json.loads(self.attributes["settings"])["samples"]
         prior_std = math.sqrt(self.attributes.get("variance", math.nan))  # for parts that lack std_ratio
-        blocks = ((target, block) for target in self.targets for block in pieces(target.shape, most))
+        blocks = (
+            (target, block)
+            for target in self.targets
+            for block in pieces(target.shape, _BLOCK_VALUES // (values + target.further_values))
+        )
         for target, block in islice(blocks, team.rank, None, team.size):
             blend = self._blend(target, block)
             if "std" in blend.fields and "std_ratio" not in blend.fields:
                 blend.fields["std_ratio"] = blend.fields["std"] / prior_std
-            if target.group != Checks.group:
+            if target.group not in (Checks.group, Levels.group):
                 statistics.add(blend, prior_std)
             yield target.group, block, blend.fields
 
@@ -158,16 +168,15 @@ def _outlier_probability(parts: list[Part], stars: int) -> Array:
 
 
 def _open_parts(workspace: Workspace, skeleton: h5py.File) -> list[Part]:
-    cuts = json.loads(skeleton.attrs["plan"])["cuts"]
-    missing = workspace.missing(skeleton.attrs["fingerprint"], list(range(len(cuts))))
+    cores = recorded_cores(json.loads(skeleton.attrs["plan"]))
+    missing = workspace.missing(skeleton.attrs["fingerprint"], list(range(len(cores))))
     if missing:
         names = ", ".join(workspace.part(subdomain).name for subdomain in missing[:40])
         raise DustError(
-            f"{workspace.folder} lacks {len(missing)} of its {progress.counted(len(cuts), 'part')}: {names}"
+            f"{workspace.folder} lacks {len(missing)} of its {progress.counted(len(cores), 'part')}: {names}"
             f"{', ...' if len(missing) > 40 else ''}. Run the solve or the job array again; "
             "it does only these."
         )
-    cores = [Core(tuple(Cut(*cut) for cut in its_cuts)) for its_cuts in cuts]
     return [Part.open(workspace.part(subdomain), core) for subdomain, core in enumerate(cores)]
 
 

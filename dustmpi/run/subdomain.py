@@ -5,14 +5,15 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
+from dustmpi.domain.regions import Selection
+from dustmpi.domain.targets import Checks, Target
 from dustmpi.linalg.sorting import sort_stars
+from dustmpi.maps.levels import Fields
 from dustmpi.model import LeftOut, Measurements
-from dustmpi.planning import Job, Layout
+from dustmpi.planning import Job
 from dustmpi.planning.schedule import Assignment
 from dustmpi.runtime import Checkpoints, Shared, progress
 from dustmpi.units import Array
-
-Fields = dict[str, Array]  # named as in the map file; the last axis runs over the points
 
 
 class Posterior(ABC):
@@ -26,6 +27,11 @@ class Posterior(ABC):
 
         Every rank gives the same positions, and gets the same values.
         """
+
+    def fields_of(self, target: Target, indices: Selection, counts: Array, *, integrated: bool) -> Fields:
+        """Those of a target, at the positions among some `indices` where this subdomain `counts`."""
+        xyz, samples = target.positions(indices)[counts], target.group != Checks.group
+        return self.fields(xyz, integrated=integrated or target.integrated, samples=samples)
 
     @abstractmethod
     def own_stars(self) -> Measurements:
@@ -41,7 +47,7 @@ class Posterior(ABC):
 
 
 # A model's `solve`.
-Solve = Callable[[Job, Shared[Measurements], Layout, Checkpoints], AbstractContextManager[Posterior]]
+Solve = Callable[[Job, Shared[Measurements], Assignment, Checkpoints], AbstractContextManager[Posterior]]
 
 
 def solved(
@@ -52,5 +58,5 @@ def solved(
         stars = (
             job.stars.keep(job.members(assignment.subdomain)) if len(job.plan.subdomains) > 1 else job.stars
         )
-        stars = sort_stars(job.model.prior.kernel, stars)
-    return solve(job, stars, assignment.layout, checkpoints)
+        stars = sort_stars(job.model.sorting_kernel(stars), stars)
+    return solve(job, stars, assignment, checkpoints)

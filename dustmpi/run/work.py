@@ -15,7 +15,7 @@ from dustmpi.planning.schedule import Group, Schedule
 from dustmpi.run.parts import write_part
 from dustmpi.run.resuming import ResumableRun
 from dustmpi.run.subdomain import Solve, solved
-from dustmpi.runtime import Checkpoints, Team, progress
+from dustmpi.runtime import OWN_ROWS, Checkpoints, Team, progress
 from dustmpi.runtime.shared import Rows, Shared, Table
 from dustmpi.units import Array
 
@@ -87,9 +87,12 @@ def _dealt(job: Job, schedule: Schedule, ranks: Team) -> Job:
     start = {
         name: job.stars.team.exchange(rows, len(rows) * places // sizes, len(rows) * (places + 1) // sizes)
         for name, rows in job.start.items()
+        if name.startswith(OWN_ROWS) and len(schedule.groups) > 1
     }
     with progress.stage("sort stars"):
-        return replace(job, start=start, stars=_needed_by_group(job.stars, job.members, schedule, ranks))
+        return replace(
+            job, start={**job.start, **start}, stars=_needed_by_group(job.stars, job.members, schedule, ranks)
+        )
 
 
 def _needed_by_group(

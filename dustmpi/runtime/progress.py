@@ -17,6 +17,7 @@ class _Stage:
     def __init__(self, name: str, total: float | None) -> None:
         self.name = name
         self.total = total
+        self.whole = False
         self.done = 0.0
         self.began = self.last_reported = time.monotonic()
         self.in_substages = 0.0  # seconds
@@ -33,9 +34,13 @@ _seconds: dict[str, float] = Counter()  # type: ignore[assignment]
 
 
 @contextmanager
-def stage(name: str, total: float | None = None) -> Iterator[None]:
-    """Time a block under `name`. With the `total` amount of its work, `advance` shows its progress."""
-    current = _Stage(name, total)
+def stage(name: str, total: float | None = None, *, whole: bool = False) -> Iterator[None]:
+    """Time a block under `name`, less the stages within it unless it is to count as a `whole`.
+
+    With the `total` amount of its work, `advance` shows its progress.
+    """
+    current = _Stage(_running[-1].name if _running and _running[-1].whole else name, total)
+    current.whole = whole or bool(_running and _running[-1].whole)
     _running.append(current)
     try:
         yield

@@ -113,7 +113,7 @@ class Shared(Generic[Table]):
         found = self.team.ask(
             self.owners(numbers.ravel()), numbers.ravel(), lambda asked: values[asked - self.rows.start]
         )
-        return found.reshape(numbers.shape)
+        return found.reshape(numbers.shape + values.shape[1:])
 
     def add_up(self, numbers: Array, values: Array) -> Array:
         """For each of this rank's rows, the sum of the `values` that the ranks give for its number."""

@@ -1,9 +1,8 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dustmpi.lattice.rays import SMEAR_REACH, Rays
+from dustmpi.lattice.rays import Rays
 
 # Whole multiples of the spacing put rays along faces and edges, and through nodes.
 coordinate = st.floats(-200, 200).map(lambda x: round(x, 3)) | st.integers(-20, 20).map(lambda n: 10.0 * n)
@@ -26,21 +25,3 @@ def test_rays_integrate_trilinear_fields_exactly(xyz):
         == len(rays.lattice.xyz)
         == len(np.unique(rays.matrix.indices))
     )
-
-
-@pytest.mark.parametrize("share", [0, 0.002, 0.05, 0.4])
-def test_a_smeared_integral_is_the_mean_over_a_parabola_of_distances(share):
-    def density(xyz):
-        return 2 + np.sin(xyz @ [0.05, 0.03, 0.07])
-
-    def integrals(ends, smear=None):
-        rays = Rays(ends, 10.0, smear)
-        return rays.matrix @ density(rays.lattice.xyz)
-
-    ends = np.random.default_rng(0).normal(0, 100, (20, 3))
-    offsets, weights = np.polynomial.legendre.leggauss(30)
-    weights *= 0.75 * (1 - offsets**2)
-    assert weights @ (SMEAR_REACH * offsets) ** 2 == pytest.approx(1)
-    expected = weights @ [integrals(ends * (1 + share * SMEAR_REACH * offset)) for offset in offsets]
-    # Two Gauss points are exact for a cubic, and the fading raises the integrand's degree to six.
-    assert integrals(ends, share * np.linalg.norm(ends, axis=1)) == pytest.approx(expected, rel=1e-3)

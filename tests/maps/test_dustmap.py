@@ -201,7 +201,7 @@ def test_files_that_are_not_maps(make_map, tmp_path):
         with pytest.raises(DustError, match=message):
             DustMap.open(tmp_path / name)
     with pytest.raises(DustError, match="Upgrade"):
-        make_map(format_version=3)
+        make_map(format_version=4)
 
 
 def test_a_map_as_a_python_object(make_map):

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from dustmpi.positive.spacing import LatticeChoice, touched_nodes
 from scipy.spatial.distance import cdist
 from small_lattices import covariance_on, lattice_of, scattered
 
 from dustmpi.mocks import make_mock
 from dustmpi.model.lognormal import LognormalPrior
 from dustmpi.positive.covariance import prior_variance
-from dustmpi.positive.spacing import LatticeChoice, touched_nodes
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import ALONE
 

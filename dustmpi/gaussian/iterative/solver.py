@@ -26,7 +26,7 @@ from dustmpi.model.draws import Draw
 from dustmpi.runtime import progress
 from dustmpi.runtime.lanes import LANES
 from dustmpi.runtime.petsc import PetscScope
-from dustmpi.units import Array
+from dustmpi.units import Array, distance_of
 
 _PROBED = 8192  # cells, and stars, whose mean the monitor follows
 _WITH_SIGMA = 96  # of those, how many get a rough σ of their own; the rest take the nearest one's
@@ -68,9 +68,10 @@ class IterativeSolver(Solver):
         self._team = team = problem.team
         self._kind = cast(DiscreteKind, problem.cells)  # as `IterativeKind.accepts` demands
         self._outcomes: list[tuple[int, float]] = []  # the iterations and the error of each solve
-        self._edges = edges = share_sectors(
-            problem.shares, problem.kernel.scale_length, by_length=layout != "fan"
+        work = (
+            None if layout == "fan" else 1 + distance_of(problem.shares.own.xyz) / problem.kernel.scale_length
         )
+        self._edges = edges = share_sectors(problem.shares, work)
         self.rows = slice(int(edges[0]), int(edges[-1]))
         stars, blur = problem.shares.select(self.rows), self._kind.blur
         with scope.stage("precondition"):

@@ -1,0 +1,69 @@
+"""How far a map can be trusted in each direction: as far as it has stars, and explains them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import h5py
+import numpy as np
+
+from dustmpi.maps import healpix
+from dustmpi.units import Array, distance_of
+
+MOST_STARS = 500_000  # of a larger catalogue, an even selection is used
+_NEIGHBOURS = 32  # the stars nearest to a direction, which speak for it
+_BEHIND = 2  # of them, that lie at the trusted distance or beyond
+_STARS_PER_PIXEL = 8  # at least, in the median
+_FINEST_NSIDE = 2**15
+_BY_CHANCE = 3e-3  # Outliers that crowd together more rarely than this show dust that the map has missed.
+
+
+@dataclass(frozen=True, eq=False)
+class Trust:
+    nside: int
+    pixels: Array  # NESTED, Galactic and ascending. The others have no star near, and are not trusted at all
+    distances: Array  # pc
+
+    @classmethod
+    def read(cls, group: h5py.Group) -> Self:
+        return cls(int(group.attrs["nside"]), group["pixel"][:], group["distance"][:])
+
+    @classmethod
+    def of(cls, xyz: Array, is_outlier: Array) -> Self:
+        """For the stars at (N, 3) positions."""
+        from scipy.spatial import KDTree
+        from scipy.special import pdtrc
+
+        nside, pixels = _pixels_with_stars(xyz)
+        distance, count = distance_of(xyz), min(_NEIGHBOURS, len(xyz))
+        tree, centres = (
+            KDTree(xyz / distance[:, None], balanced_tree=False),
+            healpix.pixel_directions(nside, pixels),
+        )
+        near = tree.query(centres, range(1, count + 1))[1]
+        of_inliers = np.where(is_outlier[near], 0, distance[near])
+        trusted = np.sort(of_inliers, axis=1)[:, -min(_BEHIND, count)]
+
+        # The dust that a crowd of outliers shows may lie anywhere beyond the last star in front of them.
+        crowd = is_outlier[near].sum(axis=1)
+        contested = (crowd > 1) & (pdtrc(np.maximum(crowd - 1, 0), count * is_outlier.mean()) < _BY_CHANCE)
+        first_outlier = np.where(is_outlier[near], distance[near], np.inf).min(axis=1, keepdims=True)
+        in_front = np.where(of_inliers < first_outlier, of_inliers, 0).max(axis=1)
+        return cls(nside, pixels, np.where(contested, in_front, trusted))
+
+    def toward(self, xyz: Array) -> Array:
+        """The trusted distance in the directions of (M, 3) positions."""
+        pixels = healpix.pixel_at(self.nside, xyz)
+        places = np.searchsorted(self.pixels, pixels).clip(0, len(self.pixels) - 1)
+        return np.where(self.pixels[places] == pixels, self.distances[places], 0.0)
+
+
+def _pixels_with_stars(xyz: Array) -> tuple[int, Array]:
+    """The finest nside whose pixels hold enough stars, and those that hold any or touch one that does."""
+    finest, nside = np.sort(healpix.pixel_at(_FINEST_NSIDE, xyz)), _FINEST_NSIDE
+    while True:
+        coarse = finest // (_FINEST_NSIDE // nside) ** 2
+        firsts = np.flatnonzero(np.diff(coarse, prepend=-1))
+        counts = np.diff(firsts, append=len(coarse))
+        if nside == 1 or 2 * counts[counts >= min(_STARS_PER_PIXEL, len(xyz))].sum() >= len(xyz):
+            return nside, np.union1d(coarse[firsts], healpix.neighbours(nside, coarse[firsts]))
+        nside //= 2
