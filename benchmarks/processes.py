@@ -63,7 +63,8 @@ class Run:
     def __str__(self):
         pace, later, room = self.planned
         return (
-            f"{self.seconds:.1f} s, {self.processor_seconds:.1f} s of processor time, {sum(self.peaks) / 1e9:.2f} GB in all\n"
+            f"{self.seconds:.1f} s, {self.processor_seconds:.1f} s of processor time, "
+            f"{sum(self.peaks) / 1e9:.2f} GB in all\n"
             f"      {re.search(r'Plan: +(.*)', self.log)[1]}\n"
             f"      {re.search(r'Time: .*', self.log)[0]}\n"
             f"      planned over measured: time {pace:.2f} {_verdict(0.5 <= pace <= 2)} "

@@ -1,7 +1,7 @@
 """The positive model on the survey sky and on real stars, with no setting but --positive.
 
-Run `python benchmarks/survey.py [CASE ...]`, on two idle cores and with ../shared/data. Every score is taken by
-querying the stored map. `accuracy` and `hipparcos` also draw their pictures in docs/images.
+Run `python benchmarks/survey.py [CASE ...]`, on two idle cores and with ../shared/data. Every score is taken
+by querying the stored map. `accuracy` and `hipparcos` also draw their pictures in docs/images.
 """
 
 import os
@@ -134,7 +134,8 @@ def largest():
 
 
 def hipparcos():
-    dust, cube = mapped("Hipparcos", DATA / "hipparcos_ebv.fits", *HIPPARCOS)[1], Cube.read(CUBE)
+    dust = mapped("Hipparcos", DATA / "hipparcos_ebv.fits", "--positive", "--extinction-scale", 3.1)[1]
+    cube = Truth((Cube.read(CUBE, None, np.full(3, 300)),))
     xyz = np.random.default_rng(0).uniform(-1, 1, (40_000, 3)) * [280, 280, 150]
     xyz = xyz[(distance_of(xyz) > 80) & (distance_of(xyz) < 280)]
     correlation = np.corrcoef(np.sqrt(dust.query_xyz(xyz)), np.sqrt(cube.density(xyz)))[0, 1]
@@ -145,8 +146,6 @@ def hipparcos():
         "hipparcos", {"Edenhofer et al. 2024": cube.density, "map of Hipparcos stars": dust.query_xyz}
     )
 
-
-HIPPARCOS = "--positive", "--extinction-scale", 3.1
 
 if __name__ == "__main__":
     run_cases(accuracy, release, ranks, subdomains, million, largest, hipparcos)

@@ -65,10 +65,16 @@ class Stencil:
 
     def of_sources(self, weights: Array, block: Array) -> Array:
         """The sums of a distributed block of values at the sources. `weights` has the footprint's shape."""
+        return self.of_borrowed(weights, self.borrow(block))
+
+    def borrow(self, block: Array) -> Array:
+        """The collective half of that. What it gives holds until the next call."""
         width = block.shape[1]
         if width not in self._buffers:
             self._buffers[width] = self.empty(width)
-        around = self._halo.fetch(block.astype(np.float32, copy=False), self._buffers[width])
+        return self._halo.fetch(block.astype(np.float32, copy=False), self._buffers[width])
+
+    def of_borrowed(self, weights: Array, around: Array) -> Array:
         return self._sums(weights, around, self._source_reads)
 
     def empty(self, width: int) -> Array:

@@ -43,13 +43,22 @@ class Halo:
         """The needed rows of a distributed block. They may be put into the zeros of an earlier `out`."""
         if self._whole and out is None:
             return block
-        out = np.zeros((self._count, block.shape[1]), block.dtype) if out is None else out
-        _copy_rows(np.ascontiguousarray(block), self._own, out, self._here)
-        if self._scope.team.size > 1:
-            scatter, boundary, ghosts = self._scatter(block.shape[1])
-            boundary.array[:] = block.take(self._boundary, axis=0).ravel()
-            scatter.scatter(boundary, ghosts)
-            out[self._ghosts] = ghosts.array_r.reshape(-1, block.shape[1])
+        block, width = np.ascontiguousarray(block), block.shape[1]
+        if out is None:
+            has_zeros = len(self._here) + len(self._ghosts) < self._count
+            out = (np.zeros if has_zeros else np.empty)((self._count, width), block.dtype)
+        if self._scope.team.size == 1:
+            _copy_rows(block, self._own, out, self._here)
+            return out
+        # A scatter only copies, so its doubles can carry the rows' bytes as they are.
+        doubles = -(-width * block.itemsize // 8)
+        scatter, *vectors = self._scatter(doubles)
+        sent, arrived = (each.array.reshape(-1, doubles).view(block.dtype) for each in vectors)
+        _copy_rows(block, self._boundary, sent, np.arange(len(sent)))
+        scatter.begin(*vectors)
+        _copy_rows(block, self._own, out, self._here)
+        scatter.end(*vectors)
+        _copy_rows(arrived, np.arange(len(arrived)), out, self._ghosts)
         return out
 
     def add_up(self, rows: Array) -> Array:
@@ -82,10 +91,11 @@ class Halo:
 
 @inlined
 def copy_row(source: Array, row: int, target: Array, target_row: int) -> None:
-    if source.shape[1] == LANES:
+    """As much of it as fits."""
+    if source.shape[1] == LANES == target.shape[1]:
         store(target, target_row * LANES, _WHOLE, load(source, row * LANES, _WHOLE))
     else:
-        for column in range(source.shape[1]):
+        for column in range(min(source.shape[1], target.shape[1])):
             target[np.uint64(target_row), column] = source[np.uint64(row), column]
 
 

@@ -23,6 +23,13 @@ def nearest(points: Array, queries: Array, count: int, team: Team) -> Array:
         distances, found = tree.query(places, ranks, workers=thread_count())
         return np.stack([distances, first + found], axis=1)
 
+    def search_within(asked: Array) -> Array:
+        """Likewise, within the distance in the last column. Most have no point so near."""
+        found = np.full((len(asked), 2, len(ranks)), np.inf)
+        near = tree.query(asked[:, :-1], workers=thread_count())[0] <= asked[:, -1]
+        found[near] = search(asked[near, :-1])
+        return found
+
     best = search(queries)
     reaching = [
         np.flatnonzero(np.linalg.norm(queries - queries.clip(low, high), axis=1) <= best[:, 0, -1])
@@ -31,9 +38,12 @@ def nearest(points: Array, queries: Array, count: int, team: Team) -> Array:
         for rank, (low, high, size) in enumerate(team.allgather((tree.mins, tree.maxes, tree.n)))
     ]
     counts = list(map(len, reaching))
-    answers = team.ask(np.repeat(np.arange(team.size), counts), queries[np.concatenate(reaching)], search)
+    asked = np.column_stack([queries, best[:, 0, -1]])[np.concatenate(reaching)]
+    answers = team.ask(np.repeat(np.arange(team.size), counts), asked, search_within)
     for some, theirs in zip(reaching, np.split(answers, np.cumsum(counts)[:-1]), strict=True):
-        both = np.concatenate([best[some], theirs], axis=2)
+        nearer = theirs[:, 0, 0] < best[some, 0, -1]
+        some = some[nearer]
+        both = np.concatenate([best[some], theirs[nearer]], axis=2)
         best[some] = np.take_along_axis(
             both, np.argsort(both[:, :1], kind="stable")[..., : len(ranks)], axis=2
         )

@@ -5,7 +5,6 @@ there Pₖ interpolates it to the finer levels. A node on a coarser level lacks 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -34,15 +33,14 @@ class MultiscaleCovariance:
 
     def times(self, block: Array) -> Array:
         """C block."""
-        on_levels = self._restricted(block)
-        return self._summed(lambda number: self._on_own_level(number, on_levels), block.shape[1])
+        return self._summed(self._on_own_levels(self._restricted(block)))
 
     def finest_times(self, block: Array) -> Array:
         """At each node, the part of C block that the finest scale there makes."""
-        on_levels, product = self._restricted(block), np.zeros(block.shape, np.float32)
+        parts, product = self._on_own_levels(self._restricted(block)), np.zeros(block.shape, np.float32)
         missing = np.ones(len(block), bool)
-        for number, scale in reversed(list(enumerate(self._scales))):
-            product[self._lattice.rows[scale.level]] = self._on_own_level(number, on_levels)
+        for scale, part in zip(self._scales[::-1], parts[::-1], strict=True):
+            product[self._lattice.rows[scale.level]] = part
             missing[self._lattice.rows[scale.level]] = False
         self.transfers.fill(product, missing)
         return product
@@ -51,8 +49,8 @@ class MultiscaleCovariance:
         """For each scale, blockᵀ θₖ Pₖ Cₖ Pₖᵀ block."""
         on_levels = self._restricted(block)
         grams = [
-            on_levels[scale.level].T.astype(float) @ self._on_own_level(number, on_levels)
-            for number, scale in enumerate(self._scales)
+            on_levels[scale.level].T.astype(float) @ part
+            for scale, part in zip(self._scales, self._on_own_levels(on_levels), strict=True)
         ]
         return self._lattice.team.total(np.array(grams))
 
@@ -67,24 +65,27 @@ class MultiscaleCovariance:
             root = math.sqrt(self._variances[number]) * self._scales[number].root
             return stencil.of_surroundings(root, noise)
 
-        return self._summed(part, len(columns))
+        return self._summed([part(number) for number in range(len(self._scales))])
 
     def _restricted(self, block: Array) -> list[Array]:
         return self.transfers.restricted(block.astype(np.float32, copy=False), self._scales[-1].level)
 
-    def _on_own_level(self, number: int, on_levels: list[Array]) -> Array:
-        scale = self._scales[number]
-        return self._stencils[number].of_sources(
-            self._variances[number] * scale.weights, on_levels[scale.level]
-        )
+    def _on_own_levels(self, on_levels: list[Array]) -> list[Array]:
+        """θₖ Cₖ of each. A rank's share varies with the level, so all the halos move before any work."""
+        pairs = list(zip(self._scales, self._stencils, strict=True))
+        borrowed = [stencil.borrow(on_levels[scale.level]) for scale, stencil in pairs]
+        return [
+            stencil.of_borrowed(variance * scale.weights, around)
+            for (scale, stencil), variance, around in zip(pairs, self._variances, borrowed, strict=True)
+        ]
 
-    def _summed(self, part: Callable[[int], Array], width: int) -> Array:
+    def _summed(self, parts: list[Array]) -> Array:
         """Each scale's part, on its own level and on all the finer ones."""
         top, rows = self._scales[-1].level, self._lattice.rows
-        total = np.empty((len(self._lattice.keys), width), np.float32)
+        total = np.empty((len(self._lattice.keys), parts[0].shape[1]), np.float32)
         total[rows[top].start :] = 0
         for level in range(top, -1, -1):
-            terms = [part(number) for number, scale in enumerate(self._scales) if scale.level == level]
+            terms = [part for scale, part in zip(self._scales, parts, strict=True) if scale.level == level]
             if level < top:
                 terms.append(self.transfers.prolonged(level, total[rows[level + 1]]))
             np.add(terms[0], sum(terms[2:], terms[1]) if terms[1:] else 0, out=total[rows[level]])

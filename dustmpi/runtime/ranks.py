@@ -28,8 +28,10 @@ _FAILURE_PATIENCE = 2.0  # seconds that a failed rank waits for the others to fa
 
 def load_mpi() -> Any:
     """The `mpi4py.MPI` module, started."""
+    if started := sys.modules.get("mpi4py.MPI"):
+        return started
     # Open MPI aborts a lone process that has SLURM's variables but none of a process manager's.
-    lone = "mpi4py.MPI" not in sys.modules and launched_tasks() == 1 and not _has_process_manager()
+    lone = launched_tasks() == 1 and not _has_process_manager()
     hidden = {name: os.environ.pop(name) for name in list(os.environ) if lone and name.startswith("SLURM_")}
     if lone:  # nor does it need a daemon, which is slow to start and fails where there is no network
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
