@@ -2,7 +2,7 @@
 
 import math
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from dustmpi.lattice.nested import NestedLattice
 from dustmpi.linalg.cg import ConjugateGradients
 from dustmpi.linalg.deflation import Deflation
 from dustmpi.linalg.smoothing import SmoothingMonitor
-from dustmpi.linalg.system import System
+from dustmpi.linalg.system import BlockFunction, System
 from dustmpi.linalg.vecchia import Whitener
-from dustmpi.model import Measurements
+from dustmpi.model import Kernel, Measurements
 from dustmpi.model.white_noise import white_noise
 from dustmpi.positive.covariance import MultiscaleCovariance
 from dustmpi.positive.integrals import stored_integrals
@@ -35,8 +35,9 @@ PRECONDITIONER_BLOCKS = 12  # of draws. Twice as many save a tenth of the iterat
 # The factors are built again once ln d has moved by this rms, or so many noises by a factor of e.
 _STALE_SIGNAL, _STALE_NOISES = 0.2, 20
 _MANY_ROWS = 20_000  # Among more, that count grows in proportion.
-_UNDEFLATED_SIGNAL = 0.03  # Likewise the deflation is improved, which costs far less.
-_FIRST_POWERS, _LATER_POWERS = 4, 2
+_UNDEFLATED_SIGNAL = 0.05  # Likewise the deflation is improved, which costs far less.
+_FIRST_POWERS, _LATER_POWERS = 4, 1
+_ROWS_PER_DEFLATION, _MOST_DEFLATIONS = 70_000, 6
 
 
 def density_of(log_density: Array) -> Array:
@@ -78,14 +79,15 @@ class LinearisedSystem(ExitStack):
         self.noise = noise
         with progress.stage("precondition"):
             powers = _FIRST_POWERS * (self._built_for is None)
-            if self._built_for is None or self._has_moved(*self._built_for, _STALE_SIGNAL, _STALE_NOISES):
+            stale = _STALE_SIGNAL / math.sqrt(self._deflated_blocks)  # longer solves repay a build sooner
+            if self._built_for is None or self._has_moved(*self._built_for, stale, _STALE_NOISES):
                 self._build_preconditioner(PRECONDITIONER_BLOCKS // (1 + briefly))
             elif not self._has_moved(*self._deflated_for, _UNDEFLATED_SIGNAL, 0):
                 return
             if powers:
-                draws = white_noise(self.stars.own.row, OWN_SEED, "deflation", columns_of(0))
-                self._deflation = Deflation(self.team, draws * np.sqrt(noise, dtype=np.float32)[:, None])
-            self._deflation.improve(self._system().times, self._whiten, powers or _LATER_POWERS)
+                self._deflations = [self._new_deflation(block) for block in range(self._deflated_blocks)]
+            for number, deflation in enumerate(self._deflations):
+                deflation.improve(self._system().times, self._preconditioner(number), powers or _LATER_POWERS)
             self._deflated_for = density, noise
 
     def integrate(self, block: Array) -> Array:
@@ -112,10 +114,11 @@ class LinearisedSystem(ExitStack):
         """
         misfit *= min(1.0, len(self.stars) / _FEW_ROWS)
         system, monitor = self._system(), SmoothingMonitor(self.noise, misfit, self.team)
+        preconditioner = self._preconditioner(len(self._deflations))
 
         def precondition(residual: Array) -> Array:
             monitor.see(residual)
-            return self._deflation.precondition(self._whiten, residual)
+            return preconditioner(residual)
 
         guess = start if start is not None and self.team.any(bool(start.any())) else None
         with PetscScope(self.team) as scope, progress.stage("solve"):
@@ -150,6 +153,21 @@ class LinearisedSystem(ExitStack):
         """Kept on self, it would make a cycle, and all these arrays would outlive their stage."""
         return System(self._scope, self._integrals, self._weighted_covariance, self.noise)
 
+    @property
+    def _deflated_blocks(self) -> int:
+        """Among more rows, more patterns escape the factors."""
+        return min(1 + len(self.stars) // _ROWS_PER_DEFLATION, _MOST_DEFLATIONS)
+
+    def _new_deflation(self, block: int) -> Deflation:
+        draws = white_noise(self.stars.own.row, OWN_SEED, "deflation", columns_of(block))
+        return Deflation(self.team, draws * np.sqrt(self.noise, dtype=np.float32)[:, None])
+
+    def _preconditioner(self, deflations: int) -> BlockFunction:
+        """The factors, within so many of the deflations. Each takes out what those before it leave."""
+        if not deflations:
+            return self._whiten
+        return partial(self._deflations[deflations - 1].precondition, self._preconditioner(deflations - 1))
+
     def _whiten(self, residual: Array) -> Array:
         first, second = (factor.transposed_times(factor.times(residual)) for factor in self._factors)
         return np.add(first, second, out=first)
@@ -162,7 +180,9 @@ class LinearisedSystem(ExitStack):
 
     @cached_property
     def _whitener(self) -> Whitener:
-        return Whitener(self._scope, self._kernel, self.stars)
+        """Denser stars resolve finer dust, so that their directions count for more than their distances."""
+        length = self._kernel.scale_length / self._deflated_blocks
+        return Whitener(self._scope, Kernel(length, 1.0), self.stars)
 
     def _build_preconditioner(self, blocks: int) -> None:
         weights = self.density / np.float32(math.sqrt(BLOCK * blocks))

@@ -71,10 +71,14 @@ def on_nodes(records: Array, lattice: NestedLattice) -> tuple[Array, Array]:
 
 def of_stars(records: Array, rows: Array, team: Team) -> tuple[Array, Array]:
     """Likewise for the stars of these catalogue `rows`. The rank row mod size is sent both. Collective."""
-    held = np.concatenate([team.send(records["row"] % team.size, records), np.zeros(1, records.dtype)])
-    held["row"][-1] = np.iinfo(np.int64).max
-    order = np.argsort(held["row"])
-    found = team.ask(
-        rows % team.size, rows, lambda asked: held[order[np.searchsorted(held["row"][order], asked)]]
-    )
+    held = team.send(records["row"] % team.size, records)
+    held = np.concatenate([np.zeros(1, records.dtype), held])
+    held["row"][0] = -1  # the answer for a star with no record
+
+    def find(asked: Array) -> Array:
+        places = np.zeros(1 + max(held["row"].max(), asked.max(initial=0)) // team.size, np.int32)
+        places[held["row"][1:] // team.size] = np.arange(1, len(held))
+        return held.take(places[asked // team.size])
+
+    found = team.ask(rows % team.size, rows, find)
     return found, found["row"] != rows

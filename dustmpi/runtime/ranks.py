@@ -162,9 +162,7 @@ class Team:
     def send(self, ranks: Array, rows: Array) -> Array:
         """Send each row to the rank that `ranks` names for it. Gives the rows that arrive, in rank order."""
         counts = np.bincount(ranks, minlength=self.size)
-        return self.exchange(
-            rows[np.argsort(ranks, kind="stable")], counts.cumsum() - counts, counts.cumsum()
-        )
+        return self.exchange(rows.take(self._order(ranks), axis=0), counts.cumsum() - counts, counts.cumsum())
 
     def ask(self, ranks: Array, questions: Array, answer: Callable[[Array], Array]) -> Array:
         """The answer to each row of `questions`, from the rank that `ranks` names for it.
@@ -174,7 +172,7 @@ class Team:
         askers = self.send(ranks, np.full(len(ranks), self.rank))
         arrived = self.send(askers, answer(self.send(ranks, questions)))
         answers = np.empty_like(arrived)
-        answers[np.argsort(ranks, kind="stable")] = arrived
+        answers[self._order(ranks)] = arrived
         return answers
 
     def smallest(self, values: Array, count: int) -> float:
@@ -290,6 +288,10 @@ class Team:
             roll_call.Free()
             raise
         roll_call.Free()
+
+    def _order(self, ranks: Array) -> Array:
+        """NumPy sorts small integers fastest."""
+        return np.argsort(ranks.astype(np.min_scalar_type(self.size)), kind="stable")
 
     def _pickling(self) -> Any:
         from mpi4py.util import pkl5  # pickles large arrays in pieces, and without a copy
