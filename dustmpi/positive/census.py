@@ -16,7 +16,7 @@ from dustmpi.units import Array, distance_of
 
 SAMPLE = 20_000  # stars, and nodes
 # As the threshold falls, the rows of K grow as this power of it, and the entries in a row as that.
-_ROW_POWER, _ENTRY_POWER = 0.37, 0.1
+_ROW_POWER, _ENTRY_POWER = 0.5, 0.1
 
 
 class Census:

@@ -16,13 +16,15 @@ from dustmpi.units import Array
 NODES_PER_SPLIT = 9.0  # 8 within a refined region, and more at its edge
 
 # Seconds on one core of the reference machine, over all the steps of the last stage, for one...
-_ENTRY = 0.6e-6  # entry of G
+_ENTRY = 1.1e-6  # entry of G
+_FEW_ROWS = 60_000  # Among more, the iterations grow as the root of their number.
 _NODE = 25e-6  # node
 _ROW = 50e-6  # row of K, mostly in the preconditioner
 _STAR = 15e-6  # star, mostly in tracing its ray
 _TARGET = 3e-6  # point, voxel or node of the map
 _SAMPLE_BLOCK = 0.4  # A block of samples adds this share.
 
+_ENTRY_BYTES = 26  # in G, in its transpose, and while those are built
 _NODE_BYTES = 1200  # its state, the stencils and a few blocks
 _ROW_BYTES = 2500  # its row of the preconditioner, the draws from which that is built, and a few blocks
 _STAR_BYTES = 400
@@ -64,9 +66,10 @@ class Size:
 
     def cost(self, targets: float = 0, predicted_nodes: float = 0, samples: int = 0) -> Estimate:
         blocks = -(-samples // BLOCK)
-        solving = self.entries * _ENTRY + self.nodes * _NODE + self.rows * _ROW
+        iterations = math.sqrt(max(1, self.rows / _FEW_ROWS))
+        solving = self.entries * _ENTRY * iterations + self.nodes * _NODE + self.rows * _ROW
         target_seconds, sample_bytes = _TARGET * (1 + _SAMPLE_BLOCK * blocks), 3 * blocks * BLOCK * 4
-        in_solve = self.nodes * _NODE_BYTES + self.rows * _ROW_BYTES + self.entries * rates.SPARSE_ENTRY_BYTES
+        in_solve = self.nodes * _NODE_BYTES + self.rows * _ROW_BYTES + self.entries * _ENTRY_BYTES
         in_prediction = (
             predicted_nodes * _PREDICTED_NODE_BYTES + min(targets, _MOST_TARGETS_AT_ONCE) * _TARGET_BYTES
         )
