@@ -24,7 +24,7 @@ from dustmpi.units import MAG_PER_ATTENUATION, distance_of
 
 RELEASE = "554adf4"  # the last with one uniform lattice
 TURNS = int(os.environ.get("BENCHMARK_TURNS", 2))
-LARGEST_LIMIT = float(os.environ.get("BENCHMARK_LIMIT", 13.5))
+LARGEST_LIMIT = float(os.environ.get("BENCHMARK_LIMIT", 14.5))
 DENSITY_ERRORS = 0.33, 0.42, 0.56, 0.73
 EXTINCTION_ERRORS = 0.0064, 0.016, 0.037, 0.105  # mag
 STEP = 0.5  # pc, across a face

@@ -33,7 +33,8 @@ def run(
     began = began or time.monotonic()
     machine = Machine.survey(team, request.resources)
     with using_threads(machine.threads), _open(request, output, team, overwrite) as resumable:
-        resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints(), machine)
+        target = resumable.planned_for(machine)
+        resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints(), target)
         resumable.begin(job)
         if resumable.is_finished():
             return
@@ -61,6 +62,7 @@ def plan(
         if output is None:
             return _fit_and_plan(request, machine, Checkpoints(team), target)[1]
         with _open(request, output, team, overwrite) as resumable:
+            target = resumable.planned_for(target)
             resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints(), target)
             resumable.begin(job)
             resumable.write_skeleton(job, resolved.catalog, resolved.record, for_array=True)

@@ -45,6 +45,15 @@ def estimate_grid_error(grid: Grid, probes: Array, attrs: Mapping[str, Any]) -> 
     return GridError(rms=2 * _rms(change), largest=3 * float(change.max()))
 
 
+def cause_of_positive_error(attrs: Mapping[str, Any]) -> str:
+    """Why a positive map may be far from finer solves, and the cure."""
+    if attrs.get("cells") != "nested":
+        return "the lattice may be too coarse. Use a smaller --cell-size, or none."
+    if attrs["refinement_threshold"] > 1:
+        return "the memory limited the refinement. Use more --memory, or more --subdomains."
+    return "the stars may allow several arrangements of the dust. Check the map with 'dustmpi validate'."
+
+
 class Accuracy:
     """Judges a map's sources by its group `checks`. A `field` is "mean" or "extinction"."""
 
@@ -88,10 +97,8 @@ class Accuracy:
         if math.hypot(error or 0, solve_error) <= TOLERATED:
             return ""
         if self._attrs.get("density_model") == "lognormal" and solve_error > (error or 0):
-            return (
-                f"finer solves differ from the {quantity} by about {solve_error:.2g} σ rms, so the stars may "
-                "allow several arrangements of the dust. Check the map with 'dustmpi validate'."
-            )
+            cause = cause_of_positive_error(self._attrs)
+            return f"finer solves differ from the {quantity} by about {solve_error:.2g} σ rms: {cause}"
         if error is None or solve_error > error:
             return (
                 f"the solve's approximations put the {quantity} about {solve_error:.2g} σ rms from the exact "

@@ -7,7 +7,7 @@ from typing import Any
 
 from dustmpi.domain.targets import Checks, Sky, Voxels
 from dustmpi.maps import DustMap
-from dustmpi.maps.accuracy import TOLERATED
+from dustmpi.maps.accuracy import TOLERATED, cause_of_positive_error
 from dustmpi.maps.caveats import input_warnings
 from dustmpi.planning import Job
 from dustmpi.planning.forecast import Forecast, Spent
@@ -159,7 +159,7 @@ def _summarise_total_error(attributes: Mapping[str, Any]) -> None:
     if attributes.get("density_model") == "lognormal":
         log.info("  numerical error, against finer solves: density %.2g σ, extinction %.2g σ", *errors)
         if max(errors) > TOLERATED:
-            log.warning("that error is large: the stars may allow several arrangements of the dust.")
+            log.warning("that error is large: %s", cause_of_positive_error(attributes))
         return
     log.info("  total error, against the exact posterior: density %.2g σ, extinction %.2g σ", *errors)
     if max(errors) <= _TOTAL_ERROR:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from dustmpi.planning.schedule import balance
 from dustmpi.run import record, report
 from dustmpi.run.stitch import stitch_parts
 from dustmpi.run.workspace import Workspace, read_fingerprint
-from dustmpi.runtime import ALONE, Checkpoints, Resources, Shared, Team, fingerprint, progress
+from dustmpi.runtime import ALONE, Checkpoints, Machine, Resources, Shared, Team, fingerprint, progress
 from dustmpi.runtime.files import check_writable
 
 log = logging.getLogger(__name__)
@@ -51,6 +52,14 @@ class ResumableRun:
 
     def fit_checkpoints(self) -> Checkpoints:
         return self._checkpoints(f"fit-{fingerprint(self._settings)}", self.team)
+
+    def planned_for(self, machine: Machine) -> Machine:
+        """Memory can limit a plan. The tasks of a job array must agree, so they keep the plan's."""
+        checkpoints = self.fit_checkpoints()
+        if self._resources.task is not None and (saved := checkpoints.load("machine")):
+            return replace(machine, ranks=int(saved["ranks"]), memory=float(saved["memory"]))
+        checkpoints.save("machine", {"ranks": machine.ranks, "memory": machine.memory})
+        return machine
 
     def subdomain_checkpoints(self, subdomain: int, group: Team) -> Checkpoints:
         """Collective over the group alone."""

@@ -4,18 +4,19 @@ import numpy as np
 
 from dustmpi.lattice.fan import Fan
 from dustmpi.lattice.integrals import MatrixFreeIntegrals, stored_integrals
-from dustmpi.lattice.levels import Restriction
+from dustmpi.lattice.nested import NestedLattice
 from dustmpi.lattice.rays import Rays
 from dustmpi.linalg.similarity import similarity_order
+from dustmpi.model.kernel import Kernel
 from dustmpi.model.lognormal import LognormalPrior
-from dustmpi.positive.covariance import MultiscaleCovariance, lattice_scales
+from dustmpi.positive.covariance import MultiscaleCovariance
+from dustmpi.positive.prior import LatticePrior
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import ALONE, launched
 
 team, random = launched(), np.random.default_rng(0)
-prior = LognormalPrior((30, 90, 270), (0.5, 1.0, 2.0), 1e-3, 100)
 xyz = random.uniform(-150, 150, (3000, 3))
-xyz, weights = xyz[similarity_order(prior.kernel, xyz)], random.normal(size=(3000, 5))
+xyz, weights = xyz[similarity_order(Kernel(30, 1), xyz)], random.normal(size=(3000, 5))
 rows = team.local_slice(3000)
 
 with team.failing_together(), PetscScope(team) as scope, PetscScope(ALONE) as lone_scope:
@@ -36,11 +37,12 @@ with team.failing_together(), PetscScope(team) as scope, PetscScope(ALONE) as lo
             integrals.times(density[lattice.own]), alone.integrate(density)[rows], atol=1e-8
         )
 
-    scales, block = lattice_scales(prior, 10.0), random.normal(size=(len(lattice), 16))
-    shared, whole = (
-        MultiscaleCovariance(its_scope, scales, Restriction(its_scope, nodes, scales[-1].level), nodes)
-        for its_scope, nodes in ((scope, lattice), (lone_scope, alone.lattice))
+    prior = LatticePrior(LognormalPrior((40, 80, 160), (0.5, 1.0, 2.0), 1e-3, 100), cell_size=None)
+    wanted = [Rays(xyz[::10] / 2, 10.0).lattice.keys, Rays(xyz, 20.0).lattice.keys]
+    shared, whole = (NestedLattice.around(10.0, wanted, its_team) for its_team in (team, ALONE))
+    own, block = whole.serials(shared.level, shared.keys), random.normal(size=(len(whole), 16))
+    np.testing.assert_array_equal(
+        MultiscaleCovariance(scope, prior, shared).times(block[own]),
+        MultiscaleCovariance(lone_scope, prior, whole).times(block)[own],
     )
-    expected = whole.times(block, prior.log_variances)[lattice.own]
-    np.testing.assert_allclose(shared.times(block[lattice.own], prior.log_variances), expected, atol=1e-3)
 print("equal")

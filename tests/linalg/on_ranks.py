@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from dustmpi.linalg.matrices import DistributedCsr
 from dustmpi.linalg.nearest import nearest
+from dustmpi.linalg.repeatable import GhostedCsr
 from dustmpi.linalg.similarity import similarity_order, similarity_space
 from dustmpi.linalg.vecchia import earlier_neighbours
 from dustmpi.model.kernel import Kernel
@@ -28,6 +29,20 @@ with team.failing_together(), PetscScope(team) as scope:
             assert product.dtype == transposed.dtype == dtype
             np.testing.assert_allclose(product, (whole @ right)[rows], atol=tolerance)
             np.testing.assert_allclose(transposed, (whole.T @ left)[columns], atol=tolerance)
+
+    ghosted = GhostedCsr(
+        scope, "test", [mine], (mine.shape[0], columns.stop - columns.start), mine.nnz, np.arange(70)
+    )
+    with PetscScope(ALONE) as lone_scope:
+        alone = GhostedCsr(lone_scope, "test", [whole], whole.shape, whole.nnz, np.arange(70))
+        for width in 1, 3, 16:
+            right, left = (random.normal(size=(count, width)).astype(np.float32) for count in (70, 50))
+            np.testing.assert_allclose(alone.times(right), whole @ right, atol=1e-5)
+            np.testing.assert_allclose(alone.transposed_times(left), whole.T @ left, atol=1e-5)
+            np.testing.assert_array_equal(ghosted.times(right[columns]), alone.times(right)[rows])
+            np.testing.assert_array_equal(
+                ghosted.transposed_times(left[rows]), alone.transposed_times(left)[columns]
+            )
 
     xyz, kernel = random.uniform(-150, 150, (3000, 3)), Kernel(150.0, 4e-6)
     order = similarity_order(kernel, xyz, team)

@@ -7,6 +7,7 @@ import plain
 import pytest
 from running import ROOT, launcher, run
 
+from dustmpi.linalg.deflation import Deflation
 from dustmpi.linalg.exact import ExactPosterior
 from dustmpi.linalg.vecchia import NEIGHBOURS, earlier_neighbours, whitening_rows
 from dustmpi.runtime.ranks import ALONE
@@ -21,6 +22,19 @@ def test_with_every_earlier_star_as_a_neighbour_the_preconditioner_is_the_invers
     whitening = whitening_rows(sets, signals, noise).toarray()
     system = signals.astype(float) @ signals.T + np.diag(noise)
     assert whitening @ system @ whitening.T == pytest.approx(np.eye(count), abs=1e-3)
+
+
+def test_deflation_moves_the_largest_eigenvalues_among_the_others():
+    random = np.random.default_rng(0)
+    axes = np.linalg.qr(random.normal(size=(80, 80)))[0]
+    system = (axes * np.append(np.geomspace(200, 900, 10), random.uniform(1, 5, 70)) @ axes.T).astype(
+        np.float32
+    )
+    deflation = Deflation(ALONE, random.normal(size=(80, 16)).astype(np.float32))
+    deflation.improve(lambda block: system @ block, np.copy, 4)
+    product = np.hstack([deflation.precondition(np.copy, block.copy()) for block in np.hsplit(system, 5)])
+    eigenvalues = np.linalg.eigvals(product).real
+    assert eigenvalues.min() > 0.9 and eigenvalues.max() < 5.1
 
 
 def test_a_small_exact_solve_is_the_limit_of_the_papers_cells():

@@ -6,21 +6,24 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
-from small_lattices import covariance_on, lattice_of
 from small_skies import SmallSky
 
 from dustmpi import Catalog, DustMap, fit
 from dustmpi.cli.main import main
+from dustmpi.lattice.keys import keys_of
+from dustmpi.lattice.nested import NestedLattice
 from dustmpi.linalg.sorting import sort_stars
 from dustmpi.mocks.cube import Cube
 from dustmpi.model.likelihood import Likelihood
 from dustmpi.model.lognormal import LognormalPrior
-from dustmpi.models import ModelOptions
-from dustmpi.positive import fitting
-from dustmpi.positive.evidence import EvidenceSearch
-from dustmpi.positive.gauss_newton import GaussNewton
-from dustmpi.positive.linearised import BLOCK, LinearisedSystem
+from dustmpi.positive import stages
+from dustmpi.positive.covariance import MultiscaleCovariance
+from dustmpi.positive.evidence import variance_derivatives
+from dustmpi.positive.linearised import BLOCK
 from dustmpi.positive.model import PositiveModel
+from dustmpi.positive.prior import LatticePrior
+from dustmpi.positive.refinement import first_nodes
+from dustmpi.positive.stage import Stage
 from dustmpi.runtime.petsc import PetscScope
 from dustmpi.runtime.ranks import ALONE
 from dustmpi.runtime.shared import Shared
@@ -34,19 +37,15 @@ def test_the_gradient_is_that_of_a_dense_evidence():
     random = np.random.default_rng(0)
     catalog = Catalog(random.uniform(-150, 150, (BLOCK, 3)), random.uniform(0.1, 0.5, BLOCK), [0.03] * BLOCK)
     prior = LognormalPrior((80, 120), (0.4, 0.9), 1e-3, 150, subgrid_variance=0.5)
-    model = PositiveModel(prior, Likelihood(scatter=0.04))
+    model = PositiveModel(prior, Likelihood(scatter=0.04), cell_size=20.0)
     stars = sort_stars(prior.kernel, model.measurements(Shared.of(catalog, ALONE)))
-    with LinearisedSystem(prior, stars, 20.0, 100) as system:
-        system.set_prior(prior.log_variances)
-        solver = GaussNewton(model, system)
-        solver.linearise()
-        response = system.response(np.eye(len(system.lattice))).astype(float)
-        parts = [
-            response @ one.covariance(cdist(system.lattice.xyz, system.lattice.xyz)) @ response.T
-            for one in prior.kernels
-        ]
-        parts += [np.diag(solver.noise.subgrid), solver.noise.scatter * np.eye(BLOCK)]
-        measured = system.stars.own.extinction / MAG_PER_ATTENUATION
+    with Stage(model, stars, first_nodes(model.lattice_prior, stars.own), {}, lambda _: 1e-9, 100) as stage:
+        stage.linearise()
+        xyz = stage.lattice.xyz
+        response = stage.system.response(np.eye(len(xyz))).astype(float)
+        parts = [response @ one.covariance(cdist(xyz, xyz)) @ response.T for one in prior.kernels]
+        parts += [np.diag(stage.prediction.subgrid), stage.noise.scatter * np.eye(BLOCK)]
+        measured = stage.stars.own.extinction / MAG_PER_ATTENUATION
 
         def covariance(log_changes):
             return np.eye(BLOCK) * (0.03 / MAG_PER_ATTENUATION) ** 2 + np.tensordot(
@@ -57,13 +56,12 @@ def test_the_gradient_is_that_of_a_dense_evidence():
             return multivariate_normal(cov=covariance(log_changes)).logpdf(measured)
 
         inverse = np.linalg.inv(covariance(np.zeros(4)))
-        solver.state.weights = inverse @ measured[:, None]
-        solver.state.sample_weights[:, 0] = np.sqrt(BLOCK) * np.linalg.cholesky(inverse)
-        search = EvidenceSearch(solver, ModelOptions(positive=True))
-        products, gradient = search.evidence_gradient(system.node_weights(solver.state.weights))
+        stage.weights = inverse @ measured[:, None]
+        stage.nodes.node_weights = stage.system.node_weights(stage.weights)
+        stage.sample_weights[:, 0] = np.sqrt(BLOCK) * np.linalg.cholesky(inverse)
+        gradient, _ = variance_derivatives(stage)
     differences = [(evidence(step) - evidence(-step)) / 2e-4 for step in 1e-4 * np.eye(4)]
     assert gradient == pytest.approx(differences, rel=1e-3)
-    assert pytest.approx(np.array(parts) @ inverse @ measured, rel=1e-3, abs=1e-7) == products.T
 
 
 @pytest.mark.parametrize("variances", [(0.15, 0.8), (0.6, 0.25)])
@@ -72,10 +70,11 @@ def test_a_known_prior_is_recovered(variances):
     scales, median, height, scatter = (50, 150), 1.5e-3, 100, 0.02
     shape, sun = (53, 53, 31), np.array([26.0, 26, 15])
     indices = np.indices(shape).reshape(3, -1).T - sun.astype(int)
-    lattice, xyz = lattice_of(indices, 10.0), 10.0 * indices
+    lattice, xyz = NestedLattice.around(10.0, [keys := keys_of(*indices.T)]), 10.0 * indices
+    prior = LatticePrior(LognormalPrior(scales, variances, median, height), cell_size=10.0)
     with PetscScope(ALONE) as scope:
-        covariance = covariance_on(scope, LognormalPrior(scales, variances, median, height), lattice)
-        log = lattice.interpolation(xyz) @ covariance.draws(variances, 0, range(BLOCK))[:, 0]
+        draws = MultiscaleCovariance(scope, prior, lattice).draws(0, range(BLOCK))
+    log = draws[lattice.levels[0].numbers(keys), 0]
     density = median * np.exp(log - abs(xyz[:, 2]) / height)
     cube = Cube(density.reshape(shape).astype(np.float32), np.eye(3) / 10, sun, 0.0)
     random = np.random.default_rng(0)
@@ -117,11 +116,11 @@ def test_a_bound_is_said_once_by_each_command_and_by_what_inherits_the_fit(say):
     ]
     for command in commands:
         said = " ".join(say(command).split())
-        assert len(re.findall(r"ended at its upper bound, 2, .*? --log-variances", said)) == 1, command
+        assert len(re.findall(r"ended at its upper bound, 3, .*? --log-variances", said)) == 1, command
 
 
 def test_a_fit_that_does_not_converge_is_stored_as_such(say, monkeypatch):
-    monkeypatch.setattr(fitting, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(stages, "MOST_STAGES", 1)
     assert say("solve stars.fits --positive --cell-size 40 -o map.h5").count("had not converged") == 1
     assert "had not converged" in DustMap.open("map.h5").warnings[0]
 

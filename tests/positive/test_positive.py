@@ -2,7 +2,6 @@
 
 import re
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,13 +9,12 @@ from running import ROOT, dustmpi, launcher, run
 
 from dustmpi import Catalog, DustError, DustMap, fit, solve, validate
 from dustmpi.cli.main import main
-from dustmpi.lattice import fan
 from dustmpi.mocks import Mock, Truth, make_mock
 from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.scores import score_map, score_outliers
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
-from dustmpi.positive import cost, gauss_newton, integrals, posterior, prediction, spacing
+from dustmpi.positive import gauss_newton, outputs
 from dustmpi.runtime import petsc
 from dustmpi.units import MAG_PER_ATTENUATION
 
@@ -84,7 +82,7 @@ def test_the_fields_are_those_of_a_lognormal(dust):
     assert grid["mean"] == pytest.approx(grid["median"] * np.exp(grid["log_std"] ** 2 / 2))
     assert (grid["std"] >= grid["mean"] * grid["log_std"]).all()
     assert grid["std_ratio"] == pytest.approx(grid["log_std"] / np.sqrt(sum(VARIANCES)), rel=1e-3)
-    assert "total_error" not in dust.attrs and "not estimated" in dust.attrs["total_error_note"]
+    assert 0 < dust.attrs["total_error"] < 0.2 and "total_error_note" not in dust.attrs
 
 
 def test_planted_outliers_are_flagged(sky, dust):
@@ -102,9 +100,9 @@ def test_samples_are_positive_and_fit_the_data(sky, dust):
     assert deviations.std() == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("most_nodes", [prediction.MOST_NODES, 1000])
+@pytest.mark.parametrize("most_nodes", [outputs.MOST_VOXELS, 1000])
 def test_extinction_never_falls_and_the_prior_returns_far_away(sky, monkeypatch, most_nodes):
-    monkeypatch.setattr(prediction, "MOST_NODES", most_nodes)  # with few, the far points get a coarse lattice
+    monkeypatch.setattr(outputs, "MOST_VOXELS", most_nodes)  # with few, the far points get a coarse lattice
     directions = np.random.default_rng(0).normal(size=(20, 1, 3)) * [1, 1, 0.2]
     directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
     points = (directions * np.linspace(0, 900, 61)[:, None]).reshape(-1, 3)
@@ -125,32 +123,6 @@ def test_a_star_at_a_clouds_edge_counts_for_less():
     allowed, ignored = (fit(mock.catalog, **options, distance_errors=flag) for flag in (True, False))
     assert allowed.options["subgrid_variance"] < ignored.options["subgrid_variance"] / 3
     assert allowed.options["scatter"] < 0.01
-
-
-@pytest.mark.parametrize("distance_error", [0, 0.05])
-def test_the_fan_gives_the_map_of_the_stored_integrals(sky, monkeypatch, distance_error):
-    stars = sky.catalog.select(np.flatnonzero(sky.truth.outlier_extinction == 0)[:300])
-    stars = replace(stars, distance_error=distance_error * stars.distance)
-    stored = solve(stars, **GIVEN)
-    monkeypatch.setattr(fan, "_FEWEST_ENTRIES", 0)
-    for name in "_ENTRIES_PER_FAN_POINT", "_ENTRIES_PER_END":
-        monkeypatch.setattr(integrals, name, 0)
-    monkeypatch.delattr(integrals, "StoredIntegrals")
-    assert distance_in_sigma(stored, solve(stars, **GIVEN)) < 0.1
-
-
-def test_the_fit_refines_a_lattice_that_misses_much_of_the_dust(sky, monkeypatch):
-    monkeypatch.setattr(spacing, "_CHEAP_NODES", 0)
-    monkeypatch.setattr(spacing, "_NODES_PER_ROOT_STAR", 15)
-    xyz = sky.catalog.xyz
-    default = spacing.LatticeChoice(xyz, len(xyz)).default_scales(None)[0]
-    smooth = replace(
-        sky.catalog, extinction=np.random.default_rng(0).normal(2e-3 * sky.catalog.distance, 0.04)
-    )
-    assert fit(smooth, positive=True, threads=1).options["scales"][0] == default
-    assert fit(sky.catalog, positive=True, threads=1).options["scales"][0] == pytest.approx(
-        default / 1.6, rel=0.03
-    )
 
 
 def test_three_ranks_give_the_same_map(dust, folder):
@@ -225,14 +197,14 @@ def test_a_job_array_of_subdomains_gives_nearly_the_same_map(dust, folder):
 
 
 def test_an_interrupted_solve_resumes_at_its_last_stage(dust, folder, monkeypatch, capsys):
-    def interrupt(self):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
     words = ["solve", "stars.fits", "-o", "map.h5", *FLAGS]
     with monkeypatch.context() as patch:
-        patch.setattr(posterior.PositivePosterior, "_converge", interrupt)
+        patch.setattr(gauss_newton, "converge", interrupt)
         assert main(words) == 130
-    assert main(words) == 0 and "resuming after 2 of the 3 stages" in capsys.readouterr().err
+    assert main(words) == 0 and "resuming a positive solve" in capsys.readouterr().err
     assert distance_in_sigma(dust, DustMap.open("map.h5")) < 0.02
     assert main(["score", "map.h5", "stars.truth.h5", "-o", "score.png"]) == 0
     assert "Flagged as outliers" in capsys.readouterr().out
@@ -283,23 +255,3 @@ def test_steps_that_do_not_converge_and_a_missing_petsc_are_errors(sky, monkeypa
     monkeypatch.setattr(petsc, "installed", lambda: False)
     with pytest.raises(DustError, match=r"--positive needs PETSc.*make setup"):
         solve(few, positive=True)
-
-
-def test_the_plan_counts_the_nodes_between_wide_voxels(sky, monkeypatch):
-    """They can take most of a run's memory, and the job's request for memory comes from the plan."""
-    planned, evaluated = [], []
-    estimate, on_nodes = cost.evaluated_nodes, prediction.Predictor._on_nodes
-
-    def noting_estimate(*counts):
-        planned.append(estimate(*counts))
-        return planned[-1]
-
-    def noting_nodes(predictor, scope, nodes, *rest):
-        evaluated.append(len(nodes))
-        return on_nodes(predictor, scope, nodes, *rest)
-
-    monkeypatch.setattr(cost, "evaluated_nodes", noting_estimate)
-    monkeypatch.setattr(prediction.Predictor, "_on_nodes", noting_nodes)
-    with solve(sky.catalog.select(slice(200)), voxel=40, bounds=[-400, 400] * 3, **GIVEN) as dust:
-        assert max(evaluated) > 4 * dust["grid/mean"].size
-    assert planned == [pytest.approx(max(evaluated), rel=0.3)]

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.table import Table
+from running import shared_file
 from small_skies import SmallSky, extinction_z_rms
 
-from dustmpi import solve
+from dustmpi import Catalog, solve
 from dustmpi.maps import footprint
 from dustmpi.units import MAG_PER_ATTENUATION
 
@@ -82,3 +84,34 @@ def test_a_box_away_from_the_sun_answers_at_its_voxels_with_what_it_stores():
     assert dust.query_xyz(centres, integrated=True) == pytest.approx(stored, rel=1e-4)
     true = MAG_PER_ATTENUATION * mock.truth.attenuation(centres.reshape(-1, 3))
     assert np.median(np.abs(stored.ravel() / true - 1)) < 0.1
+
+
+def case(name):
+    """The map of one of the shared skies, and at its points: the truth, the extinction and its error."""
+    dust = mapped(Catalog.read(shared_file(f"cases/skies/{name}.csv")))
+    points = Table.read(shared_file(f"cases/skies/{name}.pts.csv"))
+    found = (dust.query_xyz(points, mode, integrated=True) for mode in ("mean", "std"))
+    return dust, points, np.array(points["trueA"]), *found
+
+
+def test_one_distant_star_does_not_coarsen_the_map():
+    _, _, true, mean, _ = case("kpc50")
+    assert np.mean(abs(mean - true)) < 0.01
+
+
+def test_a_disc_that_is_thinner_than_the_cells_is_unbiased():
+    _, _, true, mean, std = case("galaxy")
+    assert (
+        np.mean(mean / true) == pytest.approx(1, abs=0.03) and np.mean(abs(mean - true) < 1.96 * std) >= 0.9
+    )
+
+
+@pytest.mark.parametrize("name", ["core", "wall", "one_distance"])
+def test_dust_that_the_stars_cannot_place_is_within_its_errors_or_flagged(name):
+    dust, points, true, mean, std = case(name)
+    is_flagged = (dust.query_xyz(points, "trusted") == 0) & (name != "one_distance")
+    assert ((abs(mean - true) < 3 * std) | is_flagged).all()
+
+
+def test_large_distance_errors_get_a_warning_that_names_the_cut():
+    assert any("--max-distance-error" in warning for warning in case("derr30")[0].warnings)
