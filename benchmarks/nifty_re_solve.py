@@ -30,7 +30,7 @@ def interpolator(xyz, nside, radii):
 
 
 def model(problem, nside, shells):
-    """The density and the attenuation on the sky grid, as functions of NIFTy's parameters; and their radii."""
+    """The density and the attenuation on the sky grid, as functions of the parameters; and their radii."""
 
     def covariance(first, second):
         gap = jnp.linalg.norm(first - second, axis=0)

@@ -14,6 +14,7 @@ from dustmpi.units import Array
 _FEWEST_MEASURED = 4  # independent numbers: a level, and a slope along each axis
 _TOLERATED_SHIFT = 2.0  # σ of the extinction, in the quarter of the map where that is least
 _TOLERATED_DISTANCE_ERROR = 0.15  # of the distance
+_TOLERATED_CROWDS = 0.005  # of the stars
 _SAMPLE = 2000
 
 
@@ -27,7 +28,8 @@ def plan_warnings(attrs: Mapping[str, Any]) -> list[str]:
     if (threshold := attrs.get("refinement_threshold") or 1) > 1:
         warnings.append(
             f"the memory limits the refinement: cells are split where the stars give a χ² of {threshold:g}, "
-            "in place of 1. For a finer map, use more --memory, more hosts or more --subdomains."
+            "in place of 1. Clouds are blurred, and their errors may be too small. For a finer map, use more "
+            "--memory, more hosts or more --subdomains."
         )
     if (error := attrs.get("relative_distance_error") or 0) > _TOLERATED_DISTANCE_ERROR:
         warnings.append(
@@ -67,6 +69,16 @@ class Caveats:
             f"the data barely inform this map: stars with errors of {math.sqrt(np.median(noise)):.2g} mag "
             "show at most how much dust there is, and not where. Its structure is the prior's. Use more "
             "stars or more precise ones; or, if you gave the prior, let it be fitted."
+        )
+
+    @cached_property
+    def crowded_outliers(self) -> str:
+        if "trust" not in self._file or (share := self._file["trust"].attrs["crowded"]) < _TOLERATED_CROWDS:
+            return ""
+        return (
+            f"{share:.1%} of the stars were taken for outliers, but lie close together on the sky. They may "
+            "be behind dust that the map lacks or has misplaced. Heed the column dust_trusted of a query; "
+            "or, if all the stars are sound, solve with --noise gaussian."
         )
 
     @cached_property

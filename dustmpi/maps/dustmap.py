@@ -131,7 +131,8 @@ class DustMap:
     @property
     def warnings(self) -> list[str]:
         """Why the map as a whole may mislead, and what to do. The first query logs them."""
-        found = *input_warnings(self.attrs), self.caveats.barely_informed, self.caveats.unknown_zero_point
+        caveats = self.caveats.barely_informed, self.caveats.crowded_outliers, self.caveats.unknown_zero_point
+        found = *input_warnings(self.attrs), *caveats
         return [warning for warning in found if warning]
 
     def log_warnings(self) -> None:

@@ -12,7 +12,7 @@ from dustmpi.units import Array, distance_of
 MOST_STARS = 500_000  # of a larger catalogue, an even selection is used
 _NEIGHBOURS = 32  # the stars nearest to a direction, which speak for it
 _BEHIND = 2  # of them, that lie at the trusted distance or beyond
-_STARS_PER_PIXEL = 8  # at least, in the median
+_STARS_PER_PIXEL = 3  # at least, in the median: a pixel must lie well within the circle of its neighbours
 _FINEST_NSIDE = 2**15
 _BY_CHANCE = 3e-3  # Outliers that crowd together more rarely than this show dust that the map has missed.
 
@@ -22,10 +22,11 @@ class Trust:
     nside: int
     pixels: Array  # NESTED, Galactic and ascending. The others have no star near, and are not trusted at all
     distances: Array  # pc
+    crowded: float  # the share of the stars that are outliers among others
 
     @classmethod
     def read(cls, group: h5py.Group) -> Self:
-        return cls(int(group.attrs["nside"]), group["pixel"][:], group["distance"][:])
+        return cls(int(group.attrs["nside"]), group["pixel"][:], group["distance"][:], group.attrs["crowded"])
 
     @classmethod
     def of(cls, xyz: Array, is_outlier: Array) -> Self:
@@ -35,20 +36,18 @@ class Trust:
 
         nside, pixels = _pixels_with_stars(xyz)
         distance, count = distance_of(xyz), min(_NEIGHBOURS, len(xyz))
-        tree, centres = (
-            KDTree(xyz / distance[:, None], balanced_tree=False),
-            healpix.pixel_directions(nside, pixels),
-        )
-        near = tree.query(centres, range(1, count + 1))[1]
+        tree = KDTree(xyz / distance[:, None], balanced_tree=False)
+        near = tree.query(healpix.pixel_directions(nside, pixels), range(1, count + 1))[1]
         of_inliers = np.where(is_outlier[near], 0, distance[near])
         trusted = np.sort(of_inliers, axis=1)[:, -min(_BEHIND, count)]
 
+        others = is_outlier[tree.query(tree.data[is_outlier], range(1, count + 1))[1]].sum(axis=1) - 1
+        in_crowd = is_outlier.copy()
+        in_crowd[is_outlier] = (others > 0) & (pdtrc(others - 1, count * is_outlier.mean()) < _BY_CHANCE)
         # The dust that a crowd of outliers shows may lie anywhere beyond the last star in front of them.
-        crowd = is_outlier[near].sum(axis=1)
-        contested = (crowd > 1) & (pdtrc(np.maximum(crowd - 1, 0), count * is_outlier.mean()) < _BY_CHANCE)
-        first_outlier = np.where(is_outlier[near], distance[near], np.inf).min(axis=1, keepdims=True)
-        in_front = np.where(of_inliers < first_outlier, of_inliers, 0).max(axis=1)
-        return cls(nside, pixels, np.where(contested, in_front, trusted))
+        first = np.where(in_crowd[near], distance[near], np.inf).min(axis=1, keepdims=True)
+        in_front = np.where(of_inliers < first, of_inliers, 0).max(axis=1)
+        return cls(nside, pixels, np.minimum(in_front, trusted), float(in_crowd.mean()))
 
     def toward(self, xyz: Array) -> Array:
         """The trusted distance in the directions of (M, 3) positions."""

@@ -80,7 +80,7 @@ class MapWriter:
     def add_trust(self, trust: Trust) -> None:
         self._add("trust/pixel", trust.pixels, "")
         self._add("trust/distance", trust.distances, "pc")
-        self._file["trust"].attrs["nside"] = trust.nside
+        self._file["trust"].attrs.update(nside=trust.nside, crowded=trust.crowded)
 
     def write(self, group: str, region: tuple[slice, ...], values: Mapping[str, Array]) -> None:
         """Store fields, named as in `FIELD_UNITS`, in a region of one of the groups in `GROUP_AXES`."""

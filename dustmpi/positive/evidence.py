@@ -20,16 +20,13 @@ from dustmpi.positive.model import PositiveModel, PositiveOptions
 from dustmpi.positive.stage import Stage
 from dustmpi.units import Array
 
-# Weak priors keep what the data cannot tell at a usual value. Each has a centre and a spread.
-_LOG_VARIANCE = (
-    1.0,
-    0.5,
-)  # of the longest scale. The spread is in ln, as for the next three
+# Weak priors keep what the data cannot tell at a usual value. Each has a centre, and a spread in ln.
+_LOG_VARIANCE = 1.0, 0.5  # of the longest scale
 _SLOPE = 2 / 3  # of θ against λ, as in Kolmogorov's turbulence
 _SUBGRID_VARIANCE = 0.05, 1.5
 _MEDIAN_DENSITY = 2e-4, 2.0  # pc⁻¹; clumped dust of this median dims by about 1 mag per kpc
 _SCATTER_SPREAD = 5.0  # about the first scatter
-_INVERSE_HEIGHT = 1 / 150, 1 / 200  # pc⁻¹
+_SCALE_HEIGHT = 150.0, 0.8  # pc
 
 # Where the stars do not resolve a scale, the linearised problem takes the variance of ρ / d, which is
 # exp(θ) − 1, for θ itself. Beyond this it runs away.
@@ -48,7 +45,7 @@ _LARGEST_TREND = 1.5  # likewise of the ln of the median, in the plane and at th
 def first_prior(given: PositiveOptions, scales: tuple[float, ...]) -> LognormalPrior:
     """What is given, and the centres of the weak priors for the rest."""
     variances = given.log_variances or _usual_variances(scales)
-    trend = given.median_density or _MEDIAN_DENSITY[0], given.scale_height or 1 / _INVERSE_HEIGHT[0]
+    trend = given.median_density or _MEDIAN_DENSITY[0], given.scale_height or _SCALE_HEIGHT[0]
     subgrid = _SUBGRID_VARIANCE[0] if given.subgrid_variance is None else given.subgrid_variance
     return LognormalPrior(scales, variances, *trend, given.alpha or LognormalPrior.alpha, subgrid)
 
@@ -127,12 +124,12 @@ class EvidenceSearch:
         free = np.array([self.given.median_density is None, self.given.scale_height is None])
         if not free.any():
             return prior
-        now = np.array([math.log(prior.median_density), 1 / prior.scale_height])
-        centres = np.array([math.log(_MEDIAN_DENSITY[0]), _INVERSE_HEIGHT[0]])
-        spreads, step = np.array([_MEDIAN_DENSITY[1], _INVERSE_HEIGHT[1]]), np.zeros(2)
-        most = _LARGEST_TREND * np.array([1, max(now[1], _INVERSE_HEIGHT[0] / 4)])
-        least = np.array([-most[0], max(1 / GREATEST_HEIGHT - now[1], -most[1])])
-        gradient = gradient * spreads - (now - centres) / spreads
+        inverse, step = 1 / prior.scale_height, np.zeros(2)
+        offsets = np.log([prior.median_density / _MEDIAN_DENSITY[0], inverse * _SCALE_HEIGHT[0]])
+        log_spreads = np.array([_MEDIAN_DENSITY[1], _SCALE_HEIGHT[1]])
+        spreads, most = log_spreads * [1, inverse], _LARGEST_TREND * np.array([1, inverse])
+        least = np.array([-most[0], max(1 / GREATEST_HEIGHT - inverse, -_LARGEST_FALL * inverse)])
+        gradient = gradient * spreads - offsets / log_spreads
         information = information * np.outer(spreads, spreads) + np.eye(2)
         bounds = (least / spreads)[free], (most / spreads)[free]
         step[free] = (

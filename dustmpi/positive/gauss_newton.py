@@ -45,7 +45,7 @@ def temper(stage: Stage, fitted: CommonOptions | None = None) -> Array:
     and the outliers that those leave open are fitted at each step. Collective, as are the others here.
     """
     measured = stage.model.likelihood.residual(stage.stars.own, 0.0)
-    gaps = gaps_from_neighbours(stage.model.prior.kernel, stage.stars, measured)
+    gaps = stage.verdicts.gap = gaps_from_neighbours(stage.model.prior.kernel, stage.stars, measured)
     inflation = 3 * steady(stage.stars.mean(stage.residual**2 / stage.noise.total))
     while inflation > 1:
         advance(stage, 1, gaps, inflation, fitted)
@@ -118,7 +118,8 @@ def converge(stage: Stage, tolerance: float) -> float:
     raise DustError(
         f"the positive model did not converge: after {_MOST_STEPS} steps the map is still off by "
         f"{2 * size:.2g} σ, against --tolerance {tolerance:g}. Let the model be fitted, keep "
-        "--noise robust, add an error floor such as --scatter 0.02, or raise --tolerance."
+        "--noise robust, lower any --log-variances, add an error floor such as --scatter 0.02, or raise "
+        "--tolerance."
     )
 
 

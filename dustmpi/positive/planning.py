@@ -31,6 +31,7 @@ from dustmpi.units import Array, distance_of
 _CHECKS = 512  # stars, which measure what the grids' interpolation costs
 _SAVED_PER_STAR, _SAVED_PER_NODE = 12, 40  # numbers of 8 bytes
 _MOST_POWER = 40
+_USUAL_TARGETS = 300_000
 _SPARE = 0.1  # of the memory, since the nodes are counted only roughly until the threshold is chosen
 
 
@@ -181,7 +182,7 @@ def _affordable_threshold(
     for power in range(_MOST_POWER):
         threshold = round(2 ** (power / 2), 2)
         sizes = (census.size(region, threshold) for region in regions)
-        costs = (size.cost(0, size.nodes, contents.samples) for size in sizes)
+        costs = (size.cost(_USUAL_TARGETS / len(regions), size.nodes, contents.samples) for size in sizes)
         if all(spare_bytes(cost, regions[0].total, machine) >= _SPARE * machine.memory for cost in costs):
             break
     return threshold

@@ -147,7 +147,7 @@ class Stage(ExitStack):
             sampled_density=density_of(log_density),
         )
         self.verdicts = StarState(
-            np.zeros(len(stars)), np.zeros(len(stars)), np.full(len(stars), _FIRST_UNCERTAINTY)
+            *(np.full(len(stars), each) for each in (0.0, 0.0, _FIRST_UNCERTAINTY, np.inf))
         )
         if not start:  # the stars answer only to dust that they can see, so it starts as much as they allow
             measured = self.model.likelihood.residual(stars, 0.0)

@@ -33,6 +33,8 @@ MOST_STAGES = 12
 _SHARE, _CHEAP_SPLITS = 0.25, 2000  # A stage makes that share of the last one's splits, or up to so many.
 _STARS_PER_THRESHOLD = 10_000  # where every touched node exists, and the threshold only merges stars
 _LEAST_SHARE = 0.05  # of the splits, for which a level is added
+# Stars that agree are behind a cloud that a finer level may yet make. But common outliers agree by chance.
+_RARE_OUTLIERS = 0.1
 _GROWTH = 1.25  # of the splits in a stage, below which the lattices have settled
 
 
@@ -66,7 +68,9 @@ class Stages:
         given, team, (wanted, threshold) = self.search.given, stars.team, self._next_nodes(stars, task)
         lost = most_lost(len(stars), threshold)
         with Stage(self.model, stars, wanted, self.records, lambda _: lost, task.max_iterations) as stage:
-            gaps = math.inf if self.records else gauss_newton.temper(stage, given)
+            gaps: Array | float = stage.verdicts.gap if self.records else gauss_newton.temper(stage, given)
+            if self.records and self.model.outliers.fraction > _RARE_OUTLIERS:
+                gaps = math.inf
             gauss_newton.advance(stage, 1 if self.records else 2, gaps)
             VarianceEstimator(stage).update(blocks=1)
             gauss_newton.advance(stage, 1, gaps)

@@ -36,6 +36,7 @@ class StarState:
     outlier_probability: Array
     outlier_change: Array  # the last change of that
     uncertainty: Array  # the variance of a prediction made without the star, over its noise
+    gap: Array  # of its attenuation from its neighbours', once the first steps have measured that
 
 
 def records_of(**columns: Array) -> Array:

@@ -1,6 +1,7 @@
 """The positive fit: its gradient, a known prior, what it says at its bounds, and the files that save it."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -30,6 +31,8 @@ from dustmpi.runtime.shared import Shared
 from dustmpi.units import MAG_PER_ATTENUATION
 
 pytest.importorskip("petsc4py")
+
+SKY = SmallSky("pole", "thick", clouds=3, error=0.05, seed=9)
 
 
 def test_the_gradient_is_that_of_a_dense_evidence():
@@ -96,7 +99,7 @@ def test_a_known_prior_is_recovered(variances):
 def say(tmp_path, monkeypatch, capsys):
     """Run a command beside stars.fits, which has a thick cloud in thin dust, and give all that it said."""
     monkeypatch.chdir(tmp_path)
-    SmallSky("pole", "thick", clouds=3, error=0.05, seed=9).mock().catalog.write("stars.fits")
+    SKY.mock().catalog.write("stars.fits")
 
     def run(command, status=0):
         capsys.readouterr()
@@ -107,6 +110,7 @@ def say(tmp_path, monkeypatch, capsys):
 
 
 def test_a_bound_is_said_once_by_each_command_and_by_what_inherits_the_fit(say):
+    replace(SKY, seed=8).mock().catalog.write("stars.fits", overwrite=True)
     commands = [
         "solve stars.fits --positive --cell-size 40 -o map.h5",
         "info map.h5",

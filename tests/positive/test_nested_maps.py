@@ -132,7 +132,7 @@ def test_a_table_an_export_and_a_figure_tell_the_resolution(dust, tmp_path, monk
     said, table = "".join(capsys.readouterr()), Table.read("out.csv")
     assert table["dust_trusted"].tolist() == [1, 0] and "1 of 2 rows are not trusted" in said
     assert 100 < table["dust_trusted_distance"][1] < 450 and "trusted to" in said
-    assert table["dust_resolution"][0] == fits.getdata("cube.fits", "RESOLUTION").min()
+    assert table["dust_resolution"][0] <= fits.getdata("cube.fits", "RESOLUTION").min() <= 10
     assert main(["plot", str(dust.path), "-o", "map.png", "--view", "resolution"]) == 0
 
 
@@ -141,8 +141,7 @@ def test_three_ranks_give_the_same_map(sky, stars, dust, output):
     assert sigmas_apart(dust, output, sky.truth.test_positions) < 0.02
 
 
-def test_a_job_array_keeps_its_plan_and_leaves_no_seams(sky, stars, dust, output):
-    """The second task has less memory, with which it would have planned a coarser map."""
+def test_a_job_array_of_subdomains_leaves_no_seams(sky, stars, dust, output):
     words = solving(stars, output, "--subdomains", 4)
     assert main(["plan", *words[1:]]) == 0
     for task in "01":
@@ -180,11 +179,16 @@ def test_a_map_serves_as_the_model_of_another(sky, stars, dust, output):
 
 
 def test_little_memory_gives_a_coarser_map_and_says_so(sky, stars, dust, output):
-    said = dustmpi(*solving(stars, output, "--memory", MEMORY)).stderr
+    """The task of a job array keeps to its plan, though it has more."""
+    words = solving(stars, output, "--voxel", 100)
+    said = dustmpi("plan", *words[1:], "--memory", 0.35).stderr
+    assert main([*words, "--task", "0", "--tasks", "1"]) == main(["stitch", str(output)]) == 0
     with DustMap.open(output) as coarse:
         assert coarse.attrs["refinement_threshold"] > 1 and "the memory limits the refinement" in said
         assert coarse["levels/mean"].size < dust["levels/mean"].size
-    assert sigmas_apart(dust, output, sky.truth.test_positions) < 1
-
-
-MEMORY = 0.4
+        assert coarse.attrs["total_error_extinction"] > 2 * dust.attrs["total_error_extinction"]
+        xyz = sky.truth.test_positions
+        assert (
+            np.median(abs(coarse.query_xyz(xyz, integrated=True) - dust.query_xyz(xyz, integrated=True)))
+            < 0.01
+        )

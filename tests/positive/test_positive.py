@@ -14,7 +14,7 @@ from dustmpi.mocks.cube import Cube
 from dustmpi.mocks.scores import score_map, score_outliers
 from dustmpi.model.draws import Draw
 from dustmpi.model.kernel import Kernel
-from dustmpi.positive import gauss_newton, outputs
+from dustmpi.positive import gauss_newton, outputs, posterior
 from dustmpi.runtime import petsc
 from dustmpi.units import MAG_PER_ATTENUATION
 
@@ -202,7 +202,7 @@ def test_an_interrupted_solve_resumes_at_its_last_stage(dust, folder, monkeypatc
 
     words = ["solve", "stars.fits", "-o", "map.h5", *FLAGS]
     with monkeypatch.context() as patch:
-        patch.setattr(gauss_newton, "converge", interrupt)
+        patch.setattr(posterior, "zero_point", interrupt)
         assert main(words) == 130
     assert main(words) == 0 and "resuming a positive solve" in capsys.readouterr().err
     assert distance_in_sigma(dust, DustMap.open("map.h5")) < 0.02

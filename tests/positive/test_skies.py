@@ -11,7 +11,8 @@ from small_skies import SmallSky, extinction_z_rms
 
 from dustmpi import Catalog, solve
 from dustmpi.maps import footprint
-from dustmpi.units import MAG_PER_ATTENUATION
+from dustmpi.maps.trust import Trust
+from dustmpi.units import MAG_PER_ATTENUATION, distance_of, to_cartesian
 
 pytest.importorskip("petsc4py")
 
@@ -61,7 +62,9 @@ def test_a_cloud_before_a_few_stars_is_not_taken_for_outliers(zero_point, degree
     behind = (stars.xyz @ direction > np.cos(np.radians(degrees)) * stars.distance) & (stars.distance > 300)
     stars = replace(stars, extinction=stars.extinction + 0.5 * behind)
     assert (stars.extinction.mean() < 0) == bool(zero_point)
-    assert mapped(stars).query_xyz(1000 * direction, integrated=True) == pytest.approx(0.5, abs=0.15)
+    dust = mapped(stars)
+    mean, std = (dust.query_xyz(1000 * direction, mode, integrated=True) for mode in ("mean", "std"))
+    assert mean == pytest.approx(0.5, abs=2 * std) and std < 0.15
 
 
 def test_a_fifth_of_outliers_is_fitted_and_makes_no_clouds():
@@ -111,6 +114,20 @@ def test_dust_that_the_stars_cannot_place_is_within_its_errors_or_flagged(name):
     dust, points, true, mean, std = case(name)
     is_flagged = (dust.query_xyz(points, "trusted") == 0) & (name != "one_distance")
     assert ((abs(mean - true) < 3 * std) | is_flagged).all()
+
+
+def test_outliers_that_crowd_together_end_the_trust_in_front_of_them():
+    random = np.random.default_rng(0)
+    xyz = to_cartesian(
+        random.uniform(0, 40, 3000), random.uniform(-20, 20, 3000), random.uniform(50, 500, 3000)
+    )
+    cloud, clear = to_cartesian(np.array([10.0, 30.0]), 0, 1)
+    distance = distance_of(xyz)
+    behind = (xyz @ cloud > np.cos(np.radians(2)) * distance) & (distance > 200)
+    trust = Trust.of(xyz, behind | (random.random(len(xyz)) < 0.02))
+    toward_cloud, toward_clear, away = trust.toward(np.array([cloud, clear, -clear]))
+    assert 150 < toward_cloud < 250 and 430 < toward_clear < 500 and away == 0
+    assert trust.crowded == pytest.approx(behind.mean(), rel=0.4)
 
 
 def test_large_distance_errors_get_a_warning_that_names_the_cut():

@@ -3,22 +3,21 @@
 The samples that every rank may hold are made smaller, so that such a catalogue is large beside them.
 """
 
-import sys
-
 from dustmpi import bayes, fitting, held_out, rejection
 from dustmpi.cli.main import main
 from dustmpi.gaussian import reference
 from dustmpi.gaussian.iterative import solver
-from dustmpi.lattice.lattice import Lattice
+from dustmpi.lattice.nested import NestedLattice
 from dustmpi.planning import survey
-from dustmpi.positive import integrals
+from dustmpi.positive import gauss_newton, stage
 from dustmpi.runtime import shared
 from dustmpi.runtime.ranks import Team
 
 for module in survey, bayes, fitting, held_out, rejection:
     module.MOST_SURVEYED = 500
-reference._MOST_STARS = integrals._SAMPLE = solver._PROBED = shared._ROWS_AT_ONCE = held_out.SAMPLED = 500
-gather, concatenate, unite = shared.Shared.whole, Team.concatenate, Lattice.united
+reference._MOST_STARS = solver._PROBED = shared._ROWS_AT_ONCE = held_out.SAMPLED = 500
+gauss_newton._MOST_REFITTED = stage._LANDMARKS = 500
+gather, concatenate, nest = shared.Shared.whole, Team.concatenate, NestedLattice.__init__
 forbidden = set()  # the lengths of the positive model's lattices
 
 
@@ -27,11 +26,10 @@ def whole(self):
     return gather(self)
 
 
-def united(self, team):
-    lattice = unite(self, team)
-    if "--positive" in sys.argv and team.size > 1 and len(lattice) > 1000:
-        forbidden.add(len(lattice))
-    return lattice
+def nested(self, levels):
+    nest(self, levels)
+    if self.team.size > 1 and len(self) > 1000:
+        forbidden.add(len(self))
 
 
 def concatenated(self, rows):
@@ -40,5 +38,5 @@ def concatenated(self, rows):
     return joined
 
 
-shared.Shared.whole, Team.concatenate, Lattice.united = whole, concatenated, united
+shared.Shared.whole, Team.concatenate, NestedLattice.__init__ = whole, concatenated, nested
 raise SystemExit(main())
