@@ -33,6 +33,7 @@ _SAVED_PER_STAR, _SAVED_PER_NODE = 12, 40  # numbers of 8 bytes
 _MOST_POWER = 40
 _USUAL_TARGETS = 300_000
 _SPARE = 0.1  # of the memory, since the nodes are counted only roughly until the threshold is chosen
+_NEGLIGIBLE = 0.03  # Lattices that take only this much of it are not made coarser still.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,7 +144,7 @@ def plan(
         wanted = refinement.refined(prior, start[NODES], threshold)
     solved = NestedLattice.around(prior.spacing, wanted, team)
     lattice = solved.with_nodes(covering_nodes(prior, targets, box)).whole()
-    if count == 1:
+    if count == 1 and threshold == 1:  # otherwise the count that chose the threshold stands
         sizes = [replace(sizes[0], nodes=len(solved))]
 
     subdomains = []
@@ -179,10 +180,13 @@ def _affordable_threshold(
     census: Census, regions: list[PaddedCore], contents: OutputOptions, machine: Machine
 ) -> float:
     """1, or else the least power of √2 at which each subdomain fits in the memory of all the ranks."""
-    for power in range(_MOST_POWER):
-        threshold = round(2 ** (power / 2), 2)
+
+    def spare(threshold: float) -> float:
+        """A share of the memory."""
         sizes = (census.size(region, threshold) for region in regions)
         costs = (size.cost(_USUAL_TARGETS / len(regions), size.nodes, contents.samples) for size in sizes)
-        if all(spare_bytes(cost, regions[0].total, machine) >= _SPARE * machine.memory for cost in costs):
-            break
-    return threshold
+        return min(spare_bytes(cost, regions[0].total, machine) for cost in costs) / machine.memory
+
+    thresholds = [round(2 ** (power / 2), 2) for power in range(_MOST_POWER)]
+    wanted = min(_SPARE, spare(thresholds[-1]) - _NEGLIGIBLE)
+    return next(threshold for threshold in thresholds if spare(threshold) >= wanted)

@@ -22,8 +22,8 @@ from dustmpi.positive.subdomains import PaddedCore, Padding
 from dustmpi.runtime import Shared, progress
 from dustmpi.units import Array, distance_of
 
-FINER = 8.0  # by this, the threshold is divided
-_COARSER = 4096.0  # and on that, outside the cones
+FINER = 8.0  # The threshold in the cones is 1 over this, even where memory has raised the map's.
+_COARSER = 512.0  # the factor on the map's, outside them
 _CONES = 3
 _CHECKS = 64  # in each
 _STARS = 4.0  # in each, over √N: cells shrink as N^−¼, and the angle that pads them too
@@ -64,11 +64,11 @@ class References:
         work: Workload,
     ) -> dict[str, Any]:
         """What the checks should hold, as run/total_error.py takes it. Collective."""
-        prior = model.lattice_prior
-        region = PaddedCore(self.gap, Padding(prior.spacing, 0.0), self.stars, len(stars), _COARSER)
+        prior, coarser = model.lattice_prior, _COARSER * threshold * FINER
+        region = PaddedCore(self.gap, Padding(prior.spacing, 0.0), self.stars, len(stars), coarser)
         with progress.stage("reference solves", whole=True):
             members = sort_stars(model.sorting_kernel(stars), stars.keep(region.members(stars.own)))
-            with region.stage(model, members, start, threshold / FINER, work.max_iterations) as stage:
+            with region.stage(model, members, start, 1 / FINER, work.max_iterations) as stage:
                 settle(stage, has_start=bool(start))
                 gauss_newton.converge(stage, max(work.tolerance, _TOLERANCE))
                 solution = Solution(node_records(stage.lattice, **vars(stage.nodes)), error_records(stage))

@@ -14,7 +14,7 @@ from dustmpi.cli.main import main
 from dustmpi.domain.cone import recorded_cores
 from dustmpi.mocks import Mock, Truth
 from dustmpi.mocks.truth import Clumps, Disk
-from dustmpi.positive import stages
+from dustmpi.positive import cost, stages
 from dustmpi.units import MAG_PER_ATTENUATION, distance_of
 
 pytest.importorskip("petsc4py")
@@ -178,13 +178,17 @@ def test_a_map_serves_as_the_model_of_another(sky, stars, dust, output):
     assert sigmas_apart(dust, output, sky.truth.test_positions) < 0.3
 
 
-def test_little_memory_gives_a_coarser_map_and_says_so(sky, stars, dust, output):
+def test_little_memory_gives_a_coarser_map_and_says_so(sky, stars, dust, output, monkeypatch, capsys):
     """The task of a job array keeps to its plan, though it has more."""
     words = solving(stars, output, "--voxel", 100)
-    said = dustmpi("plan", *words[1:], "--memory", 0.35).stderr
-    assert main([*words, "--task", "0", "--tasks", "1"]) == main(["stitch", str(output)]) == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(cost, "_NODE_BYTES", 3e5)  # so that these few nodes count
+        assert main(["plan", *words[1:], "--memory", "3"]) == 0
+        assert "the memory limits the refinement" in capsys.readouterr().err
+        assert main([*words, "--task", "0", "--tasks", "1", "--memory", "30"]) == 0
+    assert main(["stitch", str(output)]) == 0
     with DustMap.open(output) as coarse:
-        assert coarse.attrs["refinement_threshold"] > 1 and "the memory limits the refinement" in said
+        assert coarse.attrs["refinement_threshold"] > 1
         assert coarse["levels/mean"].size < dust["levels/mean"].size
         assert coarse.attrs["total_error_extinction"] > 2 * dust.attrs["total_error_extinction"]
         xyz = sky.truth.test_positions

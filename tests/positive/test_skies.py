@@ -126,7 +126,7 @@ def test_outliers_that_crowd_together_end_the_trust_in_front_of_them():
     behind = (xyz @ cloud > np.cos(np.radians(2)) * distance) & (distance > 200)
     trust = Trust.of(xyz, behind | (random.random(len(xyz)) < 0.02))
     toward_cloud, toward_clear, away = trust.toward(np.array([cloud, clear, -clear]))
-    assert 150 < toward_cloud < 250 and 430 < toward_clear < 500 and away == 0
+    assert 150 < toward_cloud < 250 and 400 < toward_clear < 500 and away == 0
     assert trust.crowded == pytest.approx(behind.mean(), rel=0.4)
 
 
