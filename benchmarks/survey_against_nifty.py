@@ -22,19 +22,10 @@ from dustmpi.units import MAG_PER_ATTENUATION, distance_of
 PATIENCE = 10
 # `pairs` are those of mirrored samples in each round, with the last for all later ones; none finds the mode.
 # A round takes so many Newton `steps` of so many `iterations`, and each sample takes those of `sampling`.
-USUAL = {
-    "nside": 32,
-    "shells": 64,
-    "missed": 0.05,
-    "steps": 5,
-    "iterations": 30,
-    "sampling": 50,
-    "map": "smap",
-}
+USUAL = {"missed": 0.05, "steps": 3, "sampling": 100, "map": "smap"}
 SETTINGS = {
-    "mode": USUAL | {"pairs": [0]},
-    "mgvi": USUAL | {"pairs": [0, 0, 1]},
-    "fine": USUAL | {"pairs": [0], "nside": 64},
+    "fine": USUAL | {"nside": 32, "shells": 64, "iterations": 150, "pairs": [0]},
+    "coarse": USUAL | {"nside": 16, "shells": 48, "iterations": 300, "pairs": [0] * 6 + [1]},
 }
 
 
