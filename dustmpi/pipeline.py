@@ -33,7 +33,7 @@ def run(
     began = began or time.monotonic()
     machine = Machine.survey(team, request.resources)
     with using_threads(machine.threads), _open(request, output, team, overwrite) as resumable:
-        target = resumable.planned_for(machine)
+        target = machine if request.resources.task is None else resumable.planned_for(machine)
         resolved, job = _fit_and_plan(request, machine, resumable.fit_checkpoints(), target)
         resumable.begin(job)
         if resumable.is_finished():
