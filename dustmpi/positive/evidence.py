@@ -29,8 +29,8 @@ _SCATTER_SPREAD = 5.0  # about the first scatter
 _SCALE_HEIGHT = 150.0, 0.8  # pc
 
 # Where the stars do not resolve a scale, the linearised problem takes the variance of ρ / d, which is
-# exp(θ) − 1, for θ itself. Beyond this it runs away.
-MOST_LOG_VARIANCE = 3.0
+# exp(θ) − 1, for θ itself. Beyond these, for one scale and for all, it runs away.
+MOST_LOG_VARIANCE, MOST_TOTAL_VARIANCE = 3.0, 9.0
 GREATEST_HEIGHT = 1e4  # pc
 
 # A fit has settled once the ln of no variance changes by more than this and by over twice its error. A part
@@ -116,6 +116,9 @@ class EvidenceSearch:
             falls = np.array([_LARGEST_FALL] * count + [_LARGEST_NOISE_FALL] * 2)[free]
             step = bounded_newton_step(gradient, information, -falls, np.minimum(rises, room))
             change[free], errors[free] = np.log1p(step), np.sqrt(np.linalg.inv(information).diagonal())
+        if given.log_variances is None:
+            total = variances[:count] @ np.exp(change[:count])
+            change[:count] -= max(0.0, math.log(total / MOST_TOTAL_VARIANCE))
         self.log_errors = errors.tolist()
         return change
 

@@ -19,7 +19,13 @@ from dustmpi.planning import Start
 from dustmpi.planning.survey import some_rows
 from dustmpi.positive import refinement, stages
 from dustmpi.positive.cost import refuse_too_fine, require_room_for_fit
-from dustmpi.positive.evidence import GREATEST_HEIGHT, MOST_LOG_VARIANCE, EvidenceSearch, first_prior
+from dustmpi.positive.evidence import (
+    GREATEST_HEIGHT,
+    MOST_LOG_VARIANCE,
+    MOST_TOTAL_VARIANCE,
+    EvidenceSearch,
+    first_prior,
+)
 from dustmpi.positive.model import PRIOR_OPTIONS, PositiveModel, PositiveOptions, model_of, settled
 from dustmpi.positive.prior import LatticePrior
 from dustmpi.positive.stages import Stages
@@ -96,6 +102,11 @@ def _warnings(found: Stages, given: PositiveOptions) -> list[str]:
             f"the fitted variance of ln ρ at {', '.join(f'{scale:g}' for scale in bounded)} pc ended at its "
             f"upper bound, {MOST_LOG_VARIANCE:g}, so the errors may be too small where stars are few. "
             f"{check}, or set the variances with --scales and --log-variances."
+        )
+    elif sum(prior.log_variances) > 0.999 * MOST_TOTAL_VARIANCE and given.log_variances is None:
+        warnings.append(
+            f"the sum of the fitted variances of ln ρ ended at its upper bound, {MOST_TOTAL_VARIANCE:g}, so "
+            f"the map may take the stars' errors for dust. {check}, or set a --scatter."
         )
     if math.isclose(prior.subgrid_variance, MOST_LOG_VARIANCE) and given.subgrid_variance is None:
         warnings.append(

@@ -33,6 +33,8 @@ MOST_STAGES = 12
 _SHARE, _CHEAP_SPLITS = 0.25, 2000  # A stage makes that share of the last one's splits, or up to so many.
 _STARS_PER_THRESHOLD = 10_000  # where every touched node exists, and the threshold only merges stars
 _LEAST_SHARE = 0.05  # of the splits, for which a level is added
+# But not once the stars are too few for the splits, since it would take each one's own error for a cloud.
+_STARS_PER_SPLIT, _FEW_SPLITS = 4, 500
 # Stars that agree are behind a cloud that a finer level may yet make. But common outliers agree by chance.
 _RARE_OUTLIERS = 0.1
 _GROWTH = 1.25  # of the splits in a stage, below which the lattices have settled
@@ -86,7 +88,11 @@ class Stages:
             stage.lattice.finest,
             ", ".join(f"{variance:.2f}" for variance in self.model.prior.log_variances),
         )
-        self.settled = self._deepen(team) and is_small and (self.count > 1 or given.log_variances is not None)
+        self.settled = (
+            self._deepen(team, len(stars))
+            and is_small
+            and (self.count > 1 or given.log_variances is not None)
+        )
 
     def _next_nodes(self, stars: Shared[Measurements], task: FitTask) -> tuple[list[Array], float]:
         """Those that the next stage wants, and its threshold."""
@@ -101,7 +107,7 @@ class Stages:
         threshold = max(1.0, 1 / team.smallest(1 / chi2[chi2 > 0].astype(float), int(most)))
         return refinement.refined(prior, self.records[NODES], threshold), threshold
 
-    def _deepen(self, team: Team) -> bool:
+    def _deepen(self, team: Team, stars: int) -> bool:
         """Add a finer scale, if the stars ask for it. Return whether the lattices have stopped growing."""
         prior, nodes, before = self.model.lattice_prior, self.records[NODES], self.splits
         if prior.cell_size:
@@ -110,7 +116,8 @@ class Stages:
         split = refinement.detectability(deeper.lattice_prior, nodes) > 1
         new = team.total(np.count_nonzero(split & (level_of(nodes, prior.spacing) == 0)))
         self.splits = int(team.total(np.count_nonzero(split)))
-        if deeper is not self.model and new > _LEAST_SHARE * self.splits:
+        has_stars = self.splits - new < max(stars / _STARS_PER_SPLIT, _FEW_SPLITS)
+        if deeper is not self.model and has_stars and new > _LEAST_SHARE * self.splits:
             if self.count < MOST_STAGES:
                 self.model = deeper
             return False

@@ -132,3 +132,8 @@ def test_outliers_that_crowd_together_end_the_trust_in_front_of_them():
 
 def test_large_distance_errors_get_a_warning_that_names_the_cut():
     assert any("--max-distance-error" in warning for warning in case("derr30")[0].warnings)
+
+
+def test_the_fit_does_not_take_a_real_catalogues_scatter_for_ever_finer_dust():
+    dust = mapped(Catalog.read(shared_file("data/kepler_giants.csv")))
+    assert dust.attrs["scatter"] > 0.01 and dust.attrs["cell_size"] >= 5 and dust.attrs["total_error"] < 0.2
