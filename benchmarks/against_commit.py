@@ -102,7 +102,7 @@ def positive_samples():
     approximate("subdomains", stars, "--positive", "--subdomains", 4, truth=truth, ranks=2)
 
 
-def positive_fan():
+def positive_large():
     stars, truth = sky("clean", 0, 200_000)
     approximate("200,000 stars", stars, "--positive", truth=truth, ranks=2)
 
@@ -113,4 +113,4 @@ def positive_catalogues():
 
 
 if __name__ == "__main__":
-    run_cases(direct, iterative, robust, positive, positive_samples, positive_fan, positive_catalogues)
+    run_cases(direct, iterative, robust, positive, positive_samples, positive_large, positive_catalogues)

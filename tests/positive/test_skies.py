@@ -62,9 +62,8 @@ def test_a_cloud_before_a_few_stars_is_not_taken_for_outliers(zero_point, degree
     behind = (stars.xyz @ direction > np.cos(np.radians(degrees)) * stars.distance) & (stars.distance > 300)
     stars = replace(stars, extinction=stars.extinction + 0.5 * behind)
     assert (stars.extinction.mean() < 0) == bool(zero_point)
-    dust = mapped(stars)
-    mean, std = (dust.query_xyz(1000 * direction, mode, integrated=True) for mode in ("mean", "std"))
-    assert mean == pytest.approx(0.5, abs=2 * std) and std < 0.15
+    found = mapped(stars).query_xyz(stars.xyz[behind], integrated=True)
+    assert np.median(found) == pytest.approx(0.5, abs=0.15)
 
 
 def test_a_fifth_of_outliers_is_fitted_and_makes_no_clouds():
