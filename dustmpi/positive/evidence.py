@@ -31,6 +31,7 @@ _SCALE_HEIGHT = 150.0, 0.8  # pc
 # Where the stars do not resolve a scale, the linearised problem takes the variance of ρ / d, which is
 # exp(θ) − 1, for θ itself. Beyond these, for one scale and for all, it runs away.
 MOST_LOG_VARIANCE, MOST_TOTAL_VARIANCE = 3.0, 9.0
+_FEW_STARS = 2000  # Their sum is left free: so few stop at a coarse level, and a lone cloud may need it all.
 GREATEST_HEIGHT = 1e4  # pc
 
 # A fit has settled once the ln of no variance changes by more than this and by over twice its error. A part
@@ -81,7 +82,7 @@ class EvidenceSearch:
     def improved(self, stage: Stage) -> tuple[PositiveModel, bool]:
         """After a Newton step from a stage's last solves; and whether that was small. Collective."""
         model = stage.model
-        change = self._variance_step(model, *variance_derivatives(stage))
+        change = self._variance_step(model, len(stage.stars), *variance_derivatives(stage))
         if len(self.last_change) == len(change):  # the map lags behind, which can set the variances swinging
             change[change * self.last_change < 0] /= 2
         self.last_change = change.tolist()
@@ -95,7 +96,7 @@ class EvidenceSearch:
         likelihood = replace(model.likelihood, scatter=math.sqrt(squared_scatter))
         return replace(model, prior=prior, likelihood=likelihood), bool(small.all())
 
-    def _variance_step(self, model: PositiveModel, gradient: Array, information: Array) -> Array:
+    def _variance_step(self, model: PositiveModel, stars: int, gradient: Array, information: Array) -> Array:
         """The change in the ln of each variance."""
         given, variances, count = self.given, _variances(model), len(model.prior.scales)
         free = np.array(
@@ -116,7 +117,7 @@ class EvidenceSearch:
             falls = np.array([_LARGEST_FALL] * count + [_LARGEST_NOISE_FALL] * 2)[free]
             step = bounded_newton_step(gradient, information, -falls, np.minimum(rises, room))
             change[free], errors[free] = np.log1p(step), np.sqrt(np.linalg.inv(information).diagonal())
-        if given.log_variances is None:
+        if given.log_variances is None and stars > _FEW_STARS:
             total = variances[:count] @ np.exp(change[:count])
             change[:count] -= max(0.0, math.log(total / MOST_TOTAL_VARIANCE))
         self.log_errors = errors.tolist()

@@ -103,7 +103,9 @@ def _warnings(found: Stages, given: PositiveOptions) -> list[str]:
             f"upper bound, {MOST_LOG_VARIANCE:g}, so the errors may be too small where stars are few. "
             f"{check}, or set the variances with --scales and --log-variances."
         )
-    elif sum(prior.log_variances) > 0.999 * MOST_TOTAL_VARIANCE and given.log_variances is None:
+    elif (
+        math.isclose(sum(prior.log_variances), MOST_TOTAL_VARIANCE, rel_tol=1e-3) and not given.log_variances
+    ):
         warnings.append(
             f"the sum of the fitted variances of ln ρ ended at its upper bound, {MOST_TOTAL_VARIANCE:g}, so "
             f"the map may take the stars' errors for dust. {check}, or set a --scatter."
