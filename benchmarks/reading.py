@@ -2,6 +2,7 @@
 
     python benchmarks/reading.py [ROWS]
     python benchmarks/reading.py shares [ROWS]    10,000,000 rows of FITS, Parquet and HDF5 on 1 and 2 ranks
+    python benchmarks/reading.py folder [ROWS]    10,000,000 rows in 300 Parquet files, half cut by --where
 
 Each reader runs in a fresh process, on a cached file, and the best of several turns counts. A bare read
 ends with the columns in memory as floats. `Catalog.read` also takes the file's SHA-256, checks every value
@@ -18,7 +19,7 @@ import numpy as np
 import pyarrow as pa
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from processes import timed
+from processes import KEPT, judge, timed
 from pyarrow import csv, parquet
 
 TARGET = 1.5
@@ -68,11 +69,31 @@ worst = max(team.allgather(time.perf_counter() - start)), max(team.allgather(pea
 if team.is_root:
     print(*worst)
 """
+FOLDER_FILES, FOLDER_COLUMNS = 300, 50
+FOLDER_READERS = {
+    OURS: (
+        "from dustmpi import Catalog; import pyarrow.parquet",
+        "Catalog.read(path, where='ruwe < {limit}')",
+    ),
+    "pyarrow.dataset": (
+        "from pyarrow.dataset import dataset, field",
+        "dataset(path, partitioning='hive').to_table(names, filter=field('ruwe') < {limit})",
+    ),
+}
+FOLDER_PROGRAM = """
+import re, sys, time, numpy
+{imports}
+path, names = {path!r}, {names}
+def memory(kind): return int(re.search(kind + r":\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+before, start = memory("VmRSS"), time.perf_counter()
+table = {read}
+print(time.perf_counter() - start, memory("VmHWM") - before, len(table))
+"""
 
 
-def gaia_like(rows: int) -> dict[str, np.ndarray]:
+def gaia_like(rows: int, seed: int = 0) -> dict[str, np.ndarray]:
     """The columns of a typical Gaia query."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     columns = {name: random.normal(size=rows) for name in OTHERS}
     columns["source_id"] = random.integers(2**62, size=rows)
     columns["l"], columns["b"] = random.uniform(0, 360, rows), random.uniform(-90, 90, rows)
@@ -134,8 +155,39 @@ def shares(rows: int = 10_000_000) -> None:
                 print(f"{path.suffix[1:]:8}on {ranks}: {time_taken:5.2f} s, {memory:4.0f} bytes a star")
 
 
+def folder(rows: int = 10_000_000) -> None:
+    """As Arrow writes files by default. Gaia's positions are float64, and most other values float32."""
+    path = KEPT / f"tiles-{rows}"
+    for number in range(0 if path.exists() else FOLDER_FILES):
+        columns, random = gaia_like(rows // FOLDER_FILES, number), np.random.default_rng([1, number])
+        columns["ruwe"] = random.uniform(0.9, 1.9, len(columns["l"])).astype(np.float32)
+        for extra in range(FOLDER_COLUMNS - len(columns)):
+            columns[f"flux_{extra}"] = random.random(len(columns["l"]), np.float32)
+        (path / f"pixel={number}").mkdir(parents=True)
+        parquet.write_table(pa.table(columns), path / f"pixel={number}" / "0.parquet")
+
+    def run(reader: str, limit: float = 1.4) -> list[float]:
+        """The seconds of the whole process and of the read, the bytes that it adds, and the rows kept."""
+        imports, read = FOLDER_READERS[reader]
+        program = FOLDER_PROGRAM.format(
+            imports=imports, read=read.format(limit=limit), path=str(path), names=NEEDED
+        )
+        whole, done = timed([sys.executable, "-c", program], CORES)
+        return [whole, *map(float, done.stdout.split())]
+
+    turns = np.array([[run(reader) for reader in FOLDER_READERS] for _ in range(2 * TURNS)])
+    ours, bare = np.median(turns, axis=0)
+    print(f"  {ours[3]:,.0f} and {bare[3]:,.0f} rows kept, in {ours[1]:.2f} s and {bare[1]:.2f} s")
+    whole, read = np.median(turns[:, 0, :2] / turns[:, 1, :2], axis=0)
+    judge("over pyarrow.dataset, after imports", read, at_most=TARGET)
+    print(f"  whole processes: {whole:.2f}. pyarrow.dataset imports pandas, if that is installed.")
+    for limit in 0.91, 1.0, 1.4, 1.9:
+        *_, memory, kept = run(OURS, limit)
+        print(f"  {kept:10,.0f} stars: {memory / 1e6:4.0f} MB")
+
+
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["shares"]:
-        shares(*map(int, sys.argv[2:]))
+    if sys.argv[1:2] in (["shares"], ["folder"]):
+        {"shares": shares, "folder": folder}[sys.argv[1]](*map(int, sys.argv[2:]))
     else:
         main(*map(int, sys.argv[1:]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from dustmpi.calling import called_with
 from dustmpi.catalog.stars import AnyCatalog
+from dustmpi.catalog_terms import with_terms
 from dustmpi.errors import DustError
 from dustmpi.gaussian import blocks
 from dustmpi.gaussian.evidence import evidence
@@ -60,11 +61,15 @@ def bayes_factors(catalog: AnyCatalog, *, comm: Any = None, **options: Any) -> B
     They are the flags of `dustmpi fit`. Given an mpi4py `comm`, every rank of it must make the same call.
     """
     with called_with(catalog, options, (ModelOptions, FitOptions, BayesOptions), comm) as (stars, modelling):
-        given, grid, team = modelling.given, BayesOptions.pick(options), stars.team
+        given, grid, team = with_terms(modelling.given, stars), BayesOptions.pick(options), stars.team
         if given.robust or given.positive:
             raise DustError(
                 "Bayes factors are those of the Gaussian model with Gaussian noise. "
                 "To judge --positive or --noise robust, use 'dustmpi validate'."
+            )
+        if given.open_terms.any() or given.terms().has_floor:
+            raise DustError(
+                "Bayes factors fit no systematics and allow no floor. Fix them, as with --offsets."
             )
         sample = stars.sample(MOST_SURVEYED)
         chosen = team.on_root(lambda: blocks.choose(sample.xyz, modelling.fitting.fit_blocks))

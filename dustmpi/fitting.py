@@ -4,10 +4,12 @@ import json
 import logging
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from textwrap import indent
 from typing import Any
 
 from dustmpi.calling import called_with
 from dustmpi.catalog import Catalog
+from dustmpi.catalog_terms import names_of, with_terms
 from dustmpi.inference.result import FitResult, FitTask
 from dustmpi.maps.caveats import fit_warnings
 from dustmpi.model import Model
@@ -73,12 +75,14 @@ def fit(catalog: Catalog, *, comm: Any = None, **options: Any) -> Fit:
 
 def resolve_model(catalog: Shared[Catalog], modelling: Modelling) -> ResolvedModel:
     """The model that the options state, or else a fitted one. Collective."""
-    settled = modelling.given.package.settled(modelling.given)
-    if settled and not modelling.fitting.fit_alpha:
+    given = with_terms(modelling.given, catalog)
+    settled = given.package.settled(given)
+    if settled and not modelling.fitting.fit_alpha and not given.open_terms.any():
         model = settled.with_distance_errors_if(catalog.own.distance_error is not None).model()
         record, start = _record_of_saved_fit(settled, modelling.method), None
+        _log_terms(model, catalog, ())
     else:
-        result, start = fit_model(catalog, replace(modelling, given=settled or modelling.given))
+        result, start = _fit(catalog, replace(modelling, given=settled or given))
         model, record = result.model, {"fit": asdict(result)}
     start = start or modelling.given.package.start(lambda: _task(catalog, modelling), model)
     return ResolvedModel(model, catalog, record, start)
@@ -86,6 +90,10 @@ def resolve_model(catalog: Shared[Catalog], modelling: Modelling) -> ResolvedMod
 
 def fit_model(stars: Shared[Catalog], modelling: Modelling) -> tuple[Fit, Start]:
     """Fit, or resume a fit, and report all but its warnings. Collective."""
+    return _fit(stars, replace(modelling, given=with_terms(modelling.given, stars)))
+
+
+def _fit(stars: Shared[Catalog], modelling: Modelling) -> tuple[Fit, Start]:
     task = _task(stars, modelling)
     checkpoints = task.checkpoints
     given = modelling.given.with_distance_errors_if(task.catalog.distance_error is not None)
@@ -100,7 +108,13 @@ def fit_model(stars: Shared[Catalog], modelling: Modelling) -> tuple[Fit, Start]
         result = _with_all_warnings(Fit(**vars(found)), given)
         checkpoints.save("done", {"fit": json.dumps(asdict(result)), **start})
     log.info("Fit:    %s\n        (%s)", result, result.provenance)
+    _log_terms(result.model, stars, result.errors.get("error_inflations", ()))
     return result, start
+
+
+def _log_terms(model: Model[Any], stars: Shared[Catalog], inflation_errors: Sequence[float]) -> None:
+    if terms := model.likelihood.systematics:
+        log.info("%s", indent(terms.table(names_of(stars), inflation_errors), " " * 8))
 
 
 def _task(stars: Shared[Catalog], modelling: Modelling) -> FitTask:

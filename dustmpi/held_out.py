@@ -10,6 +10,7 @@ from dustmpi.errors import DustError
 from dustmpi.fitting import ResolvedModel
 from dustmpi.inference.residuals import Residuals
 from dustmpi.model import Measurements
+from dustmpi.model.floors import drawn_residual
 from dustmpi.models import Modelling
 from dustmpi.planning import Job, OutputOptions
 from dustmpi.planning.schedule import make_schedule
@@ -26,8 +27,23 @@ DEFAULT_FOLDS = 5
 
 def held_out(resolved: ResolvedModel, modelling: Modelling, folds: int | None = None) -> Residuals:
     """Of this rank's stars: k-fold, or with no `folds`, leave-one-out where that is exact. Collective."""
-    model, stars = resolved.model, resolved.model.measurements(resolved.catalog)
-    if folds is None and not model.outliers.fraction:
+    # An error in a catalogue's offset or scale moves the map, and not what the map predicts for its stars.
+    terms = resolved.model.likelihood.systematics.with_covariance(None)
+    resolved = replace(resolved, model=resolved.model.with_likelihood(systematics=terms))
+    likelihood, stars = resolved.model.likelihood, resolved.model.measurements(resolved.catalog)
+    found = _in_map_units(stars, resolved, modelling, folds)
+    _, scale, _, floor = terms.of(stars.own.origin)
+    residual, std = scale * found.residual, scale * found.std
+    limits, drawn = likelihood.is_limit(stars.own), residual.copy()
+    drawn[limits] = drawn_residual(residual[limits], std[limits] ** 2, stars.own.row[limits])
+    shift = drawn - residual + (floor - stars.own.extinction).clip(0)
+    return replace(found, residual=drawn, std=std, imputed=shift)
+
+
+def _in_map_units(
+    stars: Shared[Measurements], resolved: ResolvedModel, modelling: Modelling, folds: int | None
+) -> Residuals:
+    if folds is None and resolved.model.likelihood.is_gaussian:
         with progress.stage("plan"):  # the diagonal of K⁻¹ costs about what a std at each star does
             points = stars.sample(MOST_SURVEYED).xyz
             job = _plan(resolved, stars, points, modelling, OutputOptions())
@@ -92,9 +108,8 @@ def _k_fold(
         )
         predicted[out] = chances @ mean
         variance[out] += chances @ (std**2 + (mean - chances @ mean) ** 2)
-    return Residuals(
-        f"{folds}-fold", stars.own.extinction - predicted, np.sqrt(variance), outliers=model.outliers
-    )
+    residual = MAG_PER_ATTENUATION * model.likelihood.residual(stars.own, predicted / MAG_PER_ATTENUATION)
+    return Residuals(f"{folds}-fold", residual, np.sqrt(variance), outliers=model.outliers)
 
 
 def _deal_folds(stars: Shared[Measurements], folds: int) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any, Protocol, cast
 
 from dustmpi import gaussian, positive
@@ -12,7 +12,8 @@ from dustmpi.gaussian.options import FitOptions as FitOptions
 from dustmpi.gaussian.options import GaussianMethod
 from dustmpi.inference.result import FitResult, FitTask
 from dustmpi.model import Measurements, Model, Prior
-from dustmpi.model.options import ROBUST_ONLY
+from dustmpi.model.options import ROBUST_ONLY, TERMS
+from dustmpi.model.systematics import floor_options
 from dustmpi.options import flag
 from dustmpi.planning import Job, OutputOptions, Start
 from dustmpi.planning.schedule import Assignment
@@ -75,6 +76,14 @@ class ModelOptions(PositiveOptions, GaussianOptions):
         if not self.robust and (names := self.given(*ROBUST_ONLY)):
             raise DustError(f"{flag(names[0])} needs --noise robust.")
         self.check_scales()
+        self.check_terms()
+
+    @property
+    def fits_systematics(self) -> bool:
+        """Whether the terms that have no flag are fitted. A model that is stated in full has none."""
+        if self.systematics is not None:
+            return self.systematics
+        return self.positive and not positive.settled(replace(self, subgrid_variance=0))
 
     @property
     def package(self) -> ModelPackage:
@@ -87,7 +96,10 @@ class ModelOptions(PositiveOptions, GaussianOptions):
     @property
     def rival(self) -> "ModelOptions | None":
         """The options of the model that a validation sets beside this one."""
-        return ModelOptions(noise=self.noise, distance_errors=self.distance_errors) if self.positive else None
+        if not self.positive:
+            return None
+        shared = {name: getattr(self, name) for name in ("noise", "distance_errors", *TERMS)}
+        return ModelOptions(systematics=self.fits_systematics, **shared)
 
 
 @dataclass(frozen=True)
@@ -124,6 +136,8 @@ class Modelling:
 def stored_model(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """The options that state the model of a map, from its root attributes."""
     values = {name: attributes[name] for name in ModelOptions.names() if name in attributes}
+    if "floors" in values:
+        values["floors"] = floor_options(values["floors"])
     if attributes.get("density_model") == "lognormal":
         del values["scale_length"]
         values["positive"] = True

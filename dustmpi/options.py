@@ -25,6 +25,10 @@ class Declaration:
     at_most: float | None = None
     unit: str | None = None  # lets Python callers pass an astropy Quantity
     auto: bool = False  # the word "auto" stands for None
+    words: tuple[str, ...] = ()  # that may stand in place of a number
+    scopes: tuple[
+        str, ...
+    ] = ()  # the options of which it holds a table for each key; as flags, they follow it
 
 
 def option(default: Any, help: str, **details: Any) -> Any:
@@ -103,8 +107,12 @@ def _convert(value: Any, kind: Any, declared: Declaration, name: str) -> Any:
             raise DustError(f"{name} must be in {declared.unit} or its like, not {value}.") from None
     if get_origin(kind) is tuple:
         return _sequence(value, get_args(kind), declared, name)
+    if declared.scopes:
+        return _tables(value, name)
     if get_origin(kind) is dict:
         return _mapping(value, declared, name)
+    if isinstance(value, str) and value in declared.words:
+        return value
     if kind in (int, float):
         return _number(value, kind, declared, name)
     if kind is Path and isinstance(value, str):
@@ -121,7 +129,16 @@ def _sequence(value: Any, kinds: tuple[Any, ...], declared: Declaration, name: s
     items = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
     if kinds[-1] is not Ellipsis and len(items) != len(kinds):
         raise DustError(f"{name} takes {len(kinds)} values, not {len(items)}.")
-    return tuple(_convert(item, kinds[0], declared, name) for item in items)
+    return tuple(_convert(item, value_type(kinds[0]), declared, name) for item in items)
+
+
+def _tables(value: Any, name: str) -> dict[str, dict[str, Any]]:
+    if not isinstance(value, Mapping) or not all(isinstance(table, Mapping) for table in value.values()):
+        raise DustError(f"{name} must hold a table of options for each name, not {value!r}.")
+    return {
+        str(key): {str(one).replace("-", "_"): item for one, item in table.items()}
+        for key, table in value.items()
+    }
 
 
 def _mapping(value: Any, declared: Declaration, name: str) -> dict[str, str]:
@@ -144,7 +161,8 @@ def _number(value: Any, kind: type, declared: Declaration, name: str) -> float:
         number = math.nan
     if not math.isfinite(number) or (kind is int and not number.is_integer()):
         wanted = "a whole number" if kind is int else "a finite number"
-        raise DustError(f"{name} must be {wanted}{' or auto' if declared.auto else ''}, not {value!r}.")
+        choices = " or ".join([wanted, *declared.words, *["auto"] * declared.auto])
+        raise DustError(f"{name} must be {choices}, not {value!r}.")
     for words, bound, holds in (
         ("above", declared.above, operator.gt),
         ("at least", declared.at_least, operator.ge),

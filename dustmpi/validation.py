@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dustmpi.calling import called_with
+from dustmpi.catalog.other_columns import other_columns
 from dustmpi.catalog.stars import AnyCatalog
 from dustmpi.fitting import log_warnings, resolve_model
 from dustmpi.held_out import DEFAULT_FOLDS, held_out
@@ -25,6 +26,9 @@ class ValidationOptions(Options):
         at_most=1000,
     )
     outlier_threshold: float = option(4.0, "mark stars beyond this |z| as outliers", metavar="Z", above=0)
+    against: tuple[str, ...] = option(
+        (), "show the residuals against these columns of the catalogue", metavar="COLUMN"
+    )
 
 
 def validate(
@@ -41,14 +45,21 @@ def validate(
         wanted, rival = ValidationOptions.pick(options), modelling.given.rival
         folds = wanted.folds or (DEFAULT_FOLDS if rival else None)
         reported = np.arange(len(stars) if stars.team.is_root or stars is not catalog else 0)
+        catalogued = stars.select(slice(0, len(reported)))
+        against = stars.team.together(
+            lambda: other_columns(catalogued.provenance, catalogued.row, wanted.against)
+        )
 
         def validated(modelling: Modelling) -> Validation:
             resolved = resolve_model(stars, modelling)
             log_warnings(resolved.warnings)
             found = held_out(resolved, modelling, folds)
-            residual, std = (stars.values_at(reported, values) for values in (found.residual, found.std))
-            rest = stars.select(slice(0, len(reported))), resolved.model, wanted.outlier_threshold
-            return Validation(found.method, residual, std, *rest, outliers=found.outliers)
+            columns = np.column_stack([found.residual, found.std, found.imputed])
+            residual, std, imputed = stars.values_at(reported, columns).T
+            rest = catalogued, resolved.model, wanted.outlier_threshold
+            return Validation(
+                found.method, residual, std, *rest, outliers=found.outliers, imputed=imputed, against=against
+            )
 
         result = validated(modelling)
         if rival:

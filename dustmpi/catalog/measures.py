@@ -106,9 +106,19 @@ def number_reader(role: str, source: Source, name: str, decimal: str) -> NumberR
     return NumberReader(name, decimal, sexagesimal=((15 if in_hours else 1) / factor, 1 / factor))
 
 
-def read_numbers(reader: NumberReader, source: Source, cells: Cells, first_row: int = 0) -> Array:
-    """The numbers of the reader's column in the source's unit. One whose row lacks its unit is missing."""
-    numbers = reader.read(masked_column(cells, reader.name), first_row)
+def read_numbers(
+    reader: NumberReader, source: Source, cells: Cells, first_row: int = 0, rows: Array | None = None
+) -> Array:
+    """The numbers of the reader's column in the source's unit. One whose row lacks its unit is missing.
+
+    With `rows`, only those are given. Text is still parsed whole, so that a message has the row's number.
+    """
+    column = masked_column(cells, reader.name)
+    if rows is not None:
+        if column.dtype.kind in "fiu" and not source.unit_column:
+            return reader.read(column.take(rows, axis=0))
+        return read_numbers(reader, source, cells, first_row).take(rows)
+    numbers = reader.read(column, first_row)
     if not source.unit_column:
         return numbers
     units, which = np.unique(strings(np.ma.array(cells[source.unit_column])), return_inverse=True)

@@ -1,10 +1,22 @@
 """How a catalogue is read, and which of its stars are kept."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+from dustmpi.catalog.where import Where, all_of
 from dustmpi.errors import DustError
-from dustmpi.options import Options, flag, option
+from dustmpi.options import Options, flag, option, refuse_unknown
+
+_OF_FILES = (
+    "column",
+    "where",
+    "extinction_scale",
+    "extinction_error",
+    "band",
+    "parallax_zero_point",
+    "min_parallax_snr",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +30,17 @@ class CatalogOptions(Options):
         "and ROLE_upper",
         metavar="ROLE=NAME[:UNIT]",
     )
+    where: str | None = option(
+        None,
+        'keep the rows that meet a condition on any columns, such as "ruwe < 1.4 and flags < 8"',
+        metavar="CONDITION",
+    )
+    for_file: dict[str, dict[str, Any]] = option(  # noqa: RUF009
+        {},
+        f"after it, these hold for that file, folder or pattern alone: {', '.join(map(flag, _OF_FILES))}",
+        metavar="FILE",
+        scopes=_OF_FILES,
+    )
     extinction_scale: float | None = option(
         None, "multiply extinctions and their errors, as by 3.1 for E(B-V)", metavar="FACTOR", above=0
     )
@@ -25,7 +48,7 @@ class CatalogOptions(Options):
         None, "one error for every star, in place of the catalogue's", metavar="MAG", above=0, unit="mag"
     )
     band: str | None = option(
-        None, "the band to record in the map (default: from the column's name)", metavar="NAME"
+        None, "the band of the extinctions, after any scale (default: from the column's name)", metavar="NAME"
     )
     parallax_zero_point: float = option(
         0.0, "subtracted from each parallax; about -0.017 for Gaia DR3", metavar="MAS", unit="mas"
@@ -68,6 +91,27 @@ class CatalogOptions(Options):
             raise DustError("--sky-box takes L0 L1 B0 B1, with -90 <= B0 <= B1 <= 90.")
         if self.extinction_error and any(role.startswith("extinction_") for role in self.column):
             raise DustError("--extinction-error takes the place of the errors that --column names. Keep one.")
+        if self.where is not None:
+            Where(self.where)
+        for file, settings in self.for_file.items():
+            refuse_unknown(settings, _OF_FILES, f"for {file} alone, ")
+            if not settings:
+                raise DustError(f"--for-file {file} would have no effect. Put that file's flags after it.")
+            converted = CatalogOptions(**settings)
+            self.for_file[file] = {name: getattr(converted, name) for name in settings}
+
+    def with_settings(self, *settings: dict[str, Any]) -> Self:
+        """Those of one catalogue, given some entries of `for_file`. Its rows must meet every `where`."""
+        options = replace(self, for_file={})
+        for each in settings:
+            wheres = [text for text in (options.where, each.get("where")) if text]
+            joined = {"column": options.column | each.get("column", {}), "where": all_of(wheres)}
+            options = replace(options, **each | joined)
+        return options
+
+    @property
+    def condition(self) -> Where | None:
+        return Where(self.where) if self.where else None
 
     def require_effect(self, given: Collection[str], columns: dict[str, str]) -> None:
         """Refuse the options named in `given` that ask for something, and do nothing with these columns."""

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from dustmpi.catalog.arrays import is_frame
+from dustmpi.catalog.derived import with_derived
 from dustmpi.catalog.formats import locate, naming, open_sheet
 from dustmpi.catalog.formats.in_memory import MemorySheet
 from dustmpi.catalog.measures import conversions_of
 from dustmpi.catalog.memory import require_room
 from dustmpi.catalog.options import CatalogOptions
 from dustmpi.catalog.roles import names_positions, position_sources, report_sources
-from dustmpi.catalog.scanning import Recipe, Scanner, Store
+from dustmpi.catalog.scanning import Recipe, Store, Tally
 from dustmpi.catalog.selection import all_positions
 from dustmpi.catalog.sheet import Sheet
 from dustmpi.catalog.sources import log
@@ -76,16 +77,22 @@ def _advising_points_column() -> Iterator[None]:
 
 def sheet_positions(sheet: Sheet, column: dict[str, str] | None, title: str) -> Array:
     require_room(sheet.rows, columns=3)
-    with sheet.with_caveats(title):
-        sources, notes = position_sources(sheet, CatalogOptions(column=column or {}).column)
+    column = CatalogOptions(column=column or {}).column
+    sheet = with_derived(sheet, column.values())
+    with sheet.explaining_errors():
+        sources, notes = position_sources(sheet, column)
     report_sources(title, sources, notes)
-    recipe = Recipe(conversions_of(sources))
+    recipe = Recipe(conversions_of(sources), all_positions)
     while True:
-        store = Store()
+        store, tallies = Store(), [recipe.empty_tally(sheet.caveats)]
         store.reserve(sheet.rows)
-        tally = Scanner(all_positions, store, threads=1).scan(sheet, recipe, sheet.pieces, rows_before=0)
-        revised = recipe.revised(tally)
+        for kept, seen in (job() for piece in sheet.pieces for job in recipe.jobs(sheet, piece)):
+            store.append(kept)
+            tallies.append(seen)
+        revised = recipe.revised(tally := Tally.of(tallies))
         if revised.conversions == recipe.conversions:
+            for warning in tally.warnings.values():
+                log.warning("%s: %s", title, warning)
             recipe.judge(tally)
             return store.take("xyz", np.empty((0, 3)))
         recipe = revised

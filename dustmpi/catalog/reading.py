@@ -1,44 +1,43 @@
 """From files or tables to stars: choose the columns, scan the rows, judge the values, and keep a record.
 
-Plain FITS, HDF5 and Parquet files are *divisible*: each rank scans its own run of their pieces. Rank 0 alone
-decides and speaks, from the tallies of all, so the outcome does not depend on the number of ranks.
+The files stand in a line, and each rank scans an even run of their bytes. Plain FITS, HDF5 and Parquet files
+are *divisible*, into pieces; any other goes whole to one rank. Rank 0 alone decides and speaks, from the
+tallies of all, so the outcome does not depend on the number of ranks.
 """
 
 import hashlib
-import json
 import logging
 import os
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import asdict
-from functools import partial
-from itertools import accumulate
-from pathlib import Path
+from dataclasses import dataclass, field
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
 
+from dustmpi.catalog.choosing import Chooser
+from dustmpi.catalog.derived import with_derived
 from dustmpi.catalog.formats import binary_format, locate, naming, open_sheet
 from dustmpi.catalog.formats.in_memory import MemorySheet
-from dustmpi.catalog.measures import conversions_of
-from dustmpi.catalog.memory import require_memory, require_room, require_rows
+from dustmpi.catalog.listing import Input
+from dustmpi.catalog.memory import require_room, require_rows
 from dustmpi.catalog.options import CatalogOptions
+from dustmpi.catalog.provenance import provenance_of
 from dustmpi.catalog.repeats import find_repeats
-from dustmpi.catalog.roles import report_sources, star_sources
-from dustmpi.catalog.scanning import Recipe, Scanner, Store, Tally
-from dustmpi.catalog.selection import usable_stars
-from dustmpi.catalog.sheet import Sheet
+from dustmpi.catalog.scanning import JUDGED_ROWS, Job, Recipe, Store, Tally, in_order
+from dustmpi.catalog.sheet import Heading, Sheet
+from dustmpi.catalog.sources import MEASURED
 from dustmpi.errors import DustError
-from dustmpi.runtime import ALONE, Team
-from dustmpi.units import Array
+from dustmpi.runtime import ALONE, Team, progress
 
 log = logging.getLogger(__name__)
 
-Name = str | Path | None  # a file, or None for a table in memory
+Kind = tuple[int, tuple[Heading, ...]]  # a catalogue's number, and a table's headings
 
-_STAR_BYTES = 56
 _MOST_THREADS = 4
+_FEWEST_JUDGED = 32  # rows of each of many files
+_ODD = 100  # A file whose values are so many times smaller or larger than the others' is judged alone.
 _NO_STARS = {
     "xyz": np.empty((0, 3)),
     "extinction": np.empty(0),
@@ -48,26 +47,17 @@ _NO_STARS = {
 }
 
 
-def read_stars(names: Sequence[str | Path], options: CatalogOptions, team: Team) -> dict[str, Any]:
-    """The fields of this rank's share of the `Catalog` that these files make together. Collective.
-
-    On several ranks, the files must be divisible.
-    """
-    with closing(_OpenTable()) as tables:
-        reading = _Reading(tables, options, team)
-        if team.on_root(lambda: are_binary(names)):
-            reading.add_divided(names)
-        else:
-            for name in names:
-                reading.add_whole(name)
-        return reading.fields([str(name) for name in names])
+def read_stars(inputs: list[Input], options: CatalogOptions, team: Team) -> dict[str, Any]:
+    """The fields of this rank's share of the `Catalog` that the inputs make together. Collective."""
+    with closing(_Reading(inputs, team)) as reading:
+        return reading.fields(options)
 
 
 def table_stars(table: Any, options: CatalogOptions) -> dict[str, Any]:
     """The fields of the `Catalog` in a table in memory."""
-    reading = _Reading(_OpenTable(MemorySheet(table)), options, ALONE)
-    reading.add_whole(None)
-    fields = reading.fields([])
+    if options.for_file:
+        raise DustError("for_file would have no effect on one table. Give its settings as keywords.")
+    fields = _Reading([Input("Table", [None], [1], options)], ALONE, MemorySheet(table)).fields(options)
     digest = hashlib.sha256()
     for name in _NO_STARS:
         digest.update(fields.get(name, b""))
@@ -75,221 +65,222 @@ def table_stars(table: Any, options: CatalogOptions) -> dict[str, Any]:
     return fields
 
 
-class _OpenTable:
-    """Keeps the table that was last asked for open, and no other: a catalogue may be thousands of files."""
-
-    def __init__(self, in_memory: Sheet | None = None) -> None:
-        self._name: Name = None
-        self._sheet = in_memory
-        self._stack = ExitStack()
-
-    def __getitem__(self, name: Name) -> Sheet:
-        if name is not None and name != self._name:
-            self.close()
-            self._sheet = self._stack.enter_context(open_sheet(locate(name)))
-            self._name = name
-        assert self._sheet is not None
-        return self._sheet
-
-    def close(self) -> None:
-        self._name = None
-        self._stack.close()
-
-
-def are_binary(names: Sequence[str | Path]) -> bool:
-    """Whether all the files are in binary formats. Also refuses one that is absent, or is listed twice."""
-    if not names:
-        raise DustError("no catalogue is given. Name one file or several.")
-    formats = {}
-    for name in names:
-        with naming(name):
-            path = locate(name).resolve()
-            if path in formats:
-                raise DustError("it is listed twice, which would count each star twice. List it once.")
-            formats[path] = binary_format(path)
-    return all(formats.values())
+@dataclass
+class _File:
+    name: str | None  # None for a table in memory
+    origin: int  # the number of its catalogue
+    start: int  # where it stands in the line, in bytes
+    size: int
+    kind: Kind | None = None
+    tally: Tally | None = None  # of all its rows; None if its kind had no recipe
+    stored: list[slice] = field(default_factory=list)  # where this rank's store has its stars
 
 
 class _Reading:
-    """The stars of the tables read so far. All but the columns' record and the band is kept on every rank."""
+    """Collective. A scan is made again if it meets a new kind of table, or shows a recipe to be wrong."""
 
-    def __init__(self, tables: _OpenTable, options: CatalogOptions, team: Team) -> None:
-        self.tables = tables
-        self.options = options
-        self.team = team
+    def __init__(self, inputs: list[Input], team: Team, in_memory: Sheet | None = None) -> None:
+        self.inputs, self.team, self.chooser = inputs, team, Chooser(inputs)
+        self.threads = min(os.cpu_count() or 1, _MOST_THREADS) if team.size == 1 else 1
+        self.files: list[_File] = []
+        self.bytes = 0
+        for origin, source in enumerate(inputs):
+            for name, size in zip(source.files, source.sizes, strict=True):
+                self.files.append(_File(name, origin, self.bytes, size))
+                self.bytes += size + 1
+        self.recipes: dict[Kind, Recipe] = {}
         self.store = Store()
-        threads = min(os.cpu_count() or 1, _MOST_THREADS) if team.size == 1 else 1
-        self.scanner = Scanner(partial(usable_stars, options=options), self.store, threads)
-        self.rows = 0
-        self.kept = 0
-        self.dropped = Counter[str]()
-        self.have_distance_errors: set[bool] = set()  # for the tables that gave stars
-        self.mappings: list[dict[str, str]] = []  # role → column, for each kind of table
-        self.band: str | None = None
+        self._in_memory, self._stack = in_memory, ExitStack()
+        self._open: tuple[_File, Sheet] | None = None
 
-    def add_whole(self, name: Name) -> None:
-        """Add a table that this process reads alone."""
-        with naming(name):
-            sheet = self.tables[name]
-            require_rows(self.rows + sheet.rows)
-            require_room(sheet.rows, columns=1)
-        recipe = self._choose(name)
-        with naming(name):
-            require_room(0 if sheet.edges else sheet.rows, len(recipe.conversions))
-            require_memory((self.store.count + sheet.rows) * _STAR_BYTES)
-            self.store.reserve(sheet.rows)
-        self._add([name], [recipe], [sheet.pieces], [self.rows])
+    def close(self) -> None:
+        self._open = None
+        self._stack.close()
 
-    def add_divided(self, names: Sequence[str | Path]) -> None:
-        """Add divisible files. A piece goes to the rank whose even share of all the rows holds its middle."""
-
-        def edges_of(name: str | Path) -> list[int]:
-            with naming(name):
-                return self.tables[name].edges or [0, self.tables[name].rows]
-
-        self.team.together(lambda: edges_of(names[0]))  # so that all import the format's library at once
-        own_files = names[self.team.local_slice(len(names))]
-        edges = self._joined(lambda: [edges_of(name) for name in own_files])
-        starts = list(accumulate((file[-1] for file in edges), initial=0))
-        own = self.team.local_slice(starts[-1])
-        pieces = []
-        rows = 0
-        for start, file in zip(starts, edges, strict=False):
-            middles = start + (np.array(file[:-1]) + file[1:]) // 2
-            first, last = np.searchsorted(middles, [own.start, own.stop])
-            pieces.append(range(first, last))
-            rows += file[last] - file[first]
-
-        def reserve() -> None:
-            with naming(_title(names)):
-                require_rows(starts[-1])
-                require_memory(rows * _STAR_BYTES)
-            self.store.reserve(rows)
-
-        self.team.together(reserve)
-        recipes = self.team.on_root(lambda: [self._choose(name) for name in names])
-        self._add(names, recipes, pieces, starts)
-
-    def fields(self, files: list[str]) -> dict[str, Any]:
-        absent = "" if self.have_distance_errors == {True} else "distance_error"
-        stars = {name: self.store.take(name, empty) for name, empty in _NO_STARS.items() if name != absent}
-        repeats = find_repeats(stars["xyz"], self.team, self.scanner.threads)
-        repeated_rows = self.team.concatenate(stars["row"][repeats])
-        if self.options.drop_repeats and len(repeated_rows):
-            stars = {name: np.delete(values, repeats, axis=0) for name, values in stars.items()}
-            self.kept -= len(repeated_rows)
-            self.dropped["repeats (--drop-repeats)"] = len(repeated_rows)
-        with naming(_title(files)):
-            return stars | {"provenance": self.team.on_root(lambda: self._provenance(files, repeated_rows))}
-
-    def _choose(self, name: Name) -> Recipe:
-        """Choose and report a table's columns, and refuse what can be refused before it is scanned."""
-        with naming(name), self.tables[name].with_caveats(name):
-            sources, notes, band = star_sources(self.tables[name], self.options)
-            mapping = {role: str(source) for role, source in sources.items()}
-            if mapping not in self.mappings:
-                self.mappings.append(mapping)
-                report_sources(str(name or "Table"), sources, notes)
-            if band and self.band and band != self.band:
-                raise DustError(
-                    f"its extinction is in the band {band}, and that of the files before it in {self.band}. "
-                    "Convert them to one band, or say that they agree with --band."
-                )
-            self.band = self.band or band
-            return Recipe(conversions_of(sources))
-
-    def _add(
-        self, names: Sequence[Name], recipes: list[Recipe], pieces: list[range], starts: list[int]
-    ) -> None:
-        """Scan this rank's `pieces` of each table until the recipes stand. Rows count from `starts`."""
-        count = self.store.count
-        while True:
-            self.store.count = count
-            tallies = self._scan(names, recipes, pieces, starts)
-            revised = list(map(Recipe.revised, recipes, tallies))
-            if [recipe.conversions for recipe in revised] == [recipe.conversions for recipe in recipes]:
-                break
-            recipes = revised
-        self.team.on_root(lambda: list(map(self._judge, names, recipes, tallies)))
-        for recipe, tally in zip(recipes, tallies, strict=True):
-            self.rows += tally.rows
-            self.kept += tally.kept
-            self.dropped.update(tally.dropped)
-            if tally.kept:
-                self.have_distance_errors.add(recipe.has_distance_errors)
-
-    def _scan(
-        self, names: Sequence[Name], recipes: list[Recipe], pieces: list[range], starts: list[int]
-    ) -> list[Tally]:
-        """The tally of each whole table."""
-
-        def scan(index: int) -> Tally:
-            with naming(names[index]):
-                return self.scanner.scan(
-                    self.tables[names[index]], recipes[index], pieces[index], starts[index]
-                )
-
-        tallies = [recipe.empty_tally() for recipe in recipes]
-        own = [index for index in range(len(names)) if pieces[index]]
-        for index, tally in self._joined(lambda: list(zip(own, map(scan, own), strict=True))):
-            tallies[index].add(tally)
-        return tallies
-
-    def _joined(self, action: Callable[[], list[Any]]) -> list[Any]:
-        """What an action gives on each rank, in rank order."""
-        return [item for share in self.team.allgather(self.team.together(action)) for item in share]
-
-    def _judge(self, name: Name, recipe: Recipe, tally: Tally) -> None:
-        with naming(name):
-            require_rows(self.rows + tally.rows)
-            recipe.judge(tally)
-            if recipe.has_distance_errors or not tally.rows:
-                return
-            if self.options.max_distance_error:
-                raise DustError(
-                    "--max-distance-error needs errors. Name them with --column distance_error=NAME."
-                )
-            if self.options.min_parallax_snr and any(one.role == "parallax" for one in recipe.conversions):
-                log.warning("the parallaxes have no errors, so --min-parallax-snr cannot be applied.")
-
-    def _provenance(self, files: list[str], repeated_rows: Array) -> dict[str, Any]:
-        """Report the outcome, and give its record."""
-        dropped = {reason: count for reason, count in self.dropped.items() if count}
-        reasons = "; ".join(f"{count:,} {reason}" for reason, count in dropped.items())
-        if not self.rows:
-            raise DustError("it has no rows.")
-        if not self.kept:
-            raise DustError(
-                f"none of the {self.rows:,} rows is usable: {reasons}. Check the columns and the cuts."
-            )
-        if len(self.have_distance_errors) > 1:
-            log.warning("only some of the files have distance errors, so none are used.")
-        band = f", band {self.band}" if self.band else ""
-        kept = f"Kept {self.kept:,} of {self.rows:,} rows{band}."
-        log.info("%s", f"{kept} Dropped: {reasons}." if reasons else kept)
-        roles = dict.fromkeys(role for mapping in self.mappings for role in mapping)
-        record = {
-            "files": files,
-            "columns": {
-                role: " or ".join(
-                    dict.fromkeys(mapping[role] for mapping in self.mappings if role in mapping)
-                )
-                for role in roles
-            },
-            "band": self.band,
-            "rows": self.rows,
-            "dropped": dropped,
-            "options": json.loads(json.dumps(asdict(self.options))),
+    def fields(self, options: CatalogOptions) -> dict[str, Any]:
+        expected = self._choose(
+            [[file for file in self.files if file.origin == n] for n in range(len(self.inputs))]
+        )
+        self.team.together(lambda: self._reserve(expected))
+        while not self._scan():
+            pass
+        self.team.on_root(self._judge)
+        tallies = [file.tally for file in self.files if file.tally]
+        has_errors = {
+            self.recipes[kind].has_distance_errors
+            for kind, files in self._kinds().items()
+            if _pooled(files).kept
         }
-        if len(repeated_rows) and not self.options.drop_repeats:
-            record["warning"] = (
-                f"{len(repeated_rows):,} star(s) of the catalogue repeat the position of an earlier one, "
-                f"first in row {repeated_rows[0] + 1:,}. Each counts as a new star, which misleads the fit "
-                "and shrinks the errors. Add --drop-repeats to keep the first of each."
-            )
-            log.warning("%s", record["warning"])
-        return record
+        if len(has_errors) > 1 and self.team.is_root:
+            log.warning("only some of the files have distance errors, so none are used.")
+        names = [name for name in _NO_STARS if name != "distance_error" or has_errors == {True}]
+        stars = {name: self.store.take(name, _NO_STARS[name]) for name in names}
+        origin = np.empty(len(stars["row"]) * (len(self.inputs) > 1), np.uint8)
+        for file, first in zip(self.files, np.cumsum([0, *(tally.rows for tally in tallies)]), strict=False):
+            for rows in file.stored:
+                stars["row"][rows] += first
+                origin[rows] = file.origin
+        stars |= {"origin": origin} if len(self.inputs) > 1 else {}
+        repeats = find_repeats(stars["xyz"], self.team, self.threads)
+        repeated_rows = self.team.concatenate(stars["row"][repeats])
+        if options.drop_repeats and len(repeated_rows):
+            stars = {name: np.delete(values, repeats, axis=0) for name, values in stars.items()}
+        record = self.team.on_root(
+            lambda: provenance_of(self.inputs, self.chooser, tallies, repeated_rows, options)
+        )
+        return stars | {"provenance": record}
+
+    def _sheet(self, file: _File) -> Sheet:
+        """The last one stays open, and no other: a catalogue may be thousands of files."""
+        if self._open is None or self._open[0] is not file:
+            self.close()
+            sheet = self._in_memory or self._stack.enter_context(open_sheet(locate(str(file.name))))
+            self._open = file, with_derived(sheet, self.inputs[file.origin].mentions, file.name)
+        return self._open[1]
+
+    def _choose(self, groups: list[list[_File]]) -> int:
+        """A recipe for the largest file of each group. Returns how many rows they have, if none is cut."""
+
+        def choose() -> tuple[dict[Kind, Recipe], int]:
+            recipes, rows = {}, 0
+            for files in groups:
+                file = max(files, key=lambda file: file.size)
+                with naming(file.name):
+                    sheet = self._sheet(file)
+                    if not self.inputs[file.origin].options.where:
+                        rows += sheet.rows * sum(each.size for each in files) // max(file.size, 1)
+                    require_rows(rows)
+                    require_room(0 if sheet.edges and not rows else sheet.rows // self.team.size, columns=1)
+                    recipes[file.origin, tuple(sheet.headings)] = self.chooser.recipe(sheet, file.origin)
+            return recipes, rows
+
+        recipes, rows = self.team.on_root(choose)
+        self.recipes |= recipes
+        return rows
+
+    def _reserve(self, rows: int) -> None:
+        with naming(self._title):
+            self.store.reserve(rows // self.team.size)
+
+    @property
+    def _title(self) -> str | None:
+        return f"{len(self.files):,} files" if len(self.files) > 1 else self.files[0].name
+
+    def _scan(self) -> bool:
+        """Fill the store and the files' tallies. Returns whether the recipes stood."""
+        self.store.count = 0
+        for file in self.files:
+            file.kind, file.tally, file.stored = None, None, []
+        with progress.stage("read", self.bytes / self.team.size):
+            own = self.team.together(self._scan_own)
+        for number, kind, tally in (item for share in self.team.allgather(own) for item in share):
+            file = self.files[number]
+            file.kind, file.tally = kind, _sum(file.tally, tally)
+        if new := [files for kind, files in self._kinds().items() if kind not in self.recipes]:
+            self._choose(new)
+            return False
+        before, self.recipes = (
+            self.recipes,
+            {kind: self.recipes[kind].revised(_pooled(files)) for kind, files in self._kinds().items()},
+        )
+        return all(before[kind].conversions == recipe.conversions for kind, recipe in self.recipes.items())
+
+    def _scan_own(self) -> list[tuple[int, Kind, Tally | None]]:
+        """For each file that this rank has a part of: its number, its kind, and the tally of that part."""
+        found: dict[int, tuple[Kind, Tally | None]] = {}
+        for number, (kept, seen) in in_order(self._jobs(found), self.threads):
+            file, (kind, tally) = self.files[number], found[number]
+            file.stored.append(slice(self.store.count, self.store.count + seen.kept))
+            with naming(self._title):
+                self.store.append(
+                    kept, (file.start + file.size + 1) * self.team.size / self.bytes - self.team.rank
+                )
+            found[number] = kind, _sum(tally, seen)
+        return [(number, *outcome) for number, outcome in found.items()]
+
+    def _jobs(self, found: dict[int, tuple[Kind, Tally | None]]) -> Iterator[tuple[int, Job]]:
+        """Those of this rank, each with its file's number. A file is entered in `found` as it is opened."""
+        kind: Kind = -1, ()
+        for number, file in enumerate(self.files):
+            with naming(file.name):
+                if not (pieces := self._own_pieces(file)):
+                    continue
+                sheet = self._sheet(file)
+                if kind != (file.origin, tuple(sheet.headings)):  # else one copy of them serves the next too
+                    kind = file.origin, tuple(sheet.headings)
+                    recipe = self.recipes.get(kind)
+                found[number] = kind, recipe.empty_tally(sheet.caveats) if recipe else None
+                if recipe is None:
+                    continue
+                if not sheet.edges:
+                    require_room(sheet.rows, len(recipe.conversions))
+                judged = max(JUDGED_ROWS // len(self.inputs[file.origin].files), _FEWEST_JUDGED)
+                for piece in pieces:
+                    for job in recipe.jobs(sheet, piece, judged):
+                        yield number, naming(file.name)(job)
+                    progress.advance(file.size / len(sheet.pieces))
+
+    def _own_pieces(self, file: _File) -> list[int]:
+        """A piece goes to the rank whose run of the line holds its middle; a whole file, its start."""
+
+        def owner(share: float) -> int:
+            return int((file.start + share * file.size) * self.team.size / self.bytes)
+
+        if not owner(0) <= self.team.rank <= owner(1):
+            return []
+        if owner(0) == owner(1) or not binary_format(locate(str(file.name))):
+            return list(self._sheet(file).pieces) if owner(0) == self.team.rank else []
+        edges = self._sheet(file).edges or [0, 0]
+        middles = ((first + last) / 2 / max(edges[-1], 1) for first, last in pairwise(edges))
+        return [piece for piece, middle in enumerate(middles) if owner(middle) == self.team.rank]
+
+    def _kinds(self) -> dict[Kind, list[_File]]:
+        kinds: dict[Kind, list[_File]] = {}
+        for kind, files in groupby(self.files, lambda file: file.kind):
+            assert kind is not None
+            kinds.setdefault(kind, []).extend(files)
+        return kinds
+
+    def _judge(self) -> None:
+        for kind, files in self._kinds().items():
+            recipe, tally, source = self.recipes[kind], _pooled(files), self.inputs[kind[0]]
+            for file in files:
+                for warning in file.tally.warnings.values() if file.tally else ():
+                    log.warning("%s: %s", file.name or source.name, warning)
+            for file in _odd_ones(files, recipe):
+                with naming(file.name):
+                    recipe.judge(_pooled([file]))
+            with naming(files[0].name if len(files) == 1 else source.name):
+                recipe.judge(tally)
+                if recipe.has_distance_errors or not tally.measured:
+                    continue
+                if source.options.max_distance_error:
+                    raise DustError(
+                        "--max-distance-error needs errors. Name them with --column distance_error=NAME."
+                    )
+                if source.options.min_parallax_snr and any(
+                    one.role == "parallax" for one in recipe.conversions
+                ):
+                    log.warning("the parallaxes have no errors, so --min-parallax-snr cannot be applied.")
 
 
-def _title(names: Sequence[str | Path]) -> Name:
-    return f"{len(names)} files" if len(names) > 1 else next(iter(names), None)
+def _sum(first: Tally | None, later: Tally | None) -> Tally | None:
+    return Tally.of([first, later]) if first and later else later
+
+
+def _pooled(files: list[_File]) -> Tally:
+    return Tally.of([file.tally for file in files if file.tally])
+
+
+def _odd_ones(files: list[_File], recipe: Recipe) -> list[_File]:
+    """Those that may be in another unit than the rest."""
+    measured = [conversion.role in MEASURED for conversion in recipe.conversions]
+    files = [file for file in files if file.tally and file.tally.kept]
+    if len(files) < 2:
+        return []
+    sizes = np.abs([[found.most for found in file.tally.extremes] for file in files if file.tally])[
+        :, measured
+    ]
+    typical = np.quantile(sizes, 0.5, axis=0, method="higher")
+    is_odd = ((sizes < typical / _ODD) | (sizes > typical * _ODD)).any(axis=1)
+    return [file for file, odd in zip(files, is_odd, strict=True) if odd]

@@ -1,50 +1,71 @@
 """One pass over the rows of a table, a block at a time: the rows that are kept, and what the values show."""
 
-import logging
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Self, TypeVar
+from functools import partial, reduce
+from operator import add
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from dustmpi.catalog.measures import Conversion, Extremes, measure, number_reader, read_numbers
+from dustmpi.catalog.memory import require_memory, require_rows
 from dustmpi.catalog.plausibility import check_values, report_impossible
 from dustmpi.catalog.selection import Selection, Values
-from dustmpi.catalog.sheet import BLOCK_ROWS, Sheet
+from dustmpi.catalog.sheet import BLOCK_ROWS, Cells, Sheet
 from dustmpi.catalog.sources import DISTANCES, quantity_of
+from dustmpi.catalog.where import Where
 from dustmpi.units import Array
 
-log = logging.getLogger(__name__)
+Label = TypeVar("Label")
 
-Result = TypeVar("Result")
-
-_JUDGED_ROWS = 2000  # by which the units are judged, spread evenly over the table
+JUDGED_ROWS = 2000  # by which the units are judged, spread evenly over the table
 _DISTANCE_ERRORS = [f"{role}_error" for role in DISTANCES]
+_STAR_BYTES = 56
+_WAITING = 3  # jobs for each thread: enough to keep it busy, with few blocks in memory
+_SPARE, _MOST_GROWTH = 1.1, 32  # of a store, over the rows that it expects and over those that it has
 
 
-@dataclass
+@dataclass(frozen=True)
 class Tally:
     """What a pass has seen of some rows. It is small, and the same however the rows were divided."""
 
     extremes: list[Extremes]  # for each conversion
     rows: int = 0
+    measured: int = 0  # those that passed --where
     kept: int = 0
     dropped: Counter[str] = field(default_factory=Counter)  # by reason
     has_distance_errors: bool = False
     samples: list[Array] = field(default_factory=list)  # each (conversions, rows), as they stand in the file
     warnings: dict[str, str] = field(default_factory=dict)  # the first for each column
 
-    def add(self, later: "Tally") -> None:
-        self.extremes = [first + second for first, second in zip(self.extremes, later.extremes, strict=True)]
-        self.rows += later.rows
-        self.kept += later.kept
-        self.dropped.update(later.dropped)
-        self.has_distance_errors |= later.has_distance_errors
-        self.samples += later.samples
-        self.warnings |= {name: text for name, text in later.warnings.items() if name not in self.warnings}
+    @staticmethod
+    def of(parts: Sequence["Tally"]) -> "Tally":
+        """That of several runs of rows, given in their order."""
+        dropped, warnings = Counter[str](), dict[str, str]()
+        for part in parts:
+            dropped.update(part.dropped)
+            warnings |= {name: text for name, text in part.warnings.items() if name not in warnings}
+        return Tally(
+            [reduce(add, each) for each in zip(*(part.extremes for part in parts), strict=True)],
+            sum(part.rows for part in parts),
+            sum(part.measured for part in parts),
+            sum(part.kept for part in parts),
+            dropped,
+            any(part.has_distance_errors for part in parts),
+            [sample for part in parts for sample in part.samples],
+            warnings,
+        )
+
+
+Job = Callable[[], tuple[dict[str, Array], Tally]]  # gives a block's kept rows, by field
+
+
+class Cut(NamedTuple):
+    where: Where
+    columns: dict[str, str]  # as its `columns_in` gives them for a table
 
 
 @dataclass(frozen=True)
@@ -56,31 +77,76 @@ class Recipe:
     """
 
     conversions: list[Conversion]
+    select: Callable[[Values], Selection]
+    cut: Cut | None = None
     has_checked_nines: bool = False
 
     @property
     def has_distance_errors(self) -> bool:
         return any(map(_is_distance_error, self.conversions))
 
-    def empty_tally(self) -> Tally:
-        return Tally([Extremes()] * len(self.conversions))
+    def empty_tally(self, warnings: Iterable[str] = ()) -> Tally:
+        return Tally([Extremes()] * len(self.conversions), warnings={text: text for text in warnings})
+
+    def jobs(self, sheet: Sheet, piece: int, judged: int = JUDGED_ROWS) -> Iterator[Job]:
+        """Read a piece. Its jobs do the rest, on any thread, and sample about `judged` rows of the table."""
+        names = [name for conversion in self.conversions for name in conversion.source.needs]
+        names += self.cut.columns.values() if self.cut else ()
+        start, step = sheet.edges[piece] if sheet.edges else 0, sheet.rows // judged + 1
+        names = sheet.with_masks(names)
+        if load := sheet.loader(names):
+            yield lambda: self._process(load(), sheet.decimal, start, step)
+            return
+        for cells in sheet.blocks(names, piece):
+            rows = len(cells[names[0]])
+            for first in range(0, rows, BLOCK_ROWS):
+                block = {name: column[first : first + BLOCK_ROWS] for name, column in cells.items()}
+                yield partial(self._process, block, sheet.decimal, start + first, step)
+            start += rows
 
     def revised(self, tally: Tally) -> Self:
         conversions = self.conversions
         if not self.has_checked_nines:
             conversions = list(map(Conversion.without_nines, conversions, tally.extremes))
-        if not tally.has_distance_errors and tally.rows:
+        if not tally.has_distance_errors and tally.measured:
             conversions = [conversion for conversion in conversions if not _is_distance_error(conversion)]
         return replace(self, conversions=conversions, has_checked_nines=True)
 
     def judge(self, tally: Tally) -> None:
         """Stop or warn, if the values are not what the recipe takes them for."""
-        for warning in tally.warnings.values():
-            log.warning("%s", warning)
-        if tally.samples:
+        if tally.measured:
             check_values(self.conversions, np.concatenate(tally.samples, axis=1))
             for conversion, found in zip(self.conversions, tally.extremes, strict=True):
-                report_impossible(conversion, found, tally.rows)
+                report_impossible(conversion, found, tally.measured)
+
+    def _process(self, cells: Cells, decimal: str, start: int, step: int) -> tuple[dict[str, Array], Tally]:
+        count, dropped, passing = len(next(iter(cells.values()))), Counter[str](), None
+        if self.cut:
+            holds, fails = self.cut.where.judge(cells, self.cut.columns, decimal, start)
+            passing = np.flatnonzero(holds)
+            dropped["outside --where"] = failed = int(np.count_nonzero(fails))
+            dropped["missing a value that --where needs"] = count - failed - len(passing)
+        readers = [number_reader(one.role, one.source, one.name, decimal) for one in self.conversions]
+        columns = [
+            read_numbers(reader, conversion.source, cells, start, passing)
+            for reader, conversion in zip(readers, self.conversions, strict=True)
+        ]
+        values, extremes = measure(self.conversions, columns)
+        kept, unusable = self.select(values)
+        dropped.update(unusable)
+        if "row" in kept:
+            kept["row"] = start + (kept["row"] if passing is None else passing.take(kept["row"]))
+        errors = [values[role] for role in _DISTANCE_ERRORS if role in values]
+        return kept, Tally(
+            extremes,
+            rows=count,
+            measured=len(columns[0]),
+            kept=len(kept["xyz"]),
+            dropped=dropped,
+            has_distance_errors=any(not np.isnan(error).all() for error in errors),
+            samples=[_sampled(columns, start, step)],
+            warnings={reader.name: reader.warning for reader in readers if reader.warning},
+        )
 
 
 class Store:
@@ -91,17 +157,20 @@ class Store:
         self._capacity = 0
         self._arrays: dict[str, Array] = {}
 
-    def reserve(self, rows: int) -> None:
-        """Make room for this many more rows."""
+    def reserve(self, rows: int, share: float = 1.0) -> None:
+        """Make room for this many more rows; and for more to come, if they complete only a `share` of all."""
         if self.count + rows > self._capacity:
-            self._capacity = max(self.count + rows, self._capacity * 3 // 2)
+            require_rows(self.count + rows)
+            require_memory((self.count + rows) * _STAR_BYTES)
+            expected = (self.count + rows) * min(_SPARE / share, _MOST_GROWTH) if share < 1 else 0
+            self._capacity = max(self.count + rows, self._capacity * 3 // 2, int(expected))
             for name, old in self._arrays.items():
                 self._arrays[name] = self._like(old)
                 self._arrays[name][: self.count] = old[: self.count]
 
-    def append(self, block: dict[str, Array]) -> None:
+    def append(self, block: dict[str, Array], share: float = 1.0) -> None:
         rows = len(block["xyz"])
-        self.reserve(rows)
+        self.reserve(rows, share)
         for name, values in block.items():
             if name not in self._arrays:
                 self._arrays[name] = self._like(values)
@@ -120,65 +189,8 @@ class Store:
         return np.empty((self._capacity, *values.shape[1:]), values.dtype)
 
 
-@dataclass(frozen=True)
-class Scanner:
-    """Adds to `store` the rows that `select` keeps."""
-
-    select: Callable[[Values], Selection]
-    store: Store
-    threads: int
-
-    def scan(self, sheet: Sheet, recipe: Recipe, pieces: Iterable[int], rows_before: int) -> Tally:
-        """Scan some pieces of a table. Its rows are numbered from `rows_before`."""
-        tally = recipe.empty_tally()
-        jobs = (
-            partial(self._process, recipe, columns, start, sheet.rows, rows_before)
-            for start, columns in _blocks(sheet, recipe, pieces, tally.warnings)
-        )
-        for kept, seen in _in_order(jobs, self.threads):
-            self.store.append(kept)
-            tally.add(seen)
-        return tally
-
-    def _process(
-        self, recipe: Recipe, columns: list[Array], start: int, table_rows: int, rows_before: int
-    ) -> tuple[dict[str, Array], Tally]:
-        values, extremes = measure(recipe.conversions, columns)
-        kept, dropped = self.select(values)
-        if "row" in kept:
-            kept["row"] += rows_before + start
-        errors = [values[role] for role in _DISTANCE_ERRORS if role in values]
-        return kept, Tally(
-            extremes,
-            rows=len(columns[0]),
-            kept=len(kept["xyz"]),
-            dropped=Counter(dropped),
-            has_distance_errors=any(not np.isnan(error).all() for error in errors),
-            samples=[_sampled(columns, start, step=table_rows // _JUDGED_ROWS + 1)],
-        )
-
-
 def _is_distance_error(conversion: Conversion) -> bool:
     return quantity_of(conversion.role) in DISTANCES and conversion.role not in DISTANCES
-
-
-def _blocks(
-    sheet: Sheet, recipe: Recipe, pieces: Iterable[int], warnings: dict[str, str]
-) -> Iterator[tuple[int, list[Array]]]:
-    """The first row of each block, and its numbers for each conversion."""
-    sources = [conversion.source for conversion in recipe.conversions]
-    names = sheet.with_masks(name for source in sources for name in source.needs)
-    readers = [number_reader(one.role, one.source, one.name, sheet.decimal) for one in recipe.conversions]
-    for piece in pieces:
-        start = sheet.edges[piece] if sheet.edges else 0
-        for cells in sheet.blocks(names, piece):
-            columns = [read_numbers(*pair, cells, start) for pair in zip(readers, sources, strict=True)]
-            for reader in readers:
-                if reader.warning:
-                    warnings.setdefault(reader.name, reader.warning)
-            for first in range(0, len(columns[0]), BLOCK_ROWS):
-                yield start + first, [column[first : first + BLOCK_ROWS] for column in columns]
-            start += len(columns[0])
 
 
 def _sampled(columns: list[Array], start: int, step: int) -> Array:
@@ -190,15 +202,17 @@ def _sampled(columns: list[Array], start: int, step: int) -> Array:
     return np.array([column[rows] for column in columns])
 
 
-def _in_order(jobs: Iterable[Callable[[], Result]], threads: int) -> Iterator[Result]:
+def in_order(
+    jobs: Iterable[tuple[Label, Job]], threads: int
+) -> Iterator[tuple[Label, tuple[dict[str, Array], Tally]]]:
     """The jobs' results. Sines and cosines cost more than reading does, and NumPy lets threads share them."""
     if threads == 1:
-        yield from (job() for job in jobs)
+        yield from ((label, job()) for label, job in jobs)
         return
     with ThreadPoolExecutor(threads) as pool:
-        running: deque[Future[Result]] = deque()
-        for job in jobs:
-            running.append(pool.submit(job))
-            if len(running) > threads:  # no more, so that few blocks are in memory
+        running: deque[Future[tuple[Label, tuple[dict[str, Array], Tally]]]] = deque()
+        for labelled in jobs:
+            running.append(pool.submit(lambda label, job: (label, job()), *labelled))
+            if len(running) > _WAITING * threads:
                 yield running.popleft().result()
         yield from (future.result() for future in running)

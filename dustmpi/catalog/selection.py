@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from dustmpi.catalog.angles import cos_and_sin
 from dustmpi.catalog.options import CatalogOptions
 from dustmpi.catalog.sources import DISTANCES
-from dustmpi.units import Array, to_cartesian, to_galactic
+from dustmpi.units import Array, to_galactic
 
 Values = dict[str, Array]  # by role, in the standard units
 Selection = tuple[dict[str, Array], dict[str, int]]  # the rows kept, by field; and those dropped, by reason
@@ -30,7 +31,10 @@ def modulus_to_distance(modulus: Any) -> Any:
 
 def cartesian(values: Values, distance: Array) -> Array:
     """(N, 3) heliocentric Galactic positions, from l and b or from ra and dec."""
-    xyz = to_cartesian(*_direction(values), distance)
+    (cos_l, sin_l), (cos_b, sin_b) = map(cos_and_sin, _direction(values))
+    xyz, in_plane = np.empty((len(cos_l), 3)), distance * cos_b
+    for axis, factors in enumerate([(in_plane, cos_l), (in_plane, sin_l), (distance, sin_b)]):
+        np.multiply(*factors, out=xyz[:, axis])
     return xyz if "l" in values else np.einsum("ni,ij->nj", xyz, _ICRS_AXES)
 
 
@@ -45,12 +49,17 @@ def all_positions(values: Values) -> Selection:
     }, {}
 
 
-def usable_stars(values: Values, options: CatalogOptions) -> Selection:
-    """The array fields of a `Catalog`. Each row left out is counted under its first fault."""
+def usable_stars(values: Values, options: CatalogOptions, factor: float = 1.0) -> Selection:
+    """The array fields of a `Catalog`. Each row left out is counted under its first fault.
+
+    The `factor` takes the extinctions to the map's band.
+    """
     role = next(role for role in DISTANCES if role in values)
     kind = role.replace("_", " ")
     distance = _distance(values, options.parallax_zero_point)
     extinction, error = _extinction(values, options)
+    if factor != 1:
+        extinction, error = factor * extinction, factor * error
     stars = {"xyz": cartesian(values, distance), "extinction": extinction, "extinction_error": error}
     faults = {
         "missing position": _lacks_direction(values),

@@ -1,8 +1,7 @@
 """What every format is reduced to: the headings of a table, and ways to load some of its columns."""
 
-import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,8 +10,6 @@ import numpy as np
 
 from dustmpi.catalog.usual_names import count_usual
 from dustmpi.errors import DustError
-
-log = logging.getLogger(__name__)
 
 Cells = dict[str, Any]  # for each name, an array of numbers or of text, perhaps masked
 
@@ -71,15 +68,17 @@ class Sheet:
         """The rows of a piece, in order, a few at a time."""
         yield self.load(names)
 
+    def loader(self, names: list[str]) -> Callable[[], Cells] | None:
+        """For a small table, if the format allows: a `load` for another thread, which outlasts the sheet."""
+        return None
+
     @contextmanager
-    def with_caveats(self, title: object) -> Iterator[None]:
-        """Add the caveats to an error, which they may explain; or else warn of them."""
+    def explaining_errors(self) -> Iterator[None]:
+        """Add the caveats to an error, which they may explain."""
         try:
             yield
         except DustError as error:
             raise DustError(" Note that ".join([str(error), *self.caveats])) from error
-        for caveat in self.caveats:
-            log.warning("%s: %s", title, caveat)
 
     def with_masks(self, names: Iterable[str]) -> list[str]:
         """The names, and those of the masks that astropy may have saved beside their columns."""

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -12,12 +12,13 @@ import numpy as np
 from dustmpi.catalog import reading
 from dustmpi.catalog.arrays import as_floats
 from dustmpi.catalog.checksum import start_checksum
+from dustmpi.catalog.listing import list_inputs
 from dustmpi.catalog.options import CatalogOptions
 from dustmpi.catalog.points import is_position_table, table_positions
 from dustmpi.catalog.subsampling import drawn_stars
 from dustmpi.catalog.writing import write_table
 from dustmpi.errors import DustError
-from dustmpi.runtime import ALONE, Shared, Team
+from dustmpi.runtime import ALONE, Shared, Team, limits
 from dustmpi.units import Array, distance_of, to_galactic
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_UNEVEN = 1.25  # the largest share over the mean, beyond which the stars are dealt again
 Paths = str | Path | Iterable[str | Path]
 
 
@@ -38,6 +40,7 @@ class Catalog:
     distance_error: Array | None = None  # pc
     row: Array = field(default_factory=lambda: np.empty(0, np.int64))  # in the input, from 0
     provenance: dict[str, Any] = field(default_factory=dict)  # plain JSON values, stored in the map
+    origin: Array | None = None  # which catalogue each star is from, from 0; None if there is only one
 
     def __post_init__(self) -> None:
         if is_position_table(self.xyz):
@@ -50,7 +53,16 @@ class Catalog:
         object.__setattr__(self, "row", np.asarray(self.row) if len(self.row) else np.arange(len(xyz)))
         if self.distance_error is not None and self._convert("distance_error", "pc").min(initial=0) < 0:
             raise DustError("distance_error must not be negative.")
-        for name in ("extinction", "extinction_error", "distance_error", "row"):
+        if self.origin is not None:
+            object.__setattr__(self, "origin", origin := np.asarray(self.origin))
+            if (
+                origin.dtype.kind not in "iu"
+                or not 0 <= origin.min(initial=0) <= origin.max(initial=0) < limits.CATALOGS
+            ):
+                raise DustError(
+                    f"origin must hold whole numbers from 0 to {limits.CATALOGS - 1}, one for each star."
+                )
+        for name in ("extinction", "extinction_error", "distance_error", "row", "origin"):
             values = getattr(self, name)
             if values is not None and values.shape != (len(xyz),):
                 raise DustError(f"{name} must have the shape ({len(xyz)},), as xyz does, not {values.shape}.")
@@ -74,7 +86,7 @@ class Catalog:
 
     @classmethod
     def read(cls, paths: Paths, **options: Any) -> Self:
-        """The usable stars of one file or several. `options` are the fields of `CatalogOptions`."""
+        """The usable stars of files, folders or patterns. `options` are the fields of `CatalogOptions`."""
         return cls._read_share(paths, ALONE, options)
 
     @classmethod
@@ -91,15 +103,15 @@ class Catalog:
             raise DustError("Catalog.read takes the names of files. For a table, use Catalog.from_table.")
         names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
         chosen = CatalogOptions.create(**options)
-        checksum = start_checksum(names, team)
-        if team.size > 1 and not team.on_root(lambda: reading.are_binary(names)):
-            catalog = _dealt(lambda: cls(**reading.read_stars(names, chosen, ALONE)), team)
-        else:
-            fields = reading.read_stars(names, chosen, team)
-            catalog = team.together(lambda: cls(**fields))
+        inputs = team.on_root(lambda: list_inputs(names, chosen))
+        # A survey's folder can hold terabytes, of which few columns are read.
+        checksum = None if any(each.is_listed for each in inputs) else start_checksum(names, team)
+        fields = reading.read_stars(inputs, chosen, team)
+        catalog = _evened(team.together(lambda: cls(**fields)), team)
         chosen.require_effect(options, catalog.provenance["columns"])
         catalog = _thinned(catalog, chosen, team)
-        catalog.provenance["checksum"] = checksum()
+        if checksum:
+            catalog.provenance["checksum"] = checksum()
         return catalog
 
     def to_table(self) -> "Table":
@@ -112,6 +124,8 @@ class Catalog:
             if getattr(self, name) is not None:
                 table[name] = getattr(self, name)
                 table[name].unit = unit
+        if self.origin is not None:
+            table["origin"] = self.origin
         return table
 
     def write(self, path: str | Path, overwrite: bool = False) -> None:
@@ -134,6 +148,7 @@ class Catalog:
             extinction_error=self.extinction_error[index],
             distance_error=None if self.distance_error is None else self.distance_error[index],
             row=self.row[index],
+            origin=None if self.origin is None else self.origin[index],
         )
 
 
@@ -163,11 +178,11 @@ def subsample(catalog: Stars, count: int, *, by: str = "uniform", seed: int = 0)
     return _thinned(catalog, CatalogOptions(subsample=count, subsample_by=by, subsample_seed=seed), ALONE)
 
 
-def _dealt(read: Callable[[], Stars], team: Team) -> Stars:
-    """This rank's even share of the catalogue that rank 0 reads. Collective."""
-    wholes = team.together(lambda: [read()] if team.is_root else [])
-    empty = team.on_root(lambda: wholes[0].select(slice(0)))
-    shared = Shared.joining(wholes[0] if team.is_root else empty, team)
+def _evened(catalog: Stars, team: Team) -> Stars:
+    """This rank's even share, where files that cannot be divided have left the shares uneven. Collective."""
+    shared = Shared.joining(catalog, team)
+    if np.diff(shared.edges).max() * team.size <= _UNEVEN * len(shared):
+        return catalog
     return shared.select(team.local_slice(len(shared)))
 
 

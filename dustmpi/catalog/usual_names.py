@@ -31,6 +31,14 @@ XP_REDDENING = "E(XP)"  # the E of Zhang, Green & Rix (2023), from Gaia's XP spe
 RATIOS = {"E(B-V)": "3.1 (A_V from E(B-V))", XP_REDDENING: "2.8 (A_V from the E of Zhang, Green & Rix)"}
 XP_COLUMNS = {"modparallax", "errmodparallax", "errext", "chi2opt", "teffconfidence"}  # beside it, as `ext`
 
+# Their HDF5 files have it in arrays. These are the UCDs of the elements that play a role.
+XP_ELEMENTS = {
+    "stellar_params_est[3]": "phys.absorption",
+    "stellar_params_err[3]": "stat.error;phys.absorption",
+    "stellar_params_est[4]": "pos.parallax",
+    "stellar_params_err[4]": "stat.error;pos.parallax",
+}
+
 # Their authors document these as pc.
 IN_PARSECS = ["distancegspphot", "rmedgeo", "rmedphotogeo", "rgeo", "rpgeo", "rest"]
 

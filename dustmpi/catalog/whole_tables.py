@@ -28,7 +28,9 @@ _TOO_LONG_FOR_A_FLOAT = re.compile(r"(?m)^-?\d{16,}$")
 
 def read_table(path: str | Path) -> "Table":
     """Every column of a file, as an astropy table with the file's units, UCDs and descriptions."""
-    with naming(path), open_sheet(locate(path)) as sheet, sheet.with_caveats(path):
+    with naming(path), open_sheet(locate(path)) as sheet, sheet.explaining_errors():
+        for caveat in sheet.caveats:
+            log.warning("%s: %s", path, caveat)
         return sheet_table(sheet)
 
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, get_args, get_origin
 import h5py
 
 from dustmpi.catalog.code_pages import ASSUMED, decode, is_utf8, wide_encoding
+from dustmpi.catalog.where import all_of
 from dustmpi.errors import DustError
 from dustmpi.maps import DustMap
 from dustmpi.maps.caveats import fit_warnings
@@ -25,13 +26,39 @@ SomeOptions = TypeVar("SomeOptions", bound=Options)
 _STRING_OR_ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*'|#.*)|[\u00a0\u2009\u202f]""")
 
 
+class _OpenScope(argparse.Action):
+    """A flag such as --for-file. Its last table is the one that `_InScope` fills."""
+
+    def __call__(self, parser: Any, namespace: Any, key: Any, option_string: Any = None) -> None:
+        tables = vars(namespace).setdefault(self.dest, {})
+        tables[key] = tables.pop(key, {})
+
+
+class _InScope(argparse.Action):
+    """Its `const` names the flag that it may follow, and says whether its values make a list."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option_string: Any = None) -> None:
+        scope, is_list = self.const
+        values = [vars(namespace), *getattr(namespace, scope, {}).values()][-1]
+        if is_list:
+            value = [*values.get(self.dest, []), value]
+        elif self.dest == "where" and "where" in values:
+            value = all_of([values["where"], value])
+        values[self.dest] = value
+
+
 def add_options(parser: argparse.ArgumentParser, options: type[Options], title: str) -> None:
     """Give `parser` a group of flags, one for each field of `options`."""
     group = parser.add_argument_group(title)
+    scopes = {name: item.name for item in fields(options) for name in item.metadata["declaration"].scopes}
     for item in fields(options):
         declared, kind = item.metadata["declaration"], value_type(item.type)
         shape: dict[str, Any] = {"metavar": declared.metavar or "|".join(declared.choices) or None}
-        if kind is bool:
+        if declared.scopes:
+            shape["action"] = _OpenScope
+        elif item.name in scopes:
+            shape |= {"action": _InScope, "const": (scopes[item.name], get_origin(kind) is dict)}
+        elif kind is bool:
             shape = {"action": "store_true" if item.default is False else argparse.BooleanOptionalAction}
         elif get_origin(kind) is dict:
             shape["action"] = "append"
@@ -64,13 +91,19 @@ def apply_config(args: argparse.Namespace, path: Path, known: Iterable[str]) -> 
     values = _model_of_map(path) if h5py.is_hdf5(path) else _read_toml(path)
     values = {key.replace("-", "_"): value for key, value in values.items()}
     refuse_unknown(values, known, where=f"{path}: ")
+    _fill_in(vars(args), values)
+
+
+def _fill_in(flags: dict[str, Any], values: dict[str, Any]) -> None:
+    """Flags override a table key by key."""
     for name, value in values.items():
-        if not hasattr(args, name):
-            setattr(args, name, value)
-        elif isinstance(value, dict):  # KEY=VALUE flags override a table key by key
-            flags = getattr(args, name)
-            taken = {text.partition("=")[0] for text in flags}
-            flags += [f"{key}={item}" for key, item in value.items() if key not in taken]
+        name = name if name.replace("-", "_") not in flags else name.replace("-", "_")
+        given = flags.setdefault(name, value)
+        if isinstance(value, dict) and isinstance(given, list):  # of KEY=VALUE
+            taken = {text.partition("=")[0] for text in given}
+            given += [f"{key}={item}" for key, item in value.items() if key not in taken]
+        elif isinstance(value, dict) and isinstance(given, dict) and given is not value:
+            _fill_in(given, value)
 
 
 def _model_of_map(path: Path) -> dict[str, Any]:

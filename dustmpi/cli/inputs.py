@@ -27,7 +27,11 @@ def only(options: type[Options], *names: str) -> type[Options]:
 def add_inputs(parser: argparse.ArgumentParser, groups: Mapping[str, type[Options]]) -> None:
     """Add the catalogue, --config, and the flags of some option classes under their titles."""
     parser.add_argument(
-        "catalog", nargs="+", type=Path, metavar="CATALOG", help="a table of stars, or several"
+        "catalog",
+        nargs="+",
+        type=Path,
+        metavar="CATALOG",
+        help="a table of stars, a folder of them or a quoted pattern; or several, each its own catalogue",
     )
     parser.add_argument(
         "--config",

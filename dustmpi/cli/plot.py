@@ -9,12 +9,14 @@ views:
   sightline    density and extinction against distance, with the error band and nearby stars
   points       the values at the positions given to 'solve --points'
   subdomains   how the solve was split
+  residuals    the stars less the map: by catalogue, by distance, and --against any of their columns
 
 examples:
   dustmpi plot map.h5 -o map.png
   dustmpi plot map.h5 -o cuts.pdf --view slices --through 120 0 40
   dustmpi plot map.h5 -o sky.png --view sky --distance 300
   dustmpi plot map.h5 -o ophiuchus.png --view sightline --toward 353 17
+  dustmpi plot map.h5 -o residuals.png --view residuals --against ruwe
 """
 
 import argparse

@@ -7,6 +7,7 @@ With --positive, both models are tried on the same folds, and it says which to u
 examples:
   dustmpi validate stars.fits
   dustmpi validate stars.fits --positive
+  dustmpi validate near.fits far/ --positive --against ruwe teff --plot residuals.png
   dustmpi validate stars.fits --config prior.toml -o residuals.ecsv --plot residuals.png
   mpirun -n 8 dustmpi validate stars.fits --scale-length 150 --variance 1e-7 --folds 10
 """

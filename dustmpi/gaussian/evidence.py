@@ -38,14 +38,23 @@ def evidence(
     mine = blocks[team.rank :: team.size]
     stars = catalog.select(np.concatenate([np.empty(0, int), *(block.stars for block in mine)]))
     observed = [_resolvable(each, stars) for each in (model, *nudged)]
+    scales = np.array(
+        [
+            each.likelihood.systematics.of(stars.origin).scale * np.ones(len(stars))
+            for each in (model, *nudged)
+        ]
+    )
     edges, priors = np.cumsum([0, *(len(block.stars) for block in mine)]), [each.prior for each in nudged]
     terms = np.zeros((len(blocks), len(observed), len(observed)))
 
     # Threads only slow small blocks.
     with using_threads(1) if len(blocks) > 1 and thread_count() > 1 else nullcontext():
         for number, block in enumerate(mine):
-            seen = [each.select(slice(edges[number], edges[number + 1])) for each in observed]
-            terms[team.rank + team.size * number] = _block(model.prior, priors, seen, block.given)
+            rows = slice(edges[number], edges[number + 1])
+            seen = [each.select(rows) for each in observed]
+            terms[team.rank + team.size * number] = _block(
+                model.prior, priors, seen, scales[:, rows], block.given
+            )
     team.sleeping_barrier()
     return team.sum(terms).sum(axis=0)
 
@@ -57,8 +66,13 @@ def _resolvable(model: GaussianModel, stars: Catalog) -> Observations:
     return replace(seen, noise=np.maximum(seen.noise, floor))
 
 
-def _block(prior: Prior, nudged: Sequence[Prior], seen: Sequence[Observations], given: int) -> Array:
-    """With K = LLᵀ, the rows of L⁻¹ past the `given` stars whiten the others' residuals, given those."""
+def _block(
+    prior: Prior, nudged: Sequence[Prior], seen: Sequence[Observations], scales: Array, given: int
+) -> Array:
+    """With K = LLᵀ, the rows of L⁻¹ past the `given` stars whiten the others' residuals, given those.
+
+    Each model has `seen` the stars with its own `scales` for their catalogues taken out.
+    """
     stars, terms = seen[0], np.zeros((len(seen), len(seen)))
     signal = _signal(prior, stars.xyz)
     matrix = signal.copy(order="F") if nudged else signal
@@ -70,6 +84,7 @@ def _block(prior: Prior, nudged: Sequence[Prior], seen: Sequence[Observations], 
     white = blas.dtrsv(lower, stars.residual, lower=True)
     own = white[given:]
     terms[0, 0] = -(own @ own + len(own) * math.log(2 * math.pi)) / 2 - np.log(lower.diagonal()[given:]).sum()
+    terms[0, 0] -= np.log(scales[0, given:]).sum()
     if not nudged:
         return terms
 
@@ -88,13 +103,16 @@ def _block(prior: Prior, nudged: Sequence[Prior], seen: Sequence[Observations], 
 
     (product, trace), moves = effect(signal), []
     for number, (other, moved) in enumerate(zip(nudged, seen[1:], strict=True), 1):
-        if replace(other, variance=prior.variance, mean=prior.mean) == prior:
-            new_product, new_trace = (part * other.variance / prior.variance for part in (product, trace))
+        if ((ratio := scales[number] / scales[0]) != 1).any():
+            new_product, new_trace = effect(np.asfortranarray(signal * np.outer(ratio, ratio)))
+        elif replace(other, variance=prior.variance, mean=prior.mean) == prior:
+            gain = other.variance / prior.variance
+            new_product, new_trace = gain * product, gain * trace
         else:
             new_product, new_trace = effect(_signal(other, stars.xyz))
-        noise = moved.noise - stars.noise
+        noise = ratio**2 * moved.noise - stars.noise
         pull = new_product - product + noise[:, None] * weights
-        pull[:, 0] -= moved.residual - stars.residual
+        pull[:, 0] -= ratio * moved.residual - stars.residual
         shift, stretch = blas.dgemm(1.0, whiten, pull)[given:].T  # of the prediction, and of its variance
         terms[0, number] = (
             own @ (shift + stretch / 2) - (new_trace - trace + precision.diagonal() @ noise) / 2

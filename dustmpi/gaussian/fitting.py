@@ -14,9 +14,9 @@ from dustmpi.gaussian import blocks
 from dustmpi.gaussian.evidence import evidence
 from dustmpi.gaussian.model import SYMBOLS, GaussianModel, GaussianOptions, model_of
 from dustmpi.gaussian.options import FitOptions
-from dustmpi.gaussian.robust_fit import weigh_outliers
+from dustmpi.gaussian.robust_fit import as_if_gaussian
 from dustmpi.gaussian.search import NAMES, SCALE_LENGTH, VARIANCE, Optimum, Space, maximise
-from dustmpi.inference.result import UNITS, FitResult, FitTask, rounded
+from dustmpi.inference.result import UNITS, FitResult, FitTask, rounded, stated_terms
 from dustmpi.options import flag
 from dustmpi.planning import Start
 from dustmpi.runtime import Checkpoints, fingerprint, progress
@@ -30,16 +30,18 @@ _ROBUST_ROUNDS = 2  # gross outliers inflate the first scatter, which hides less
 
 
 def fit(task: FitTask, given: GaussianOptions, options: FitOptions) -> tuple[FitResult, Start]:
-    """With robust noise, the fit is repeated with the outliers that it has found weighted down."""
+    """It is repeated with any outliers weighted down, and with values drawn for any upper limits."""
     task.require_stars("--scale-length and --variance")
     catalog, checkpoints = task.catalog, task.checkpoints
     result = _search(_Journal(catalog, checkpoints, "steps"), given, options)
-    for number in range(_ROBUST_ROUNDS * given.robust):
+    for number in range(_ROBUST_ROUNDS * (not given.likelihood().is_gaussian)):
         model = model_of(GaussianOptions(**result.options))
-        outliers, weighted = weigh_outliers(catalog, model, given, checkpoints.team)
-        stated = replace(
-            given, outlier_fraction=rounded(outliers.fraction), outlier_width=rounded(outliers.width)
-        )
+        outliers, weighted = as_if_gaussian(catalog, model, given, checkpoints.team)
+        stated = given
+        if given.robust:
+            stated = replace(
+                given, outlier_fraction=rounded(outliers.fraction), outlier_width=rounded(outliers.width)
+            )
         result = _search(_Journal(weighted, checkpoints, f"steps-{number}"), stated, options, start=model)
     return result, {}
 
@@ -91,7 +93,14 @@ def _search(
     if given.robust:
         values |= {name: getattr(given, name) for name in ("noise", "outlier_fraction", "outlier_width")}
     method = blocks.describe(chosen, len(catalog))
-    result = FitResult(values, space.errors(optimum), optimum.log_evidence, method, _warnings(space, optimum))
+    terms, inflation_errors = space.fitted_terms(optimum)
+    if not given.open_terms[:2].any():
+        terms = terms.with_covariance(given.terms().covariance)
+    stated, errors = stated_terms(terms, given, inflation_errors)
+    log_evidence = optimum.log_evidence + space.precision @ optimum.point**2 / 2
+    result = FitResult(
+        values | stated, space.errors(optimum) | errors, log_evidence, method, _warnings(space, optimum)
+    )
     return team.allgather(result)[0]
 
 
@@ -103,7 +112,7 @@ def _warnings(space: Space, optimum: Optimum) -> list[str]:
             f"the fit had not converged after {_STEPS} steps. Check the model with 'dustmpi validate', or "
             "fix one of its parameters, such as --scale-length."
         )
-    for axis in space.free:
+    for axis in space.free[space.free < len(NAMES)]:
         name, cure = NAMES[axis], f"Consider fixing it with {flag(NAMES[axis])}."
         if name not in errors and values[name] != 0:  # 0 is a fine answer for μ and the scatter
             end = "lower" if optimum.point[axis] < space.upper[axis] else "upper"

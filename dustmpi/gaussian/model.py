@@ -66,8 +66,9 @@ class GaussianModel(Model[Prior]):
     @property
     def record(self) -> dict[str, Any]:
         record = {"density_model": "gaussian", **self.values, **self.likelihood.record}
-        if self.outliers.fraction:
-            record["total_error_note"] = "not estimated, as robust noise has no exact solve to compare with"
+        if not self.likelihood.is_gaussian:
+            cause = "robust noise" if self.outliers.fraction else "a floor"
+            record["total_error_note"] = f"not estimated, as {cause} has no exact solve to compare with"
         return record
 
     def with_errors(self, margin: Callable[[str], str]) -> str:

@@ -38,7 +38,11 @@ class GaussianJob(Job):
     checks: CheckPlan
 
     def reference_values(self) -> dict[str, Any] | None:
-        return None if self.model.outliers.fraction else reference_values(self.checks, self.model, self.stars)
+        return (
+            reference_values(self.checks, self.model, self.stars)
+            if self.model.likelihood.is_gaussian
+            else None
+        )
 
     def reference_cost(self, ranks: int) -> tuple[float, float]:
         return self.checks.seconds / max(min(ranks, len(self.checks.clusters)), 1), self.checks.bytes

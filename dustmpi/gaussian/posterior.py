@@ -15,6 +15,7 @@ from dustmpi.gaussian.solver import Problem, Solver
 from dustmpi.model import Measurements, Observations
 from dustmpi.model.draws import Draw, unit_noise
 from dustmpi.model.likelihood import SUBGRID_SHARE, LeftOut
+from dustmpi.model.white_noise import white_noise
 from dustmpi.planning.schedule import Assignment
 from dustmpi.run.subdomain import Fields, Posterior
 from dustmpi.runtime import Checkpoints, Shared, progress
@@ -41,7 +42,11 @@ def solve(
 
 
 class GaussianPosterior(Posterior):
-    """The mean is the prior's plus qᵀK⁻¹y. A sample is a draw, plus the mean for y less its mock data."""
+    """The mean is the prior's plus qᵀK⁻¹y. A sample is a draw, plus the mean for y less its mock data.
+
+    An error mode m of the catalogues' offsets and scales moves the mean by qᵀK⁻¹m, and the square of that
+    adds to the variance. The columns of the weights are for y, for each mode, and for each sample.
+    """
 
     def __init__(self, job: GaussianJob, solver: Solver, stars: Shared[Measurements]) -> None:
         self._job = job
@@ -51,17 +56,32 @@ class GaussianPosterior(Posterior):
         self._stars = stars
         seen = Shared.joining(problem.shares.select(solver.rows), problem.team)
         residual, start = seen.own.residual, None
-        if job.model.outliers.fraction:
-            residual, start, self.outlier_probability = without_outliers(solver, seen, job.model.likelihood)
-        data = np.repeat(residual[:, None], 1 + self._samples, axis=1)
+        likelihood, own = job.model.likelihood, self.own_stars()
+        if not likelihood.is_gaussian:
+            residual, start, probability = without_outliers(
+                solver, seen, likelihood, likelihood.is_limit(own)
+            )
+            self.outlier_probability = probability if likelihood.outliers.fraction else None
+        modes = likelihood.systematics.error_modes(
+            own, residual + job.model.prior.mean_function.attenuation(own.xyz)
+        )
+        self._first_sample = 1 + modes.shape[1]
+        data = np.column_stack([residual, modes, *[residual] * self._samples])
         with progress.stage("draw from the prior", self._samples):
             for number in range(self._samples):
                 noise = np.sqrt(seen.own.noise) * unit_noise(job.contents.seed, number, seen.own.row)
-                data[:, 1 + number] -= solver.integrate_draw(self._draw(number)) + noise
+                noise += (
+                    modes
+                    @ white_noise(
+                        np.arange(modes.shape[1]), job.contents.seed, "systematics", range(number, number + 1)
+                    )[:, 0]
+                )
+                data[:, self._first_sample + number] -= solver.integrate_draw(self._draw(number)) + noise
                 progress.advance(1)
                 problem.checkpoints.offer()
-        with progress.stage("solve", 1 + self._samples):
-            weights = solver.solve(data, None if start is None else np.broadcast_to(start, data.shape))
+        with progress.stage("solve", data.shape[1]):
+            holds_y = np.r_[True, np.zeros(modes.shape[1], bool), np.ones(self._samples, bool)]
+            weights = solver.solve(data, None if start is None else start * holds_y)
         self._weights = weights[:, 0].copy()
         self._misfit = float(problem.team.total(residual @ self._weights))  # yᵀK⁻¹y
         self._coefficients = solver.coefficients(weights)
@@ -72,8 +92,10 @@ class GaussianPosterior(Posterior):
     def facts(self) -> dict[str, Any]:
         facts = {"stars": len(self._stars), **self._solver.facts()}
         log_determinant = facts.pop("log_determinant", None)
-        if log_determinant is not None and self.outlier_probability is None:  # cleaned data have no evidence
-            constant = len(self._stars) * math.log(2 * math.pi)
+        likelihood, own = self._job.model.likelihood, self._stars.own
+        if log_determinant is not None and likelihood.is_gaussian:  # cleaned data have no evidence
+            scales = likelihood.systematics.of(own.origin).scale * np.ones(len(own))
+            constant = len(self._stars) * math.log(2 * math.pi) + 2 * float(self._stars.total(np.log(scales)))
             facts["log_evidence"] = -(self._misfit + log_determinant + constant) / 2
         if self._job.contents.spectrum:
             with progress.stage("spectrum"):
@@ -87,15 +109,18 @@ class GaussianPosterior(Posterior):
 
     def fields(self, xyz: Array, *, integrated: bool, samples: bool = True) -> Fields:
         kinds, mean = (False, True) if integrated else (False,), self._job.model.prior.mean_function
-        coefficients = self._coefficients[:, : None if samples else 1]
+        coefficients = self._coefficients[:, : None if samples else self._first_sample]
         values, variances = self._solver.predict(
             coefficients, xyz, kinds, variance=self._problem.workload.std
         )
+        modes = slice(1, self._first_sample)
+        variances = variances.clip(0) + np.sum(values[..., modes] ** 2, axis=-1)
+        values = np.delete(values, modes, axis=-1)
         fields = self._quantity(xyz, values[0].T + mean.density(xyz), variances[0], integrated=False)
         if integrated:
             subgrid = SUBGRID_SHARE * self._job.plan.missed_variance(self._problem.kernel, xyz)
             attenuation = self._quantity(
-                xyz, values[1].T + mean.attenuation(xyz), variances[1].clip(0) + subgrid, integrated=True
+                xyz, values[1].T + mean.attenuation(xyz), variances[1] + subgrid, integrated=True
             )
             fields |= {name: MAG_PER_ATTENUATION * values for name, values in attenuation.items()}
         return fields
@@ -104,7 +129,7 @@ class GaussianPosterior(Posterior):
         mean_name, std_name, samples_name = _EXTINCTION_NAMES if integrated else _DENSITY_NAMES
         fields = {mean_name: values[0]}
         if self._problem.workload.std:
-            fields[std_name] = np.sqrt(np.maximum(variance, 0))
+            fields[std_name] = np.sqrt(variance)
         if len(values) > 1:
             fields[samples_name] = values[1:] + self._draws_at(xyz, integrated=integrated)
         return fields

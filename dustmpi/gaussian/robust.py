@@ -1,7 +1,8 @@
-"""Robust noise for the Gaussian model, with the solver that is already set up.
+"""Robust noise and upper limits for the Gaussian model, with the solver that is already set up.
 
 To widen an outlier's error is the same as to take the share 1 − V / V_effective of its residual out of its y.
-So K stays as it is: a direct solver keeps its factor, and an iterative one goes on from its last solution.
+An upper limit takes the y that the other stars lead one to expect below it. So K stays as it is: a direct
+solver keeps its factor, and an iterative one goes on from its last solution.
 """
 
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 
 from dustmpi.gaussian.solver import Solver
 from dustmpi.model import LeftOut, Likelihood, Observations, Verdicts
+from dustmpi.model.floors import expected_residual
 from dustmpi.runtime import Shared, progress
 from dustmpi.units import Array
 
@@ -21,7 +23,7 @@ _LEAST_NOISE_SHARE = 1e-3  # of a residual's variance, against the rounding in a
 
 @progress.stage("find outliers")
 def without_outliers(
-    solver: Solver, stars: Shared[Observations], likelihood: Likelihood
+    solver: Solver, stars: Shared[Observations], likelihood: Likelihood, is_limit: Array
 ) -> tuple[Array, Array, Array]:
     """For the solver's rows: y less the outliers' part, nearly K⁻¹ of that, and each star's p. Collective."""
     measured, noise = stars.own.residual, stars.own.noise
@@ -30,17 +32,23 @@ def without_outliers(
     fitted = np.concatenate([predict(run.xyz)[1][0, mine] for run, mine in stars.runs()])
     variance = noise / np.maximum(1 - fitted / noise, _LEAST_NOISE_SHARE)  # which is 1 / (K⁻¹)ₙₙ
 
+    has_limits = stars.team.any(bool(is_limit.any()))
+
+    def expected(residual: Array) -> Array:
+        return np.where(is_limit, expected_residual(residual, variance), residual) if has_limits else residual
+
     def solve(probability: Array) -> LeftOut:
         nonlocal weights, offset
         residual = weights[:, 0] * variance + offset
-        if not stars.team.any(bool(probability.any())):  # the solve above is this one
+        if not has_limits and not stars.team.any(bool(probability.any())):  # the solve above is this one
             return LeftOut(residual, variance)
-        change = residual * (1 - variance / likelihood.effective_variance(variance, probability)) - offset
+        kept = expected(residual) * variance / likelihood.effective_variance(variance, probability)
+        change = residual - kept - offset
         offset = offset + _DAMPING * change
         if stars.mean(change**2 / variance) <= _SETTLED**2:
-            return LeftOut(residual, variance, converged=True)
+            return LeftOut(expected(residual), variance, converged=True)
         weights = solver.solve((measured - offset)[:, None], weights)
-        return LeftOut(weights[:, 0] * variance + offset, variance)
+        return LeftOut(expected(weights[:, 0] * variance + offset), variance)
 
     verdicts, _ = likelihood.reweigh(solve, Verdicts.all_inliers(len(measured)), 1 + _MOST_ROUNDS)
     return measured - offset, weights, verdicts.probability

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +11,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from dustmpi.catalog import Catalog
+from dustmpi.catalog.provenance import catalog_names
 from dustmpi.inference.baseline import distance_alone
 from dustmpi.inference.residuals import Residuals
+from dustmpi.inference.trends import Bin, bins_of, catalog_bins, trend_table
 from dustmpi.model import Model
 from dustmpi.units import Array
 
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_BINS = 5
 _TOLERATED = 0.15  # a spread of z further than this from 1, and than chance would take it, gets a warning
 
 
@@ -31,10 +35,25 @@ class Validation(Residuals):
     model: Model[Any]
     outlier_threshold: float
     rival: "Validation | None" = None  # another model, on the same folds
+    against: Mapping[str, Array] = field(
+        default_factory=dict
+    )  # further columns, by which to bin the residuals
+
+    @property
+    def catalog_names(self) -> list[str]:
+        origin = self.catalog.origin
+        return catalog_names(self.catalog.provenance, 1 if origin is None else 1 + int(origin.max(initial=0)))
+
+    @property
+    def trends(self) -> dict[str, list[Bin]]:
+        """The stars in bins: of their catalogues if they have several, of distance, and of each `against`."""
+        origin, columns = self.catalog.origin, {"distance (pc)": self.catalog.distance, **self.against}
+        trends = {} if origin is None else {"catalogue": catalog_bins(origin, self.catalog_names)}
+        return trends | {name: bins_of(np.asarray(values), _BINS) for name, values in columns.items()}
 
     @property
     def predicted(self) -> Array:
-        return self.catalog.extinction - self.residual
+        return self.catalog.extinction + self.imputed - self.residual
 
     @property
     def outlier(self) -> Array:
@@ -43,7 +62,8 @@ class Validation(Residuals):
     @cached_property
     def baseline(self) -> Residuals:
         """Those of a model of distance alone."""
-        return distance_alone(self.catalog, robust=self.outliers.fraction > 0)
+        stars = replace(self.catalog, extinction=self.catalog.extinction + self.imputed)
+        return distance_alone(stars, robust=self.outliers.fraction > 0)
 
     @property
     def rms_gain(self) -> float:
@@ -63,6 +83,7 @@ class Validation(Residuals):
             table[name] = values
             table[name].unit = "mag"
         table["z"], table["outlier"] = self.z, self.outlier
+        table.update({name: values for name, values in self.against.items() if name not in table.colnames})
         return table
 
     def __str__(self) -> str:
@@ -88,6 +109,7 @@ class Validation(Residuals):
             (f"outliers beyond {self.outlier_threshold:g} σ", f"{outliers:,}  (by chance: {chance:.1f})"),
         ]
         report = "\n".join(f"{name:<28}{value}" for name, value in rows)
+        report += "\n\n" + trend_table(self.trends, self.residual, self.normal_scores)
         return report if self.rival is None else f"{report}\n\n{_comparison(self, self.rival)}"
 
 

@@ -1,12 +1,17 @@
 """What a fit of either model is given, what it finds, and the file that holds that."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
+from dustmpi.model.options import CommonOptions
+from dustmpi.model.systematics import Systematics
 from dustmpi.runtime import Checkpoints, Machine, Shared
 from dustmpi.runtime.files import atomic
 
@@ -21,6 +26,7 @@ UNITS = {
     "median_density": " pc⁻¹",
     "scale_height": " pc",
     "outlier_width": " mag",
+    "offsets": " mag",
     "fitted_cell_size": " pc",
 }
 
@@ -46,6 +52,23 @@ class FitTask:
 def rounded(value: float) -> float:
     """To four digits, so that rounding errors, which differ with the threads, do not reach the map."""
     return float(f"{value:.4g}")
+
+
+def stated_terms(
+    terms: Systematics, given: CommonOptions, inflation_errors: Sequence[float]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options that state a fit's systematics, and the errors of those that it fitted."""
+    options, errors = given.terms().options, {}
+    found = terms.errors | {"error_inflations": list(inflation_errors)}
+    for (name, values), is_open in zip(found.items(), given.open_terms, strict=True):
+        if is_open.any():
+            options[name] = np.where(
+                is_open, list(map(rounded, getattr(terms, name))), options[name]
+            ).tolist()
+            errors[name] = values
+    if terms.systematics_covariance:  # more digits, as the terms can be strongly correlated
+        options["systematics_covariance"] = [float(f"{value:.6g}") for value in terms.systematics_covariance]
+    return options, errors
 
 
 @dataclass(frozen=True)

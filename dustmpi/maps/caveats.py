@@ -12,7 +12,6 @@ from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.units import Array
 
 _FEWEST_MEASURED = 4  # independent numbers: a level, and a slope along each axis
-_TOLERATED_SHIFT = 2.0  # σ of the extinction, in the quarter of the map where that is least
 _TOLERATED_DISTANCE_ERROR = 0.15  # of the distance
 _TOLERATED_CROWDS = 0.005  # of the stars
 _SAMPLE = 2000
@@ -79,22 +78,6 @@ class Caveats:
             f"{share:.1%} of the stars were taken for outliers, but lie close together on the sky. They may "
             "be behind dust that the map lacks or has misplaced. Heed the column dust_trusted of a query; "
             "or, if all the stars are sound, solve with --noise gaussian."
-        )
-
-    @cached_property
-    def unknown_zero_point(self) -> str:
-        """The map's errors take the zero point to be 0. The one that the stars allow may be far larger."""
-        if not self._has_errors or "residual_zero_point" not in self._attrs:
-            return ""
-        value, error = self._attrs["residual_zero_point"], self._attrs["residual_zero_point_error"]
-        std = np.quantile(_thinned(self._group["extinction_std"]), 0.25)
-        if math.hypot(value, error) <= _TOLERATED_SHIFT * std:
-            return ""
-        bound = ", or lower" * bool(value < -2 * error)  # the map cannot go below 0, so dust may hide more
-        return (
-            f"the extinction's errors, often under {std:.2g} mag, leave out the catalogue's zero point, "
-            f"which the stars put at about {value:+.3f} ± {error:.3f} mag{bound}. It can shift the map by as "
-            "much. Nearby dust looks the same, so subtract only a published value, or add stars near the Sun."
         )
 
 

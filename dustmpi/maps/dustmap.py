@@ -131,7 +131,7 @@ class DustMap:
     @property
     def warnings(self) -> list[str]:
         """Why the map as a whole may mislead, and what to do. The first query logs them."""
-        caveats = self.caveats.barely_informed, self.caveats.crowded_outliers, self.caveats.unknown_zero_point
+        caveats = self.caveats.barely_informed, self.caveats.crowded_outliers
         found = *input_warnings(self.attrs), *caveats
         return [warning for warning in found if warning]
 

@@ -33,6 +33,14 @@ _SECTIONS = {
         "outlier_fraction": "{:.2%}",
         "outlier_width": "{:.4g} mag",
     },
+    "Systematics of each catalogue": {
+        "offsets": "{} mag",
+        "offset_errors": "{} mag",
+        "relative_scales": "{}",
+        "relative_scale_errors": "{}",
+        "error_inflations": "{}",
+        "floors": "{} mag",
+    },
     "Solve": {
         "band": "{}",
         "cells": "{}",
@@ -50,8 +58,6 @@ _SECTIONS = {
         "total_error_extinction": "{:.2g} σ rms from its extinction",
         "total_error_note": "{}",
         "mean_error": "{:.2g} σ rms is left by the iteration (estimated)",
-        "residual_zero_point": "{:+.4f} mag is common to all the stars, and is not taken out",
-        "residual_zero_point_error": "{:.4f} mag",
         "informed_fraction": f"{{:.1%}} has a std below {INFORMED_BELOW} of the prior's",
         "negative_fraction": "{:.2%} is below zero by over 2 σ",
         "std_error": "{:.1%} (median)",
@@ -72,6 +78,7 @@ def summary(dust: DustMap) -> str:
     """Every attribute of the map, under headings, after a list of its contents."""
     rest = dict(dust.attrs)
     sections = {"Contents": list(_contents(dust)), "Queries": list(_queries(dust))}
+    rest.pop("systematics_covariance", None)  # the errors say enough
     if rest.get("cell_size") == 0:  # continuous sightlines have no cells
         del rest["cell_size"]
     for title, usual in _SECTIONS.items():

@@ -13,7 +13,7 @@ from dustmpi.maps.layout import FIELD_UNITS, GROUP_AXES, NODE_FIELDS, NODES_IN_C
 from dustmpi.maps.trust import Trust
 from dustmpi.units import Array
 
-STAR_UNITS = {"row": "", "xyz": "pc", "extinction": "mag", "extinction_error": "mag"}
+STAR_UNITS = {"row": "", "xyz": "pc", "extinction": "mag", "extinction_error": "mag", "origin": ""}
 # The shape of a chunk on disk. Small ones let a query read little more than the values that it needs.
 _CHUNKS = {"grid": (16, 16, 16), "sky": (64, 64)}
 _ROWS_IN_CHUNK = 4096  # of any other dataset

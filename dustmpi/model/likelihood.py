@@ -1,15 +1,16 @@
 """The likelihood of the stars' attenuations a, for any model of the dust.
 
+A star's a is what its catalogue reports, with that catalogue's offset and scale taken out (systematics.py).
 An inlier's a is its prediction plus Gaussian noise, whose variance is
 
-    V = error² + scatter² + (the variance of a over the star's possible distances) + the sub-grid term.
+    V = (inflation × error / scale)² + scatter² + (the variance of a over its distances) + the sub-grid term.
 
 An outlier's has a further variance. A star that is one with the probability p counts with the precision
 (1 − p) / V + p / (V + width²), and `reweigh` finds p.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ import numpy as np
 from dustmpi.errors import DustError
 from dustmpi.model.observations import Measurements, Stars
 from dustmpi.model.outliers import NO_OUTLIERS, Outliers
+from dustmpi.model.systematics import Systematics
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 # Of the variance of a that cells or nodes miss. The solve adapts their values to take up the rest.
@@ -26,9 +28,10 @@ _LEAST_WEIGHT = 0.01  # of a star that turns back, or a wrong first verdict woul
 
 
 class Noise(NamedTuple):
-    """The V of inliers, and the two parts of it that a fit can scale. All are variances of attenuations."""
+    """The V of inliers, and the parts of it that a fit can scale. All are variances of attenuations."""
 
     total: Array
+    errors: Array
     scatter: float
     subgrid: Array | float
 
@@ -76,6 +79,12 @@ class Likelihood:
     scatter: float = 0.0  # mag
     distance_errors: bool = False
     outliers: Outliers = NO_OUTLIERS
+    systematics: Systematics = field(default_factory=Systematics)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """If not, the stars' weights depend on the map, and a solve must iterate on them."""
+        return not (self.outliers.fraction or self.systematics.has_floor)
 
     def measurements(self, stars: Stars) -> Measurements:
         """What it reads of a catalogue."""
@@ -85,19 +94,32 @@ class Likelihood:
                 "Name them with --column distance_error=NAME, or leave the flag out."
             )
         distance_error = stars.distance_error if self.distance_errors else None
-        return Measurements(stars.xyz, stars.extinction, stars.extinction_error, distance_error, stars.row)
+        return Measurements(
+            stars.xyz,
+            stars.extinction,
+            stars.extinction_error,
+            distance_error,
+            stars.row,
+            origin=stars.origin,
+        )
+
+    def is_limit(self, stars: Stars) -> Array:
+        """Which stars are on their catalogue's floor, and so only upper limits."""
+        return stars.extinction <= self.systematics.of(stars.origin).floor
 
     def residual(self, stars: Measurements, predicted: Array | float) -> Array:
-        """a less its prediction."""
-        return stars.extinction / MAG_PER_ATTENUATION - predicted
+        """a less its prediction. That of an upper limit is the floor's."""
+        offset, scale, _, floor = self.systematics.of(stars.origin)
+        return (np.maximum(stars.extinction, floor) - offset) / (MAG_PER_ATTENUATION * scale) - predicted
 
     def noise(
         self, stars: Measurements, over_distances: Array | float = 0.0, missed: Array | float = 0.0
     ) -> Noise:
         """Given two variances of the prediction: over the possible distances, and what the cells miss."""
-        measured = (stars.extinction_error**2 + self.scatter**2) / MAG_PER_ATTENUATION**2
-        subgrid = SUBGRID_SHARE * missed
-        return Noise(measured + over_distances + subgrid, (self.scatter / MAG_PER_ATTENUATION) ** 2, subgrid)
+        _, scale, inflation, _ = self.systematics.of(stars.origin)
+        errors = (stars.extinction_error * (inflation / (MAG_PER_ATTENUATION * scale))) ** 2
+        scatter, subgrid = (self.scatter / MAG_PER_ATTENUATION) ** 2, SUBGRID_SHARE * missed
+        return Noise(errors + scatter + over_distances + subgrid, errors, scatter, subgrid)
 
     def effective_variance(self, variance: Array, probability: Array) -> Array:
         """The inverse of the precision with which a star counts, given the variance of an inlier."""
@@ -123,7 +145,8 @@ class Likelihood:
     @property
     def record(self) -> dict[str, Any]:
         """The root attributes of the map."""
-        return {"scatter": self.scatter, "distance_errors": self.distance_errors, **self.outliers.record}
+        record = {"scatter": self.scatter, "distance_errors": self.distance_errors}
+        return record | self.outliers.record | self.systematics.record
 
     def __str__(self) -> str:
         return (

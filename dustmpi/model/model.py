@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class Model(ABC, Generic[AnyPrior]):
     def with_errors(self, margin: Callable[[str], str]) -> str:
         """Its description as a fit's result. `margin` gives what follows the value of an option."""
         return str(self)
+
+    def with_likelihood(self, **changes: Any) -> Self:
+        return replace(self, likelihood=replace(self.likelihood, **changes))
 
     def measurements(self, catalog: Shared[Any]) -> Shared[Measurements]:
         """The stars, numbered by their present places. Collective."""

@@ -20,6 +20,8 @@ class Stars(Protocol):
     def distance_error(self) -> Array | None: ...
     @property
     def row(self) -> Array: ...
+    @property
+    def origin(self) -> Array | None: ...
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Measurements(Rows):
     distance_error: Array | None  # pc; None if the model ignores it
     row: Array  # in the catalogue; seeds each star's noise in a posterior sample
     number: Array | None = None  # its place in a job, which it keeps however the stars are dealt or sorted
+    origin: Array | None = None  # which catalogue it is from; None if there is one
 
 
 @dataclass(frozen=True)

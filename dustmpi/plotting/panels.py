@@ -14,6 +14,7 @@ from dustmpi.domain.cone import recorded_cores
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
+from dustmpi.model.systematics import Systematics
 from dustmpi.plotting.slices import (
     Plane,
     colours,
@@ -136,6 +137,9 @@ def _draw_nearby_stars(axes: Axes, dust: DustMap, direction: Array, depth: float
     near = near[np.argsort(angle[near])[:_NEARBY_STARS]]
     if len(near):
         extinction, error = (dust[f"stars/{name}"][some][near] for name in ("extinction", "extinction_error"))
+        origin = dust["stars/origin"][some][near] if "stars/origin" in dust else None
+        offset, scale, inflation, _ = Systematics.recorded(dust.attrs).of(origin)
+        extinction, error = (extinction - offset) / scale, error * inflation / scale
         label = f"stars within {angle[near].max():.2g}°"
         axes.errorbar(distance[near], extinction, error, fmt="k.", ms=2.5, lw=0.4, ecolor="0.5", label=label)
 

@@ -7,15 +7,18 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
 from dustmpi.bayes import BayesFactors
+from dustmpi.plotting.residuals import ROW_HEIGHT, draw_trends, rows_of_panels
 from dustmpi.plotting.style import LINE, MOST_DOTS, PAGE_WIDTH, UNINFORMED, add_colorbar, figure_style
 from dustmpi.validation import Validation
 
 
 @figure_style()
 def residual_figure(result: Validation) -> Figure:
-    """Predicted against measured extinction, the residuals against distance, and the distribution of z."""
-    figure = Figure(figsize=(PAGE_WIDTH, PAGE_WIDTH / 2.8))
-    agreement, by_distance, histogram = figure.subplots(1, 3)
+    """Predicted against measured extinction, the residuals, the distribution of z, and the trends."""
+    heights = [PAGE_WIDTH / 2.8, ROW_HEIGHT * rows_of_panels(len(result.against))]
+    figure = Figure(figsize=(PAGE_WIDTH, sum(heights)))
+    top, bottom = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
+    agreement, by_distance, histogram = top.subplots(1, 3)
     catalog, z, some = result.catalog, result.z, slice(None, None, 1 + len(result.catalog) // MOST_DOTS)
     dots: dict[str, Any] = {"linewidths": 0, "rasterized": True}
     marked = f"|z| > {result.outlier_threshold:g}"
@@ -42,6 +45,8 @@ def residual_figure(result: Validation) -> Figure:
     histogram.plot(line, np.exp(-(line**2) / 2) / np.sqrt(2 * np.pi), color=LINE)
     histogram.set(xlabel="z = residual / its std", ylabel="probability density", xlim=(-5, 5))
     histogram.set_title(f"mean {z.mean():+.2f}, spread {z.std():.2f}")
+    columns = {"distance (pc)": catalog.distance, **result.against}
+    draw_trends(bottom, result.residual, catalog.origin, result.catalog_names, columns)
     return figure
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.options import Options, flag, length_option, option
-from dustmpi.plotting import panels, slices
+from dustmpi.plotting import panels, residuals, slices
 from dustmpi.plotting.projections import project
 from dustmpi.plotting.slices import Plane
 from dustmpi.plotting.style import LABELS, LINE, PAGE_WIDTH, UNINFORMED, add_colorbar, figure_style
@@ -33,6 +34,7 @@ VIEWS = {
     "sightline": ("toward", "distance"),
     "points": (),
     "subdomains": ("through",),
+    "residuals": ("against", "catalog"),
 }
 
 
@@ -49,14 +51,22 @@ class PlotOptions(Options):
     sky: tuple[float, float, float, float] | None = option(
         None, "the patch of sky to draw, in degrees", metavar=("L0", "L1", "B0", "B1"), unit="deg"
     )
+    against: tuple[str, ...] | None = option(
+        None, "show the residuals against these columns of the catalogue", metavar="COLUMN"
+    )
+    catalog: tuple[Path, ...] | None = option(
+        None, "where to find those columns (default: the files that the map names)", metavar="CATALOG"
+    )
     mask: bool = option(True, "grey out what the data do not inform (default: yes)")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in VIEWS["overview"]:
+        for name in (*VIEWS["overview"], *VIEWS["residuals"]):
             if getattr(self, name) is not None and name not in VIEWS[self.view]:
                 views = " or ".join(view for view, names in VIEWS.items() if name in names)
                 raise DustError(f"{flag(name)} does nothing in the {self.view} view. Use --view {views}.")
+        if self.catalog and not self.against:
+            raise DustError("--catalog would have no effect without --against. Name a column.")
         if self.toward and abs(self.toward[1]) > 90:
             raise DustError(f"--toward takes L B, and a latitude of {self.toward[1]:g}° is beyond a pole.")
 
@@ -82,10 +92,11 @@ def plot(dust: DustMap, **options: Any) -> Figure:
         "sightline": lambda dust, chosen: [_Band(4, lambda part: _sightline(part, dust, chosen))],
         "points": _points,
         "subdomains": _subdomains,
+        "residuals": _residuals,
     }
     with figure_style():
         bands = views[chosen.view](dust, chosen)
-        if chosen.mask and chosen.view != "subdomains":
+        if chosen.mask and chosen.view not in ("subdomains", "residuals"):
             bands.append(_Band(0.25, lambda part: _key(part, dust, chosen.view)))
         heights = [band.height for band in bands]
         figure = Figure(figsize=(PAGE_WIDTH, sum(heights)))
@@ -241,6 +252,12 @@ def _subdomains(dust: DustMap, options: PlotOptions) -> list[_Band]:
 
     heights = [3 * np.clip(aspect, 0.5, 1.2) for aspect in (planes[0].aspect, planes[2].aspect)]
     return [_Band(sum(heights) + 2 * _PANEL_MARGIN, draw)]
+
+
+def _residuals(dust: DustMap, options: PlotOptions) -> list[_Band]:
+    against, paths = options.against or (), options.catalog or ()
+    height = residuals.ROW_HEIGHT * residuals.rows_of_panels(len(against))
+    return [_Band(height, lambda part: residuals.draw_map_residuals(part, dust, against, paths))]
 
 
 def _error_bars(dust: DustMap, held: dict[str, Array], field: str) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from dustmpi.inference.result import rounded
 from dustmpi.linalg.newton import bounded_newton_step
 from dustmpi.model import LognormalPrior
+from dustmpi.model.systematics import PRIOR_SPREADS
 from dustmpi.positive.linearised import BLOCK
 from dustmpi.positive.model import PositiveModel, PositiveOptions
 from dustmpi.positive.stage import Stage
@@ -62,7 +63,10 @@ def _usual_variances(scales: tuple[float, ...]) -> tuple[float, ...]:
 
 @dataclass
 class EvidenceSearch:
-    """The variances are a vector: that of each scale, then the sub-grid variance and the squared scatter."""
+    """The variances are a vector: that of each scale, then those of the noise.
+
+    Those are the sub-grid variance, the squared scatter, and the squared inflation of each catalogue.
+    """
 
     given: PositiveOptions
     first_scatter: float  # mag
@@ -71,51 +75,70 @@ class EvidenceSearch:
 
     def errors(self, model: PositiveModel) -> dict[str, Any]:
         """1 σ, by the name of the option."""
-        *of_scales, subgrid, scatter = np.multiply(
-            self.log_errors, [*_variances(model)[:-1], model.scatter / 2]
-        )
+        values = [*model.prior.log_variances, model.prior.subgrid_variance, model.scatter / 2]
+        *of_scales, subgrid, scatter = np.multiply(self.log_errors[: len(values)], values)
         errors = {"log_variances": of_scales, "subgrid_variance": subgrid, "scatter": scatter}
         return {
             name: np.array(error).tolist() for name, error in errors.items() if not self.given.given(name)
         }
 
+    def inflation_errors(self, model: PositiveModel) -> list[float]:
+        inflations = model.likelihood.systematics.error_inflations
+        return (
+            np.multiply(self.log_errors[len(self.log_errors) - len(inflations) :], inflations) / 2
+        ).tolist()
+
     def improved(self, stage: Stage) -> tuple[PositiveModel, bool]:
         """After a Newton step from a stage's last solves; and whether that was small. Collective."""
-        model = stage.model
+        model, count = stage.model, len(stage.model.prior.scales)
         change = self._variance_step(model, len(stage.stars), *variance_derivatives(stage))
         if len(self.last_change) == len(change):  # the map lags behind, which can set the variances swinging
             change[change * self.last_change < 0] /= 2
         self.last_change = change.tolist()
         small = np.abs(change) <= np.maximum(_SMALL_CHANGE, 2 * np.array(self.log_errors))
         shares = np.array([stage.stars.mean(term / stage.noise.total) for term in _noise_terms(stage)])
-        small[-2:] |= shares * np.abs(np.expm1(change[-2:])) < _SMALL_NOISE_CHANGE
+        small[count:] |= shares * np.abs(np.expm1(change[count:])) < _SMALL_NOISE_CHANGE
 
-        *variances, subgrid, squared_scatter = map(rounded, _variances(model) * np.exp(change))
+        variances = list(map(rounded, _variances(model) * np.exp(change)))
+        subgrid, squared_scatter, *squared_inflations = variances[count:]
         prior = self._with_new_trend(model.prior, *trend_derivatives(stage))
-        prior = replace(prior, log_variances=tuple(variances), subgrid_variance=subgrid)
-        likelihood = replace(model.likelihood, scatter=math.sqrt(squared_scatter))
-        return replace(model, prior=prior, likelihood=likelihood), bool(small.all())
+        prior = replace(prior, log_variances=tuple(variances[:count]), subgrid_variance=subgrid)
+        terms = replace(
+            model.likelihood.systematics, error_inflations=tuple(map(math.sqrt, squared_inflations))
+        )
+        model = replace(model, prior=prior).with_likelihood(
+            scatter=math.sqrt(squared_scatter), systematics=terms
+        )
+        return model, bool(small.all())
 
     def _variance_step(self, model: PositiveModel, stars: int, gradient: Array, information: Array) -> Array:
         """The change in the ln of each variance."""
         given, variances, count = self.given, _variances(model), len(model.prior.scales)
-        free = np.array(
-            [given.log_variances is None] * count + [given.subgrid_variance is None, given.scatter is None]
+        noise_is_free = [given.subgrid_variance is None, given.scatter is None, *given.open_terms[2]]
+        free, catalogs = (
+            np.array([given.log_variances is None] * count + noise_is_free),
+            len(noise_is_free) - 2,
         )
         change, errors = np.zeros((2, len(free)))
         if free.any():
-            # The weak priors are on each ln θ less that of the next longer scale, and on the other three.
+            # The weak priors are on each ln θ less that of the next longer scale, and on the others.
             centres = [*_usual_variances(model.prior.scales), _SUBGRID_VARIANCE[0], self.first_scatter**2]
-            spreads = np.array([_LOG_VARIANCE[1]] * count + [_SUBGRID_VARIANCE[1], _SCATTER_SPREAD])
-            root = (np.eye(len(free)) - np.diag(np.arange(count + 1) < count - 1, 1)) / spreads[:, None]
+            centres += [1.0] * catalogs
+            of_noise = [_SUBGRID_VARIANCE[1], _SCATTER_SPREAD, *[2 * PRIOR_SPREADS[2]] * catalogs]
+            spreads = np.array([_LOG_VARIANCE[1]] * count + of_noise)
+            root = (np.eye(len(free)) - np.diag(np.arange(1, len(free)) < count, 1)) / spreads[:, None]
             precision = (root.T @ root)[np.ix_(free, free)]
             information = information[np.ix_(free, free)] + precision
             gradient = gradient[free] - precision @ np.log(variances[free] / np.array(centres)[free])
             # K is linear in the variances, so the step is taken in them, and not in their logarithms.
-            rises = np.array([_LARGEST_RISE] * count + [_LARGEST_NOISE_RISE] * 2)[free]
-            room = np.array([MOST_LOG_VARIANCE] * (count + 1) + [np.inf])[free] / variances[free] - 1
-            falls = np.array([_LARGEST_FALL] * count + [_LARGEST_NOISE_FALL] * 2)[free]
-            step = bounded_newton_step(gradient, information, -falls, np.minimum(rises, room))
+            rises = np.array([_LARGEST_RISE] * count + [_LARGEST_NOISE_RISE] * len(of_noise))[free]
+            falls = np.array([_LARGEST_FALL] * count + [_LARGEST_NOISE_FALL] * len(of_noise))[free]
+            # No inflation is below 1, or the map could take the stars' errors for fine dust.
+            limits = [(0, MOST_LOG_VARIANCE)] * (count + 1) + [(0, np.inf)] + [(1, np.inf)] * catalogs
+            least, most = np.transpose(limits)[:, free] / variances[free] - 1
+            step = bounded_newton_step(
+                gradient, information, np.maximum(-falls, least), np.minimum(rises, most)
+            )
             change[free], errors[free] = np.log1p(step), np.sqrt(np.linalg.inv(information).diagonal())
         if given.log_variances is None and stars > _FEW_STARS:
             total = variances[:count] @ np.exp(change[:count])
@@ -167,7 +190,8 @@ def variance_derivatives(stage: Stage) -> tuple[Array, Array]:
     # Two different samples a and b give (aᵀ K_θ b)(aᵀ K_φ b) the mean tr K⁻¹K_θ K⁻¹K_φ.
     pairs = np.concatenate([grams, stage.team.total(np.array(noise_grams))])[:, *np.triu_indices(BLOCK, 1)]
     information = pairs @ pairs.T / pairs.shape[1]
-    information[-2:, -2:] += stage.team.total(terms * (precision**2 * (1 - share)) @ terms.T)  # within groups
+    within_groups = terms * (precision**2 * (1 - share)) @ terms.T
+    information[len(grams) :, len(grams) :] += stage.team.total(within_groups)
     return np.concatenate([of_scales, of_noise]), information / 2
 
 
@@ -179,10 +203,12 @@ def trend_derivatives(stage: Stage) -> tuple[Array, Array]:
     return gradient, of_samples @ of_samples.T / (BLOCK - 3)  # whose inverse is then unbiased
 
 
-def _noise_terms(stage: Stage) -> tuple[Array, float]:
-    """The parts of V that the sub-grid variance and the scatter make."""
-    return stage.prediction.subgrid, stage.noise.scatter
+def _noise_terms(stage: Stage) -> list[Array | float]:
+    """The parts of V that the sub-grid variance, the scatter and each catalogue's errors make."""
+    members = stage.model.likelihood.systematics.members(stage.stars.own)
+    return [stage.prediction.subgrid, stage.noise.scatter, *members * stage.noise.errors]
 
 
 def _variances(model: PositiveModel) -> Array:
-    return np.array([*model.prior.log_variances, model.prior.subgrid_variance, model.scatter**2])
+    of_errors = np.square([model.scatter, *model.likelihood.systematics.error_inflations])
+    return np.array([*model.prior.log_variances, model.prior.subgrid_variance, *of_errors])

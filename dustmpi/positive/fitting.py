@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from dustmpi.catalog import Catalog
-from dustmpi.inference.result import FitResult, FitTask, rounded
+from dustmpi.inference.result import FitResult, FitTask, rounded, stated_terms
 from dustmpi.lattice.lattice import require_reach
 from dustmpi.linalg.similarity import similarity_space
 from dustmpi.model import Kernel
@@ -29,6 +29,7 @@ from dustmpi.positive.evidence import (
 from dustmpi.positive.model import PRIOR_OPTIONS, PositiveModel, PositiveOptions, model_of, settled
 from dustmpi.positive.prior import LatticePrior
 from dustmpi.positive.stages import Stages
+from dustmpi.positive.systematics import allowing_for_no_offset
 from dustmpi.runtime import progress
 
 log = logging.getLogger(__name__)
@@ -49,9 +50,9 @@ def fit(task: FitTask, given: PositiveOptions, options: Options) -> tuple[FitRes
     prior = LatticePrior(first_prior(given, scales), cell_size)
     if given.log_variances and given.subgrid_variance is None:
         given = replace(given, subgrid_variance=rounded(_missed_variance(prior)))
-    if settled(given):
+    if settled(given) and not given.open_terms.any():
         model = replace(model_of(given), cell_size=cell_size)
-        return FitResult(_options(model, given), {}, None, "all was given", []), {}
+        return FitResult(_options(model, given) | given.terms().options, {}, None, "all was given", []), {}
 
     scatter = given.scatter
     if scatter is None:
@@ -62,8 +63,13 @@ def fit(task: FitTask, given: PositiveOptions, options: Options) -> tuple[FitRes
     description = (
         f"{progress.counted(total, 'star')} on {lattice}, in {progress.counted(found.count, 'stage')}"
     )
-    errors, warnings = found.search.errors(found.model), _warnings(found, given)
-    return FitResult(_options(found.model, given), errors, None, description, warnings), found.records
+    covariance = np.array(found.covariance) if found.covariance else given.terms().covariance
+    terms = found.model.likelihood.systematics.with_covariance(covariance)
+    if given.open_terms[0, :1].any():
+        terms = allowing_for_no_offset(terms)
+    stated, errors = stated_terms(terms, given, found.search.inflation_errors(found.model))
+    stated, errors = _options(found.model, given) | stated, found.search.errors(found.model) | errors
+    return FitResult(stated, errors, None, description, _warnings(found, given)), found.records
 
 
 def start(new_task: Callable[[], FitTask], model: PositiveModel) -> Start:
@@ -71,7 +77,8 @@ def start(new_task: Callable[[], FitTask], model: PositiveModel) -> Start:
     if model.cell_size or (task := new_task()).cell_size:
         return {}
     values = {name: getattr(model.prior, name) for name in PRIOR_OPTIONS}
-    given = PositiveOptions(positive=True, scatter=model.scatter, **values, **model.outliers.record)
+    values |= model.outliers.record | model.likelihood.systematics.options
+    given = PositiveOptions(positive=True, scatter=model.scatter, **values)
     log.info("Refining the lattices.")
     return _run_stages(task, model, given, "stages").records
 
@@ -82,6 +89,8 @@ def _run_stages(task: FitTask, model: PositiveModel, given: PositiveOptions, nam
     if model.cell_size:
         refuse_too_fine(xyz, total, spacing)
         task.stars.team.on_root(lambda: require_room_for_fit(xyz, total, spacing, task.machine))
+    # The fit's own samples must have the covariance K⁻¹, so the terms' errors wait for the last stage.
+    model = model.with_likelihood(systematics=model.likelihood.systematics.with_covariance(None))
     found = Stages(model, EvidenceSearch(given, model.scatter))
     found.run(task, name)
     return found

@@ -9,7 +9,6 @@ That asks for a change Δ = mean + v/2 − ln d. variance.py estimates v and the
 """
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,6 +21,7 @@ from dustmpi.positive.linearised import FINE_MISFIT
 from dustmpi.positive.outliers import gaps_from_neighbours, with_lognormal_tail
 from dustmpi.positive.stage import Stage
 from dustmpi.positive.subspace import SubspaceSearch
+from dustmpi.positive.systematics import SystematicsSearch
 from dustmpi.units import Array
 
 _COOLING = 5.0  # the factor by which the inflation of V falls at each step of the tempering
@@ -36,43 +36,45 @@ ignoring_overflow = partial(np.errstate, over="ignore", divide="ignore")
 
 
 @ignoring_overflow()
-def temper(stage: Stage, fitted: CommonOptions | None = None) -> Array:
+def temper(stage: Stage, fitted: CommonOptions | None = None, terms: SystematicsSearch | None = None) -> None:
     """Come near the posterior from afar, with V inflated: exact data would throw the first steps far off.
 
     Outliers are weighted down as they stand out, since one looks like an inlier once the map has made a
     cloud of it. But a star that agrees with its neighbours is behind a cloud that the map has yet to
-    make. Returns each star's gap from its neighbours, for the next steps. A fit gives its options,
-    and the outliers that those leave open are fitted at each step. Collective, as are the others here.
+    make. A fit gives its options, and the outliers that those leave open are fitted at each step; so are
+    any `terms`. Collective, as are the others here.
     """
     measured = stage.model.likelihood.residual(stage.stars.own, 0.0)
-    gaps = stage.verdicts.gap = gaps_from_neighbours(stage.model.prior.kernel, stage.stars, measured)
+    stage.verdicts.gap = gaps_from_neighbours(stage.model.prior.kernel, stage.stars, measured)
     inflation = 3 * steady(stage.stars.mean(stage.residual**2 / stage.noise.total))
     while inflation > 1:
-        advance(stage, 1, gaps, inflation, fitted)
+        advance(stage, 1, trust_neighbours=True, inflation=inflation, fitted=fitted, terms=terms)
         inflation /= _COOLING
-    return gaps
 
 
 @ignoring_overflow()
 def advance(
     stage: Stage,
     steps: int,
-    gaps: Array | float = math.inf,
+    *,
+    trust_neighbours: bool = False,
     inflation: float = 1.0,
     fitted: CommonOptions | None = None,
+    terms: SystematicsSearch | None = None,
 ) -> float:
     """Take some steps, and reweigh the stars after each. Return the size of the last, in σ rms.
 
-    No residual counts for more than its gap.
+    To `trust_neighbours` is to count no residual for more than the star's gap from them.
     """
     state, size = stage.verdicts, math.inf
+    gaps = state.gap if trust_neighbours else math.inf
 
     def step(probability: Array) -> LeftOut:
         nonlocal size
         state.outlier_probability = probability
         stage.linearise(inflation)
         weights = stage.system.node_weights(stage.weights) - stage.leverage(1)
-        change, added = _step(stage, stage.from_prior(), weights, FINE_MISFIT)
+        change, added = _step(stage, stage.from_prior(), weights, FINE_MISFIT, terms)
         stage.nodes.node_weights = weights + added
         size = _in_sigmas(stage, change)
         # The linear problem asks for d (1 + Δ), and ln d moves by ±ln(1 + |Δ|), which never overflows.
@@ -140,10 +142,12 @@ def refit_outliers(stage: Stage, given: CommonOptions) -> None:
         refitted = model.outliers.refitted(
             *(stage.team.concatenate(each[some]) for each in left_out(stage).in_mag)
         )
-        stage.model = replace(model, likelihood=replace(model.likelihood, outliers=given.outliers(refitted)))
+        stage.model = model.with_likelihood(outliers=given.outliers(refitted))
 
 
-def _step(stage: Stage, asked: Array | float, weights: Array, misfit: float) -> tuple[Array, Array]:
+def _step(
+    stage: Stage, asked: Array | float, weights: Array, misfit: float, terms: SystematicsSearch | None = None
+) -> tuple[Array, Array]:
     """Solve the linearised problem, starting from the last K⁻¹y. Return Δ, and what it adds to the `weights`.
 
     Those are node weights: with the last K⁻¹y, Δ would be what is `asked` + C weights. Only what is
@@ -153,7 +157,10 @@ def _step(stage: Stage, asked: Array | float, weights: Array, misfit: float) -> 
     change = asked + covariance.times(weights)
     unexplained = stage.mean_in_groups(stage.residual) - system.response(change)[:, 0]
     further = system.solve(unexplained[:, None] - system.noise[:, None] * stage.weights, None, misfit)
-    stage.weights, added = stage.weights + further, system.node_weights(further)
+    stage.weights = stage.weights + further
+    if terms:
+        stage.weights, further = stage.weights + (shift := terms.step()), further + shift
+    added = system.node_weights(further)
     return (change + covariance.times(added))[:, 0], added
 
 

@@ -20,7 +20,8 @@ def settle(stage: Stage, *, has_start: bool) -> None:
     """Step, reweigh the stars and sample, until v and the outliers can be held. Collective."""
     variance = VarianceEstimator(stage)
     if not has_start:
-        gauss_newton.advance(stage, 3, gauss_newton.temper(stage))
+        gauss_newton.temper(stage)
+        gauss_newton.advance(stage, 3, trust_neighbours=True)
     variance.update(blocks=1)
     for _ in range(_MOST_VARIANCE_ROUNDS):
         size = gauss_newton.advance(stage, 2)

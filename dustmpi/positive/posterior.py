@@ -20,7 +20,6 @@ from dustmpi.positive.prediction import Predictor, Solution
 from dustmpi.positive.samples import corrected_weights
 from dustmpi.positive.stage import Stage
 from dustmpi.positive.state import NODES, node_records, on_nodes
-from dustmpi.positive.zero_point import zero_point
 from dustmpi.run.subdomain import Posterior
 from dustmpi.runtime import OWN_ROWS, Checkpoints, Shared, progress
 from dustmpi.units import Array
@@ -95,15 +94,12 @@ class PositivePosterior(Posterior):
             progress.advance(2)
             self._checkpoints.offer()
             error = gauss_newton.converge(stage, job.plan.workload.tolerance)
-        mean, mean_error = zero_point(stage.system, stage.weights)
         errors = error_records(stage)
         blocks = range(-(-job.contents.samples // BLOCK))
         with progress.stage("samples", len(blocks)):
             samples = [self._samples(stage, job.contents.seed, block) for block in blocks]
         self._facts = {
             "stars": len(stage.stars),
-            "residual_zero_point": mean,
-            "residual_zero_point_error": mean_error,
             "iterations": stage.system.iterations,
             "mean_error": error,
             "std_method": f"the spread of {ERROR_BLOCKS * BLOCK} samples of the linearised posterior",

@@ -16,13 +16,25 @@ def linear_samples(
 ) -> tuple[Array, Array, Array]:
     """For a block of draws f and noises e: α = K⁻¹(G d f + e), f, and w = d Gᵀ α. Collective.
 
-    Each f less its map C w is a sample of the linearised posterior, about its mean.
+    Each f less its map C w is a sample of the linearised posterior, about its mean. The noises take in
+    the errors of the catalogues' offsets and scales.
     """
     system, draws = stage.system, stage.covariance.draws(seed, columns_of(block))
     of_stars = white_noise(stage.stars.own.row, seed, "stars", columns_of(block))
     noise = stage.groups.weighted_sums(np.sqrt(stage.precision), of_stars) * system.noise[:, None]
+    modes = stage.model.likelihood.systematics.error_modes(stage.stars.own, stage.prediction.mean)
+    for mode, amounts in zip(modes.T, _mode_amounts(modes.shape[1], seed, block), strict=True):
+        noise += stage.mean_in_groups(mode)[:, None] * amounts
     weights = system.solve(system.response(draws) + noise, start, misfit)
     return weights, draws, system.node_weights(weights)
+
+
+def _mode_amounts(modes: int, seed: int, block: int) -> Array:
+    """(modes, BLOCK), each row with an rms of exactly 1: a few samples would misjudge so few errors."""
+    amounts = white_noise(np.arange(modes), seed, "systematics", columns_of(block))
+    left, _, right = np.linalg.svd(amounts.astype(float), full_matrices=False)
+    amounts = left @ right  # whose rows are uncorrelated too, if there is room for that
+    return amounts / np.sqrt(np.mean(amounts**2, axis=1, keepdims=True))
 
 
 def corrected_weights(stage: Stage, seed: int, block: int) -> Array:

@@ -13,6 +13,7 @@ from dustmpi.lattice.nested import NestedLattice
 from dustmpi.linalg.repeatable import steady
 from dustmpi.linalg.sorting import share_sectors
 from dustmpi.model import Measurements
+from dustmpi.model.floors import equivalent_measurement
 from dustmpi.model.likelihood import Noise
 from dustmpi.positive.covariance import MultiscaleCovariance
 from dustmpi.positive.integrals import Sightlines
@@ -153,7 +154,7 @@ class Stage(ExitStack):
             measured = self.model.likelihood.residual(stars, 0.0)
             most = self.stars.mean(np.sqrt(measured**2 + self.model.likelihood.noise(stars).total))
             self._predict()
-            factor = steady(most / self.stars.mean(measured - self.residual))
+            factor = steady(most / self.stars.mean(self.prediction.mean))
             self.nodes.log_density = log_density + math.log(factor)
             return
         found, missing = on_nodes(start[NODES], self.lattice)
@@ -168,7 +169,7 @@ class Stage(ExitStack):
             values[~missing] = found[name][~missing]
 
     def _predict(self) -> None:
-        """Each star's residual from the present map, and its V as an inlier."""
+        """Each star's residual from the present map, and its V as an inlier; or an upper limit's like."""
         if self._predicted_for is not self.nodes.log_density:
             with progress.stage("trace rays"):
                 self.prediction = self.sightlines.predict(density_of(self.nodes.log_density))
@@ -176,6 +177,11 @@ class Stage(ExitStack):
         likelihood, (mean, over_distances, missed, subgrid) = self.model.likelihood, self.prediction
         self.residual = likelihood.residual(self.stars.own, mean)
         self.noise = likelihood.noise(self.stars.own, over_distances + missed + subgrid)
+        if likelihood.systematics.has_floor:
+            limits, variance = likelihood.is_limit(self.stars.own), self.noise.total
+            self.residual[limits], variance[limits] = equivalent_measurement(
+                self.residual[limits], variance[limits]
+            )
 
 
 def _work(stars: Shared[Measurements], start: Records) -> Array:

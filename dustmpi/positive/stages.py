@@ -8,6 +8,7 @@ import json
 import logging
 import math
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dustmpi.inference.result import FitTask
 from dustmpi.linalg.sorting import sort_stars
 from dustmpi.model import LognormalPrior, Measurements
 from dustmpi.model.outliers import Outliers
+from dustmpi.model.systematics import Systematics
 from dustmpi.positive import gauss_newton, refinement
 from dustmpi.positive.cost import affordable_splits
 from dustmpi.positive.evidence import EvidenceSearch, finer_variance
@@ -23,6 +25,7 @@ from dustmpi.positive.merging import most_lost
 from dustmpi.positive.model import PositiveModel
 from dustmpi.positive.stage import Stage
 from dustmpi.positive.state import NODES, STARS, THRESHOLD, level_of
+from dustmpi.positive.systematics import SystematicsSearch
 from dustmpi.positive.variance import VarianceEstimator
 from dustmpi.runtime import Shared, Team, progress
 from dustmpi.units import Array
@@ -50,6 +53,7 @@ class Stages:
     count: int = 0
     splits: int = 0  # that the last stage would make, if it were next
     settled: bool = False
+    covariance: list[list[float]] | None = None  # of the offsets and scales, if any is fitted
 
     def run(self, task: FitTask, name: str) -> None:
         """Go on from the checkpoint of this `name`, which follows each stage. Collective."""
@@ -70,15 +74,18 @@ class Stages:
         given, team, (wanted, threshold) = self.search.given, stars.team, self._next_nodes(stars, task)
         lost = most_lost(len(stars), threshold)
         with Stage(self.model, stars, wanted, self.records, lambda _: lost, task.max_iterations) as stage:
-            gaps: Array | float = stage.verdicts.gap if self.records else gauss_newton.temper(stage, given)
-            if self.records and self.model.outliers.fraction > _RARE_OUTLIERS:
-                gaps = math.inf
-            gauss_newton.advance(stage, 1 if self.records else 2, gaps)
+            terms = SystematicsSearch(stage, given.open_terms[:2]) if given.open_terms[:2].any() else None
+            if not self.records:
+                gauss_newton.temper(stage, given, terms)
+            is_trusting = not self.records or self.model.outliers.fraction <= _RARE_OUTLIERS
+            advance = partial(gauss_newton.advance, stage, trust_neighbours=is_trusting, terms=terms)
+            advance(1 if self.records else 2)
             VarianceEstimator(stage).update(blocks=1)
-            gauss_newton.advance(stage, 1, gaps)
+            advance(1)
             gauss_newton.refit_outliers(stage, given)
             # One rank's values serve all, since hosts of different kinds might round them differently.
             self.model, is_small = team.allgather(self.search.improved(stage))[0]
+            self.covariance = team.allgather(terms.covariance.tolist() if terms else None)[0]
             self.records = stage.records(information=refinement.information(stage))
         self.records[THRESHOLD], self.count = np.array(threshold), self.count + 1
         log.info(
@@ -128,7 +135,7 @@ class Stages:
         return {
             "model": asdict(self.model),
             "search": search,
-            "progress": (self.count, self.splits, self.settled),
+            "progress": (self.count, self.splits, self.settled, self.covariance),
         }
 
     def _restore(self, saved: dict[str, Array]) -> None:
@@ -136,11 +143,10 @@ class Stages:
         prior, likelihood = values["model"]["prior"], values["model"]["likelihood"]
         prior |= {name: tuple(prior[name]) for name in ("scales", "log_variances")}
         likelihood["outliers"] = Outliers(**likelihood["outliers"])
-        self.model = replace(
-            self.model, prior=LognormalPrior(**prior), likelihood=replace(self.model.likelihood, **likelihood)
-        )
+        likelihood["systematics"] = Systematics(*map(tuple, likelihood["systematics"].values()))
+        self.model = replace(self.model, prior=LognormalPrior(**prior)).with_likelihood(**likelihood)
         self.search.log_errors, self.search.last_change = values["search"]
-        self.count, self.splits, self.settled = values["progress"]
+        self.count, self.splits, self.settled, self.covariance = values["progress"]
         self.records = {name: saved[name] for name in (NODES, STARS, THRESHOLD)}
 
 

@@ -46,7 +46,8 @@ def _digests(catalog: Shared[Catalog]) -> list[bytes]:
     blocks = catalog.team.local_slice(-(-len(catalog) // _HASHED_AT_ONCE))
     first, last = (min(block * _HASHED_AT_ONCE, len(catalog)) for block in (blocks.start, blocks.stop))
     stars, digests = catalog.select(slice(first, last)), []
-    columns = stars.xyz, stars.extinction, stars.extinction_error, stars.distance_error, stars.row
+    columns = [stars.xyz, stars.extinction, stars.extinction_error, stars.distance_error, stars.row]
+    columns += [stars.origin] * (stars.origin is not None)
     for start in range(0, len(stars), _HASHED_AT_ONCE):
         digest, block = hashlib.sha256(), slice(start, start + _HASHED_AT_ONCE)
         for column in columns:
@@ -81,11 +82,12 @@ def write_skeleton(
 def write_stars(file: h5py.File | None, catalog: Shared[Catalog]) -> None:
     """Into the `file` that rank 0 has open, a run at a time. Collective."""
     stars = catalog.own
+    names = [name for name in STAR_UNITS if getattr(stars, name) is not None]
 
     def runs() -> Iterator[tuple[int, dict[str, Array]]]:
         for start in range(0, len(stars), _WRITTEN_AT_ONCE):
             run = slice(start, start + _WRITTEN_AT_ONCE)
-            yield catalog.rows.start + start, {name: getattr(stars, name)[run] for name in STAR_UNITS}
+            yield catalog.rows.start + start, {name: getattr(stars, name)[run] for name in names}
 
     for first, columns in catalog.team.funnel(runs()):
         MapWriter(file).write_stars(len(catalog), first, columns)

@@ -190,9 +190,6 @@ def _solver_record(facts: list[dict[str, Any]], *, has_std: bool) -> dict[str, A
         return record | {"std_method": "exact, from the Cholesky factor" if has_std else None}
     record["iterations"] = max(part["iterations"] for part in facts)
     record["mean_error"] = max(part["mean_error"] for part in facts)
-    if "residual_zero_point" in facts[0]:  # subdomains share stars, so their values are not averaged
-        surest = min(facts, key=lambda part: part["residual_zero_point_error"])
-        record |= {name: surest[name] for name in ("residual_zero_point", "residual_zero_point_error")}
     if "std_method" in facts[0]:
         record["std_method"] = facts[0]["std_method"] if has_std else None
     elif has_std:

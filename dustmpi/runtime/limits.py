@@ -2,6 +2,7 @@
 
 from dustmpi.errors import DustError
 
+CATALOGS = 32  # each with systematics of its own
 STARS = 1_000_000_000
 INPUT_BYTES = 256 * 2**30  # one file, decompressed
 CELLS = 2_000_000_000  # in one subdomain; PETSc's usual build indexes with 32 bits

@@ -13,8 +13,10 @@ from dustmpi.catalog.formats import astropy_text
 from dustmpi.catalog.formats.metadata import archive_caveats
 from dustmpi.catalog.formats.unpacking import PlainFile, unpacked
 from dustmpi.catalog.formats.unread import refuse_unread
+from dustmpi.catalog.memory import CUT_DOWN
 from dustmpi.catalog.sheet import Sheet
 from dustmpi.errors import DustError
+from dustmpi.runtime import limits
 
 # How each binary format begins, and its module, which is imported only when it is needed.
 _BINARY = {b"SIMPLE  =": "fits", b"\x89HDF": "hdf5", b"PAR1": "parquet", b"ARROW1": "arrow"}
@@ -26,6 +28,8 @@ def locate(name: str | Path) -> Path:
     path = Path(name).expanduser()
     if re.match(r"(?i)(https?|s?ftp|s3|gs):/", str(name)):
         raise DustError("only local files are read. Download it first.")
+    if path.is_file() and path.stem.lower() != "readme":
+        return path
     if not path.exists():
         raise DustError("there is no such file. Check its name and folder.")
     if path.is_dir() or path.stem.lower() == "readme":
@@ -52,10 +56,12 @@ def binary_format(path: Path) -> str | None:
 @contextmanager
 def open_sheet(path: Path) -> Iterator[Sheet]:
     """The table in a file."""
-    with unpacked(path) as plain, ExitStack() as stack:
+    limits.require(path.stat().st_size, limits.INPUT_BYTES, "bytes", CUT_DOWN)
+    with ExitStack() as stack:
+        plain = PlainFile(path) if (name := binary_format(path)) else stack.enter_context(unpacked(path))
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore")  # readers complain of every departure from their standard
-        if name := binary_format(plain.path):
+        if name := name or binary_format(plain.path):
             yield import_module(f"{__name__}.{name}").open_table(plain.path, stack)
         else:
             with plain.path.open("rb") as file:

@@ -37,7 +37,7 @@ def to_numpy(column: Any) -> Any:
     Arrow's own `to_numpy` imports pandas wherever that is installed, which takes longer than most reads.
     """
     if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if not len(column):
         return np.empty(0)
     if pa.types.is_boolean(column.type):

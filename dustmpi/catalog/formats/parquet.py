@@ -1,7 +1,8 @@
 """Parquet tables. Each row group is a piece."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import lru_cache
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -20,17 +21,13 @@ _SAMPLED_GROUPS = 2  # each costs a page of every column
 
 def open_table(path: Path, stack: ExitStack) -> Sheet:
     prepare_arrow()
-    file = stack.enter_context(pa.OSFile(str(path)))
+    file = pa.OSFile(str(path))  # which closes when the sheet and any `loader` are gone
     return ParquetSheet(parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False))
 
 
 class ParquetSheet(Sheet):
     def __init__(self, file: Any) -> None:
-        schema = file.schema_arrow
-        meta = (schema.metadata or {}).get(b"table_meta_yaml")
-        known = yaml_headings(decode(meta).splitlines()) if meta else {}
-        self.headings = [known.get(field.name) or _heading(field) for field in schema]
-        self.is_astropys = bool(meta)
+        self.headings, self.is_astropys = _described(file.schema_arrow.serialize().to_pybytes())
         self.rows = file.metadata.num_rows
         sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
         self.edges = [0, *accumulate(sizes or [0])]
@@ -47,6 +44,10 @@ class ParquetSheet(Sheet):
 
     def blocks(self, names: list[str], piece: int) -> Iterator[Cells]:
         return self._batches(names, piece, BLOCK_ROWS)
+
+    def loader(self, names: list[str]) -> Callable[[], Cells] | None:
+        is_small = 0 < self.rows <= 2 * BLOCK_ROWS and len(self.pieces) == 1
+        return (lambda: _cells(self.file.read(names, use_threads=False), names)) if is_small else None
 
     def _batches(self, names: list[str], group: int, rows: int) -> Iterator[Cells]:
         if self.rows:
@@ -72,6 +73,15 @@ class ArrowRows:
 
 def _cells(table: Any, names: list[str]) -> Cells:
     return {name: to_numpy(table[name]) for name in names}
+
+
+@lru_cache(maxsize=1)  # a survey's files have one schema
+def _described(serialized: bytes) -> tuple[list[Heading], bool]:
+    """The headings of a schema, and whether astropy wrote it."""
+    schema = pa.ipc.read_schema(pa.py_buffer(serialized))
+    meta = (schema.metadata or {}).get(b"table_meta_yaml")
+    known = yaml_headings(decode(meta).splitlines()) if meta else {}
+    return [known.get(field.name) or _heading(field) for field in schema], bool(meta)
 
 
 def _heading(field: Any) -> Heading:

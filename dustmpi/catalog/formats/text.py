@@ -234,7 +234,8 @@ class _Lines:
 
     def report(self) -> None:
         for oddity, numbers in self._oddities.items():
-            log.warning("%d line(s) %s; the first is line %d.", len(numbers), oddity, numbers[0])
+            name, count = self._file.path.name, len(numbers)
+            log.warning("%s: %d line(s) %s; the first is line %d.", name, count, oddity, numbers[0])
 
 
 def _is_note(row: list[str], delimiter: str) -> bool:

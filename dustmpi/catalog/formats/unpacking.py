@@ -41,7 +41,6 @@ def plain_name(path: Path) -> str:
 @contextmanager
 def unpacked(path: Path) -> Iterator[PlainFile]:
     """`path` itself if it is plain, or else a temporary plain copy, which costs no memory."""
-    limits.require(path.stat().st_size, limits.INPUT_BYTES, "bytes", CUT_DOWN)
     with ExitStack() as stack:
         blocks = _decompressed(path, stack)
         start = next(blocks, b"")

@@ -43,11 +43,11 @@ def choose_extinction(
 
 
 def band_of(label: Label, candidates: Candidates, options: CatalogOptions) -> str | None:
-    """The band to record, if the user or the heading tells. A reddening needs its ratio to be given."""
+    """That which the heading shows. A reddening needs its ratio, or a --band, to be given."""
     factor = options.extinction_scale
     band = _band_in_heading(label, candidates)
     if options.band:
-        return options.band
+        return band
     if factor is None and band and band.startswith("E("):
         raise DustError(
             f"'{label.name}' is a reddening, not an extinction. Give their ratio as --extinction-scale "
@@ -58,13 +58,14 @@ def band_of(label: Label, candidates: Candidates, options: CatalogOptions) -> st
             "'%s' is taken as an extinction. If it is a reddening, give their ratio as --extinction-scale.",
             label.name,
         )
-    return f"{factor:g} × {band}" if band and factor not in (None, 1) else band
+    return band
 
 
 def _band_in_heading(label: Label, candidates: Candidates) -> str | None:
     if band := usual.BANDS.get(usual.key(label.stem)) or usual.BANDS.get(label.key):
         return band
-    if label.key in ("ext", "e") and any(map(candidates.has_key, usual.XP_COLUMNS)):
+    is_beside_xp = label.key in ("ext", "e") and any(map(candidates.has_key, usual.XP_COLUMNS))
+    if is_beside_xp or usual.XP_ELEMENTS.get(label.name) == "phys.absorption":
         return usual.XP_REDDENING
     heading = label.heading
     if heading.ucd.startswith("phot.color.excess") or usual.REDDENING_DESCRIPTION.match(heading.description):
