@@ -14,11 +14,10 @@ from dustmpi.model.options import OPEN, TERMS
 from dustmpi.model.systematics import NO_FLOOR, floor_options
 from dustmpi.models import ModelOptions
 from dustmpi.options import flag
+from dustmpi.planning.survey import MOST_SURVEYED
 from dustmpi.runtime import Shared, progress
 
 log = logging.getLogger(__name__)
-
-_SURVEYED = 200_000  # stars, among which floors are sought
 
 
 def with_terms(given: ModelOptions, stars: Shared[Catalog]) -> ModelOptions:
@@ -35,7 +34,7 @@ def with_terms(given: ModelOptions, stars: Shared[Catalog]) -> ModelOptions:
             )
     if terms["relative_scales"][0] == OPEN:
         terms["relative_scales"][0] = 1.0
-    sample = stars.sample(_SURVEYED)
+    sample = stars.sample(MOST_SURVEYED)
     for number, name in enumerate(names):
         own = sample if sample.origin is None else sample.select(sample.origin == number)
         if terms["floors"][number] == OPEN or not given.floors:

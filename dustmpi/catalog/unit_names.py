@@ -67,7 +67,7 @@ def is_other_kind(unit: str, standard: str) -> bool:
 def split_unit(name: str) -> tuple[str, str]:
     """A column's name less any unit written into it, as in `Dist [kpc]` or `dist_kpc`; and that unit."""
     for form, must_be_known in (
-        (r"(.*\S)\s*\[(.+)\]", False),
+        (r"(.*\S)\s*\[(?!\d+\]$)(.+)\]", False),  # but not an element of an array
         (r"(.*\S)\s*\((.+)\)", True),
         (r"(.*\S)\s+\(((?![JB]?\d{4}|ICRS).+)\)", False),
         (r"(.*?[^\s_/,.])(?:\s+in\s+|[\s_/,.]+)([^\W_]{2,})", True),

@@ -39,7 +39,7 @@ _SECTIONS = {
         "relative_scales": "{}",
         "relative_scale_errors": "{}",
         "error_inflations": "{}",
-        "floors": "{} mag",
+        "floors": "{}",
     },
     "Solve": {
         "band": "{}",
@@ -79,6 +79,8 @@ def summary(dust: DustMap) -> str:
     rest = dict(dust.attrs)
     sections = {"Contents": list(_contents(dust)), "Queries": list(_queries(dust))}
     rest.pop("systematics_covariance", None)  # the errors say enough
+    if "floors" in rest:
+        rest["floors"] = [floor if math.isfinite(floor) else "none" for floor in rest["floors"]]
     if rest.get("cell_size") == 0:  # continuous sightlines have no cells
         del rest["cell_size"]
     for title, usual in _SECTIONS.items():
@@ -197,6 +199,8 @@ def _flatten(table: Mapping[str, Any], indent: str = "") -> Iterator[Row]:
     for name, value in table.items():
         if name.endswith("warnings"):  # a fit's, which stand under Warnings
             continue
+        if name == "catalogs":  # one alone has nothing to add
+            value = {each["name"]: each | {"name": None} for each in value} if len(value) > 1 else None
         if isinstance(value, Mapping) and value:
             yield indent + name, ""
             yield from _flatten(value, indent + "  ")

@@ -7,8 +7,8 @@ terms held at their fitted values, and their covariance is carried into its erro
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -43,11 +43,6 @@ class Systematics:
     error_inflations: tuple[float, ...] = ()
     floors: tuple[float, ...] = ()
     systematics_covariance: tuple[float, ...] = ()  # row by row, of the offsets and then the ln of the scales
-
-    @classmethod
-    def recorded(cls, attributes: Mapping[str, Any]) -> Self:
-        """From the root attributes of a map."""
-        return cls(*(tuple(attributes.get(each.name, ())) for each in fields(cls)))
 
     def __len__(self) -> int:
         return len(self.offsets)

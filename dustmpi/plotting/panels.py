@@ -14,7 +14,7 @@ from dustmpi.domain.cone import recorded_cores
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
-from dustmpi.model.systematics import Systematics
+from dustmpi.maps.star_terms import star_terms
 from dustmpi.plotting.slices import (
     Plane,
     colours,
@@ -138,7 +138,7 @@ def _draw_nearby_stars(axes: Axes, dust: DustMap, direction: Array, depth: float
     if len(near):
         extinction, error = (dust[f"stars/{name}"][some][near] for name in ("extinction", "extinction_error"))
         origin = dust["stars/origin"][some][near] if "stars/origin" in dust else None
-        offset, scale, inflation, _ = Systematics.recorded(dust.attrs).of(origin)
+        offset, scale, inflation, _ = star_terms(dust.attrs, origin)
         extinction, error = (extinction - offset) / scale, error * inflation / scale
         label = f"stars within {angle[near].max():.2g}°"
         axes.errorbar(distance[near], extinction, error, fmt="k.", ms=2.5, lw=0.4, ecolor="0.5", label=label)

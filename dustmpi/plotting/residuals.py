@@ -12,8 +12,8 @@ from dustmpi.catalog.provenance import catalog_names
 from dustmpi.errors import DustError
 from dustmpi.inference.trends import Bin, bins_of, catalog_bins, median_and_error
 from dustmpi.maps import DustMap
+from dustmpi.maps.star_terms import star_terms
 from dustmpi.model.floors import drawn_residual
-from dustmpi.model.systematics import Systematics
 from dustmpi.plotting.style import LINE
 from dustmpi.units import Array, distance_of
 
@@ -36,7 +36,7 @@ def draw_trends(
     names: Sequence[str],
     columns: Mapping[str, Array],
 ) -> None:
-    """Medians with their errors, and the range that holds 68 % of the stars. `columns` begin with distance."""
+    """Medians with their errors, and the range that holds 68 % of the stars. Distance is a column too."""
     origin = np.zeros(len(residual), int) if origin is None else origin
     catalogs = catalog_bins(origin, [Path(name).name or name for name in names])
     panels = part.subplots(rows_of_panels(len(columns) - 1), 2, sharey=True, squeeze=False)
@@ -76,8 +76,8 @@ def draw_map_residuals(
     if not (inside := np.isfinite(predicted)).any():
         raise DustError(f"{dust.path} holds no extinction at its stars. Use 'dustmpi validate --plot'.")
     stars = {name: dust[f"stars/{name}"][some][inside] for name in dust["stars"]}
-    terms, provenance = Systematics.recorded(dust.attrs), dust.attrs.get("catalog", {})
-    offset, scale, inflation, floor = terms.of(stars.get("origin"))
+    provenance = dust.attrs.get("catalog", {})
+    offset, scale, inflation, floor = star_terms(dust.attrs, stars.get("origin"))
     residual = np.maximum(stars["extinction"], floor) - offset - scale * predicted[inside]
     variance = (inflation * stars["extinction_error"]) ** 2 + (scale * dust.attrs.get("scatter", 0)) ** 2
     residual = np.where(

@@ -15,7 +15,7 @@ from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.options import Options, flag, length_option, option
-from dustmpi.plotting import panels, residuals, slices
+from dustmpi.plotting import panels, slices
 from dustmpi.plotting.projections import project
 from dustmpi.plotting.slices import Plane
 from dustmpi.plotting.style import LABELS, LINE, PAGE_WIDTH, UNINFORMED, add_colorbar, figure_style
@@ -255,6 +255,8 @@ def _subdomains(dust: DustMap, options: PlotOptions) -> list[_Band]:
 
 
 def _residuals(dust: DustMap, options: PlotOptions) -> list[_Band]:
+    from dustmpi.plotting import residuals  # no other view loads the model or the readers
+
     against, paths = options.against or (), options.catalog or ()
     height = residuals.ROW_HEIGHT * residuals.rows_of_panels(len(against))
     return [_Band(height, lambda part: residuals.draw_map_residuals(part, dust, against, paths))]

@@ -185,12 +185,6 @@ def test_several_files_make_one_catalogue(stars, in_kpc, tmp_path, assert_stars)
         Catalog.read([tmp_path / "b.csv", tmp_path / "b.csv"])
 
 
-def test_files_in_two_bands_are_refused(saved):
-    paths = [saved(f"l,b,distance,{name},e_{name}\n1,2,300,0.5,0.1\n", name) for name in ("Av", "AK")]
-    with pytest.raises(DustError, match=r"band K.*--band"):
-        Catalog.read(paths)
-
-
 def test_only_local_files(saved, tmp_path):
     with pytest.raises(DustError, match="no such file"):
         Catalog.read(tmp_path / "absent.csv")

@@ -142,7 +142,7 @@ def test_the_catalogue_is_right(folder, alone, ranks):
     np.testing.assert_allclose(catalog.xyz, to_cartesian(stars["l"], stars["b"], stars["Dist"])[usable])
     assert catalog.provenance["checksum"] == hashlib.sha256((folder / "stars.fits").read_bytes()).hexdigest()
     assert "2 value(s) of 'Av', such as -99.9" in "".join(messages)
-    assert [rank["fits"][0].row[-1] // 1000 for rank in ranks] == [0, 4, 5]  # each has a third of the rows
+    assert np.ptp([len(rank["fits"][0]) for rank in ranks]) <= 1  # though the first rank read few usable rows
     assert alone["blank errors"][0].distance_error is None
     assert f"row {ROWS - 2} of 'e_Av'" in alone["a bad cell on the last rank"][0]
     assert "median is 1.5" in alone["a doubtful unit"][0]

@@ -86,7 +86,12 @@ def test_a_known_prior_is_recovered(variances):
         0, np.hypot(0.02, scatter), 6000
     )
     found = fit(
-        Catalog(stars, extinction, [0.02] * 6000), positive=True, scales=scales, cell_size=10, threads=1
+        Catalog(stars, extinction, [0.02] * 6000),
+        positive=True,
+        scales=scales,
+        cell_size=10,
+        threads=1,
+        systematics=False,
     )
     assert found.options["log_variances"] == pytest.approx(variances, rel=0.3)
     assert found.options["median_density"] == pytest.approx(median, rel=0.3)

@@ -202,7 +202,7 @@ def test_an_interrupted_solve_resumes_at_its_last_stage(dust, folder, monkeypatc
 
     words = ["solve", "stars.fits", "-o", "map.h5", *FLAGS]
     with monkeypatch.context() as patch:
-        patch.setattr(posterior, "zero_point", interrupt)
+        patch.setattr(posterior, "error_records", interrupt)
         assert main(words) == 130
     assert main(words) == 0 and "resuming a positive solve" in capsys.readouterr().err
     assert distance_in_sigma(dust, DustMap.open("map.h5")) < 0.02

@@ -1,6 +1,5 @@
 """Positive maps of skies that strain the fit, judged by their queries. benchmarks/sweep.py has many more."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -39,10 +38,11 @@ def test_the_errors_are_honest(sky):
     assert extinction_z_rms(mapped(mock.catalog), mock.truth) < 2
 
 
-def test_a_zero_point_that_the_errors_leave_out_is_told():
+def test_a_zero_point_is_taken_out():
     mock = SmallSky("plane", "thin", clouds=0, error=0.01, zero_point=-0.05).mock()
     dust = mapped(mock.catalog)
-    assert any(re.search(r"zero point, .* -0\.0\d+ ± \S+ mag, or lower", one) for one in dust.warnings)
+    assert abs(dust.attrs["offsets"][0] + 0.05) < 3 * dust.attrs["offset_errors"][0] < 0.05
+    assert extinction_z_rms(dust, mock.truth) < 2
 
 
 def test_thin_dust_whose_stars_have_a_negative_mean_is_uncertain_and_grey():
@@ -88,17 +88,22 @@ def test_a_box_away_from_the_sun_answers_at_its_voxels_with_what_it_stores():
     assert np.median(np.abs(stored.ravel() / true - 1)) < 0.1
 
 
-def case(name):
+def case(name, **options):
     """The map of one of the shared skies, and at its points: the truth, the extinction and its error."""
-    dust = mapped(Catalog.read(shared_file(f"cases/skies/{name}.csv")))
+    dust = mapped(Catalog.read(shared_file(f"cases/skies/{name}.csv")), **options)
     points = Table.read(shared_file(f"cases/skies/{name}.pts.csv"))
     found = (dust.query_xyz(points, mode, integrated=True) for mode in ("mean", "std"))
     return dust, points, np.array(points["trueA"]), *found
 
 
 def test_one_distant_star_does_not_coarsen_the_map():
-    _, _, true, mean, _ = case("kpc50")
+    _, _, true, mean, _ = case("kpc50", offsets=[0])
     assert np.mean(abs(mean - true)) < 0.01
+
+
+def test_dust_in_front_of_every_star_may_be_an_offset_and_the_errors_say_so():
+    _, _, true, mean, std = case("kpc50")  # its nearest star has 0.25 mag
+    assert np.median(std) > 0.05 and np.mean(abs(mean - true) < 2 * std) > 0.9
 
 
 def test_a_disc_that_is_thinner_than_the_cells_is_unbiased():

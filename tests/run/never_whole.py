@@ -3,7 +3,7 @@
 The samples that every rank may hold are made smaller, so that such a catalogue is large beside them.
 """
 
-from dustmpi import bayes, fitting, held_out, rejection
+from dustmpi import bayes, catalog_terms, fitting, held_out, rejection
 from dustmpi.cli.main import main
 from dustmpi.gaussian import reference
 from dustmpi.gaussian.iterative import solver
@@ -13,7 +13,7 @@ from dustmpi.positive import gauss_newton, stage
 from dustmpi.runtime import shared
 from dustmpi.runtime.ranks import Team
 
-for module in survey, bayes, fitting, held_out, rejection:
+for module in survey, bayes, catalog_terms, fitting, held_out, rejection:
     module.MOST_SURVEYED = 500
 reference._MOST_STARS = solver._PROBED = shared._ROWS_AT_ONCE = held_out.SAMPLED = 500
 gauss_newton._MOST_REFITTED = stage._LANDMARKS = 500
