@@ -97,7 +97,7 @@ def solve(label, catalog, *flags, ranks=1, threads=1, turns=1, source=None):
     path = Path(tempfile.mkdtemp(dir=FOLDER), "map.h5")
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
     launcher += ["--oversubscribe"] * (ranks > os.cpu_count())
-    command = [*launcher, sys.executable, "-c", _PROGRAM, "solve", catalog, "-o", path, "--overwrite", *flags]
+    command = [*launcher, sys.executable, "-c", _PROGRAM, "solve", catalog, *flags, "-o", path, "--overwrite"]
     before = _processor_seconds()
     seconds, done = min((timed(command, threads, source) for _ in range(turns)), key=lambda turn: turn[0])
     peaks = [1024.0 * int(word) for word in done.stdout.split()]

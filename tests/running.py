@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 import time
@@ -69,7 +70,7 @@ def follow(page, **names):
         if language == "python":
             exec(code, variables)
         for line in code.splitlines() if language == "sh" else ():
-            program, *words = line.partition("#")[0].split()
+            program, *words = shlex.split(line, comments=True)
             if program == "dustmpi":
                 assert main(words) == 0, line
             elif program == "mpirun":

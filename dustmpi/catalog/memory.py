@@ -21,7 +21,7 @@ def require_memory(size: float) -> None:
 
 
 def require_rows(rows: int) -> None:
-    limits.require(rows, limits.STARS, "rows", "Split the catalogue by region, or thin it.")
+    limits.require(rows, limits.STARS, "rows", "Cut the catalogue with --where, or split it by region.")
 
 
 def require_room(rows: int, columns: int) -> None:

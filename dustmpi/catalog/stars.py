@@ -130,6 +130,10 @@ class Catalog:
 
     def write(self, path: str | Path, overwrite: bool = False) -> None:
         """Save `to_table()` in the format that the suffix names."""
+        if self.origin is not None:
+            log.warning(
+                "%s will read back as one catalogue. To keep their systematics apart, write each.", path
+            )
         write_table(self.to_table(), path, overwrite=overwrite)
 
     def __len__(self) -> int:

@@ -1,8 +1,8 @@
 """Robust noise and upper limits for the Gaussian model, with the solver that is already set up.
 
 To widen an outlier's error is the same as to take the share 1 − V / V_effective of its residual out of its y.
-An upper limit takes the y that the other stars lead one to expect below it. So K stays as it is: a direct
-solver keeps its factor, and an iterative one goes on from its last solution.
+An upper limit takes the y that the map leads one to expect below it (expectation maximisation). So K stays
+as it is: a direct solver keeps its factor, and an iterative one goes on from its last solution.
 """
 
 from functools import partial
@@ -32,23 +32,21 @@ def without_outliers(
     fitted = np.concatenate([predict(run.xyz)[1][0, mine] for run, mine in stars.runs()])
     variance = noise / np.maximum(1 - fitted / noise, _LEAST_NOISE_SHARE)  # which is 1 / (K⁻¹)ₙₙ
 
-    has_limits = stars.team.any(bool(is_limit.any()))
-
-    def expected(residual: Array) -> Array:
-        return np.where(is_limit, expected_residual(residual, variance), residual) if has_limits else residual
+    has_limits, below = stars.team.any(bool(is_limit.any())), np.zeros(len(measured))
 
     def solve(probability: Array) -> LeftOut:
-        nonlocal weights, offset
+        nonlocal weights, offset, below
         residual = weights[:, 0] * variance + offset
         if not has_limits and not stars.team.any(bool(probability.any())):  # the solve above is this one
             return LeftOut(residual, variance)
-        kept = expected(residual) * variance / likelihood.effective_variance(variance, probability)
-        change = residual - kept - offset
-        offset = offset + _DAMPING * change
-        if stars.mean(change**2 / variance) <= _SETTLED**2:
-            return LeftOut(expected(residual), variance, converged=True)
-        weights = solver.solve((measured - offset)[:, None], weights)
-        return LeftOut(expected(weights[:, 0] * variance + offset), variance)
+        change = residual * (1 - variance / likelihood.effective_variance(variance, probability)) - offset
+        gap = weights[:, 0] * noise + offset + below  # the floor less the map
+        fall = np.where(is_limit, gap - expected_residual(gap, noise) - below, 0)
+        offset, below = offset + _DAMPING * change, below + fall
+        if stars.mean(change**2 / variance + fall**2 / noise) <= _SETTLED**2:
+            return LeftOut(residual, variance, converged=True)
+        weights = solver.solve((measured - offset - below)[:, None], weights)
+        return LeftOut(weights[:, 0] * variance + offset, variance)
 
     verdicts, _ = likelihood.reweigh(solve, Verdicts.all_inliers(len(measured)), 1 + _MOST_ROUNDS)
-    return measured - offset, weights, verdicts.probability
+    return measured - offset - below, weights, verdicts.probability

@@ -93,17 +93,9 @@ class Lattice:
         """Whichever rank owns the nodes. −1 for those that the lattice lacks."""
         return packed.numbers(keys, self.table)
 
-    def reaches(self, xyz: Array) -> Array:
-        """Whether it has the node nearest to each of (M, 3) positions."""
-        return self.numbers(keys_of(*np.rint(xyz / self.spacing).astype(np.int64).T)) >= 0
-
     def borrow(self, scope: PetscScope, keys: Array) -> Halo:
         """The way to a block's rows for these nodes, whoever owns them. Those it lacks get 0. Collective."""
         return Halo(scope, len(self.keys), self.numbers(keys))
-
-    def mean(self, values: Array) -> float:
-        """Over all the nodes, given the `values` of this rank's. Collective."""
-        return float(self.team.total(values.sum(dtype=float))) / len(self)
 
     def interpolation(self, xyz: Array) -> csr_array:
         """The (M, J) matrix of trilinear interpolation, from all the nodes to some positions."""

@@ -7,7 +7,7 @@ Such a star is an upper limit. Its likelihood is Φ(z), where z = (floor − pre
 import math
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import erfcx, log_ndtr, ndtri_exp
 
 from dustmpi.model.systematics import NO_FLOOR
 from dustmpi.model.white_noise import white_noise
@@ -56,4 +56,4 @@ def drawn_residual(residual: Array, variance: Array, rows: Array) -> Array:
 
 
 def _mills_ratio(z: Array) -> Array:
-    return np.exp(-(z**2 + math.log(2 * math.pi)) / 2 - log_ndtr(z))
+    return math.sqrt(2 / math.pi) / erfcx(-z / math.sqrt(2))

@@ -47,7 +47,9 @@ class SystematicsSearch:
         """Move the stage's terms and residuals, given its K⁻¹y. Return what that adds to K⁻¹y."""
         stage, total = self._stage, self._stage.team.total
         likelihood = stage.model.likelihood
-        response = likelihood.systematics.response(stage.stars.own, stage.prediction.mean)
+        # A group answers a scale along its one ray, as it does the map, or merging would tell the two apart.
+        predicted = stage.groups.each(stage.system.integrate(stage.system.density)[:, 0])
+        response = likelihood.systematics.response(stage.stars.own, predicted)
         columns = self._spreads[:, None] * response[self._is_open]
         in_groups = np.array([stage.mean_in_groups(column) for column in columns])
         for solved, column in zip(self._solved, in_groups, strict=True):

@@ -161,12 +161,13 @@ class TextSheet(Sheet):
         return {name: np.array([row[place] for row in rows], object) for name, place in places.items()}
 
     def _at_speed(self, names: list[str]) -> Cells | None:
-        """The columns as floats, or None if any line or cell needs a closer look."""
+        """The columns as floats, unless ECSV declares words; or None if any cell needs a closer look."""
         if self.layout.delimiter == " " or self._has_comments():
             return None
         if any(_TOTAL.match(decode(line)) for line in self._data[-4096:].splitlines()):
             return None
         body = pa.py_buffer(self._data).slice(self._start)
+        words = {heading.name for heading in self.headings if heading.datatype in ("string", "bool")}
         quoted = self._data.find(b'"', self._start) >= 0
         try:
             table = arrow_csv.read_csv(
@@ -175,7 +176,7 @@ class TextSheet(Sheet):
                 arrow_csv.ParseOptions(delimiter=self.layout.delimiter, quote_char=quoted and '"'),
                 arrow_csv.ConvertOptions(
                     include_columns=names,
-                    column_types=dict.fromkeys(names, pa.float64()),
+                    column_types={name: pa.string() if name in words else pa.float64() for name in names},
                     null_values=MISSING + _BLANKS,
                     decimal_point=self.layout.decimal or ".",
                 ),
