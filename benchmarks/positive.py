@@ -129,7 +129,10 @@ def options_of(prior):
 
 def prior_draws():
     prior = LognormalPrior((40, 120, 270), (0.5, 1.0, 1.0), median_density=4e-4, scale_height=200)
-    for label, options, seeds in ("given", options_of(prior), SEEDS), ("fitted", {"positive": True}, [0]):
+    for label, options, seeds in (
+        ("given", options_of(prior), SEEDS),
+        ("fitted", {"positive": True, "offsets": [0]}, [0]),
+    ):
         scores = []
         for seed in seeds:
             mock = drawn_sky(prior, seed, stars=8000)

@@ -35,7 +35,7 @@ def without_outliers(
     has_limits, below = stars.team.any(bool(is_limit.any())), np.zeros(len(measured))
 
     def solve(probability: Array) -> LeftOut:
-        nonlocal weights, offset, below
+        nonlocal weights, offset, below, variance
         residual = weights[:, 0] * variance + offset
         if not has_limits and not stars.team.any(bool(probability.any())):  # the solve above is this one
             return LeftOut(residual, variance)
@@ -45,8 +45,19 @@ def without_outliers(
         offset, below = offset + _DAMPING * change, below + fall
         if stars.mean(change**2 / variance + fall**2 / noise) <= _SETTLED**2:
             return LeftOut(residual, variance, converged=True)
-        weights = solver.solve((measured - offset - below)[:, None], weights)
+        before, weights = weights, solver.solve((measured - offset - below)[:, None], weights)
+        variance = _checked(variance, noise, _DAMPING * change, (before - weights)[:, 0])
         return LeftOut(weights[:, 0] * variance + offset, variance)
 
     verdicts, _ = likelihood.reweigh(solve, Verdicts.all_inliers(len(measured)), 1 + _MOST_ROUNDS)
     return measured - offset - below, weights, verdicts.probability
+
+
+def _checked(variance: Array, noise: Array, taken: Array, lost: Array) -> Array:
+    """1 / (K⁻¹)ₙₙ, as a round shows it: a star whose y had so much `taken` out `lost` so much of its weight.
+
+    Among precise stars, an iterative solver's estimate can be many times too large. Each round then
+    overshoots by more than the last.
+    """
+    overshot = (taken**2 > noise) & (variance * lost * taken > 2 * taken**2)
+    return np.divide(taken, lost, out=variance.copy(), where=overshot).clip(noise)

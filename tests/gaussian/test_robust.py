@@ -1,5 +1,7 @@
 """Robust noise in the Gaussian model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from dustmpi import Prior, fit, solve
 from dustmpi.gaussian.iterative.solver import IterativeSolver
 from dustmpi.mocks import make_mock
 from dustmpi.mocks.scores import score_outliers
+from dustmpi.units import MAG_PER_ATTENUATION
 
 
 @pytest.mark.parametrize("solver_name", ["direct", "iterative"])
@@ -48,3 +51,19 @@ def test_a_robust_gaussian_fit_is_not_fooled_by_outliers():
         < 0.05
         < fit(stars, threads=1).options["scatter"]
     )
+
+
+@pytest.mark.parametrize("floor", [-100, 0])
+def test_the_rounds_converge_among_precise_stars(floor):
+    """The iterative solver's estimate of a star's leave-one-out variance can then be far too large."""
+    mock = make_mock("prior", stars=3000, variance=1e-6)
+    stars, true = mock.catalog, MAG_PER_ATTENUATION * mock.truth.attenuation(mock.catalog.xyz)
+    extinction = (true + (stars.extinction - true) / 5).clip(floor)
+    stars = replace(stars, extinction=extinction, extinction_error=stars.extinction_error / 5)
+    dusty = np.flatnonzero(true > 0.02)[:50]
+    options = {"solver": "iterative", "cell_size": 20, "points": stars.xyz[dusty], "integrated": True}
+    robust, plain = (
+        solve(stars, Prior(150, 1e-6), noise=noise, floors=[floor], **options)["points/extinction"][:]
+        for noise in ("robust", "gaussian")
+    )
+    assert np.std(robust - true[dusty]) < 2 * np.std(plain - true[dusty])

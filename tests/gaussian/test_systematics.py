@@ -100,16 +100,3 @@ def test_the_defaults_take_a_catalogue_at_its_word(mock):
 def test_terms_that_do_not_match_the_catalogues_are_refused(mock, options, says):
     with pytest.raises(DustError, match=says):
         fit(with_second_survey(mock), **options)
-
-
-def test_upper_limits_converge_among_dense_and_precise_stars_with_robust_noise():
-    """The iterative solver's estimate of a star's leave-one-out variance can then be far too large."""
-    mock = make_mock("prior", stars=3000, **PRIOR | {"prior_mean": 0})
-    options = PRIOR | {"prior_mean": 0, "noise": "robust", "solver": "iterative", "cell_size": 20}
-    true = MAG_PER_ATTENUATION * mock.truth.attenuation(mock.catalog.xyz)
-    noise = (mock.catalog.extinction - true) / 5
-    stars = replace(
-        mock.catalog, extinction=(true + noise).clip(0), extinction_error=mock.catalog.extinction_error / 5
-    )
-    dust = solve(stars, **options, floors=[0], points=stars.xyz[true > 0.02][:50], integrated=True)
-    assert np.std(dust["points/extinction"][:] - true[true > 0.02][:50]) < 0.01
