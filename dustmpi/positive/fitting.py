@@ -63,10 +63,10 @@ def fit(task: FitTask, given: PositiveOptions, options: Options) -> tuple[FitRes
     description = (
         f"{progress.counted(total, 'star')} on {lattice}, in {progress.counted(found.count, 'stage')}"
     )
-    covariance = np.array(found.covariance) if found.covariance else given.terms().covariance
-    terms = found.model.likelihood.systematics.with_covariance(covariance)
+    covariance, typical_extinction = found.of_terms or (given.terms().covariance, 0.0)
+    terms = found.model.likelihood.systematics.with_covariance(np.array(covariance))
     if given.open_terms[0, :1].any():
-        terms = allowing_for_no_offset(terms)
+        terms = allowing_for_no_offset(terms, typical_extinction)
     stated, errors = stated_terms(terms, given, found.search.inflation_errors(found.model))
     stated, errors = _options(found.model, given) | stated, found.search.errors(found.model) | errors
     return FitResult(stated, errors, None, description, _warnings(found, given)), found.records

@@ -53,7 +53,7 @@ class Stages:
     count: int = 0
     splits: int = 0  # that the last stage would make, if it were next
     settled: bool = False
-    covariance: list[list[float]] | None = None  # of the offsets and scales, if any is fitted
+    of_terms: tuple[list[list[float]], float] | None = None  # `SystematicsSearch.outcome`, if there is one
 
     def run(self, task: FitTask, name: str) -> None:
         """Go on from the checkpoint of this `name`, which follows each stage. Collective."""
@@ -85,7 +85,7 @@ class Stages:
             gauss_newton.refit_outliers(stage, given)
             # One rank's values serve all, since hosts of different kinds might round them differently.
             self.model, is_small = team.allgather(self.search.improved(stage))[0]
-            self.covariance = team.allgather(terms.covariance.tolist() if terms else None)[0]
+            self.of_terms = team.allgather(terms.outcome() if terms else None)[0]
             self.records = stage.records(information=refinement.information(stage))
         self.records[THRESHOLD], self.count = np.array(threshold), self.count + 1
         log.info(
@@ -135,7 +135,7 @@ class Stages:
         return {
             "model": asdict(self.model),
             "search": search,
-            "progress": (self.count, self.splits, self.settled, self.covariance),
+            "progress": (self.count, self.splits, self.settled, self.of_terms),
         }
 
     def _restore(self, saved: dict[str, Array]) -> None:
@@ -146,7 +146,7 @@ class Stages:
         likelihood["systematics"] = Systematics(*map(tuple, likelihood["systematics"].values()))
         self.model = replace(self.model, prior=LognormalPrior(**prior)).with_likelihood(**likelihood)
         self.search.log_errors, self.search.last_change = values["search"]
-        self.count, self.splits, self.settled, self.covariance = values["progress"]
+        self.count, self.splits, self.settled, self.of_terms = values["progress"]
         self.records = {name: saved[name] for name in (NODES, STARS, THRESHOLD)}
 
 

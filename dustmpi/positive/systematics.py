@@ -16,9 +16,10 @@ from dustmpi.linalg.newton import bounded_newton_step
 from dustmpi.linalg.repeatable import steady
 from dustmpi.model.systematics import PRIOR_SPREADS, Systematics
 from dustmpi.positive.stage import Stage
-from dustmpi.units import Array
+from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 _MISFIT = 1e-4  # of the χ² of a column of B, that its solve may leave
+_SAMPLED = 500  # stars, for their median extinction
 _LARGEST_STEP = np.array([np.inf, 1.5])  # of an offset and of a ln scale, in the spreads of their priors
 
 
@@ -35,13 +36,17 @@ class SystematicsSearch:
         self._solved = np.zeros((len(self._spreads), len(stage.weights)), np.float32)  # Xᵀ
         self._information = np.eye(len(self._spreads))
 
-    @property
-    def covariance(self) -> Array:
-        """Of all the offsets and ln scales, as the last step had it."""
+    def outcome(self) -> tuple[list[list[float]], float]:
+        """By the last step: the covariance of the offsets and ln scales, and the median extinction."""
         covariance = np.zeros((len(self._is_open),) * 2)
         inverse = np.linalg.inv(self._information) * np.outer(self._spreads, self._spreads)
         covariance[np.ix_(self._is_open, self._is_open)] = inverse
-        return covariance
+        stage = self._stage
+        asked = (
+            stage.prediction.mean + stage.residual - stage.star_weights() / stage.precision
+        )  # by that step
+        predicted = stage.team.concatenate(asked[stage.stars.fair_mask(_SAMPLED)])
+        return covariance.tolist(), MAG_PER_ATTENUATION * float(np.median(predicted))
 
     def step(self) -> Array:
         """Move the stage's terms and residuals, given its K⁻¹y. Return what that adds to K⁻¹y."""
@@ -90,16 +95,21 @@ class SystematicsSearch:
         return leverage.ravel()
 
 
-def allowing_for_no_offset(terms: Systematics) -> Systematics:
+def allowing_for_no_offset(terms: Systematics, typical_extinction: float) -> Systematics:
     """The fitted terms, in the mean over two cases of even odds: the first catalogue has an offset, or none.
 
     Dust in front of the nearest stars looks like an offset, and only the prior tells the two apart. Its
     guess, which is too much dust for the Local Bubble, should not move a well calibrated catalogue. The
     Bayes factor for no offset is the posterior's density at 0 over the prior's (Dickey 1971). The errors
     gain the spread between the two cases, and never narrow.
+
+    That factor is of the linearised problem, where dust can be negative. There is no second case if it would
+    take away more than the stars' `typical_extinction`.
     """
     point, covariance = terms.point, terms.covariance
     offset, variance = point[0, 0], covariance[0, 0]
+    if offset < -typical_extinction:
+        return terms
     chance = expit(math.log(PRIOR_SPREADS[0] ** 2 / variance) / 2 - offset**2 / variance / 2)
     shift = covariance[0] * offset / variance  # of all the terms, were it held at 0
     point[:2] -= chance * shift.reshape(2, -1)
