@@ -121,7 +121,7 @@ class _Reading:
                 stars["row"][rows] += first
                 origin[rows] = file.origin
         stars |= {"origin": origin} if len(self.inputs) > 1 else {}
-        repeats = find_repeats(stars["xyz"], self.team, self.threads)
+        repeats = find_repeats(stars["xyz"], self.team)
         repeated_rows = self.team.concatenate(stars["row"][repeats])
         if options.drop_repeats and len(repeated_rows):
             stars = {name: np.delete(values, repeats, axis=0) for name, values in stars.items()}

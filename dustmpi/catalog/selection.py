@@ -31,7 +31,7 @@ def modulus_to_distance(modulus: Any) -> Any:
 
 def cartesian(values: Values, distance: Array) -> Array:
     """(N, 3) heliocentric Galactic positions, from l and b or from ra and dec."""
-    (cos_l, sin_l), (cos_b, sin_b) = map(cos_and_sin, _direction(values))
+    (cos_l, cos_b), (sin_l, sin_b) = cos_and_sin(np.array(_direction(values)))
     xyz, in_plane = np.empty((len(cos_l), 3)), distance * cos_b
     for axis, factors in enumerate([(in_plane, cos_l), (in_plane, sin_l), (distance, sin_b)]):
         np.multiply(*factors, out=xyz[:, axis])
@@ -76,7 +76,7 @@ def usable_stars(values: Values, options: CatalogOptions, factor: float = 1.0) -
     keep = np.ones(len(distance), bool)
     dropped = {}
     for reason, fails in (faults | _cuts(stars, values, distance, options)).items():
-        dropped[reason] = int(np.count_nonzero(fails & keep))
+        dropped[reason] = int(np.count_nonzero(fails) and np.count_nonzero(fails & keep))
         if dropped[reason]:
             keep &= ~fails
     row = np.flatnonzero(keep)

@@ -126,10 +126,10 @@ class Where:
                 np.array(self._typed(side)[1:-1]) if _is_text(side) else read(side, True)
                 for side in (left, right)
             ]
-            known = reduce(np.logical_and, (side != "" for side in sides if side.ndim), np.True_)
+            present = [side != "" for side in sides if side.ndim]
         else:
             sides = [self._value(side, read) for side in (left, right)]
-            known = ~(np.isnan(sides[0]) | np.isnan(sides[1]))
+            present = [~np.isnan(side) for side in sides if np.ndim(side)]
             for node, number, other in zip((left, right), sides, sides[::-1], strict=True):
                 if (
                     isinstance(number, int)
@@ -141,7 +141,7 @@ class Where:
                         node, "has too many digits for this file's numbers. Cut on another column."
                     )
         holds = _COMPARISONS[type(sign)](*sides)
-        return Truth(holds & known, ~holds & known)
+        return Truth(*(reduce(np.logical_and, present, each) for each in (holds, ~holds)))
 
     def _value(self, node: ast.expr, read: Callable[[ast.expr, bool], Array]) -> Any:
         """A number stays Python's, so that beside a column of float32, 1.4 is that column's 1.4."""
