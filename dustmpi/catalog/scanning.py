@@ -24,7 +24,6 @@ Label = TypeVar("Label")
 JUDGED_ROWS = 2000  # by which the units are judged, spread evenly over the table
 _DISTANCE_ERRORS = [f"{role}_error" for role in DISTANCES]
 _STAR_BYTES = 56
-_KEPT_BYTES = 2**23
 _WAITING = 3  # jobs for each thread: enough to keep it busy, with few blocks in memory
 _SPARE, _MOST_GROWTH = 1.1, 32  # of a store, over the rows that it expects and over those that it has
 
@@ -207,8 +206,6 @@ def in_order(
     jobs: Iterable[tuple[Label, Job]], threads: int
 ) -> Iterator[tuple[Label, tuple[dict[str, Array], Tally]]]:
     """The jobs' results. Sines and cosines cost more than reading does, and NumPy lets threads share them."""
-    # Once a block this large has been freed, glibc keeps the jobs' memory, and does not map it anew for each.
-    np.empty(_KEPT_BYTES, np.uint8)
     if threads == 1:
         yield from ((label, job()) for label, job in jobs)
         return

@@ -31,7 +31,7 @@ def modulus_to_distance(modulus: Any) -> Any:
 
 def cartesian(values: Values, distance: Array) -> Array:
     """(N, 3) heliocentric Galactic positions, from l and b or from ra and dec."""
-    (cos_l, cos_b), (sin_l, sin_b) = cos_and_sin(np.array(_direction(values)))
+    (cos_l, sin_l), (cos_b, sin_b) = map(cos_and_sin, _direction(values))
     xyz, in_plane = np.empty((len(cos_l), 3)), distance * cos_b
     for axis, factors in enumerate([(in_plane, cos_l), (in_plane, sin_l), (distance, sin_b)]):
         np.multiply(*factors, out=xyz[:, axis])

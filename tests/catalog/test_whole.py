@@ -36,7 +36,7 @@ def text_of(table, form, **keywords):
 @given(st.lists(st.integers(0, COUNT - 1)))
 def test_a_repeat_is_a_position_that_an_earlier_star_has(picks):
     expected = [place for place, pick in enumerate(picks) if pick in picks[:place]]
-    assert find_repeats(XYZ[np.array(picks, int)], ALONE, threads=2).tolist() == expected
+    assert find_repeats(XYZ[np.array(picks, int)], ALONE).tolist() == expected
 
 
 def test_neighbours_and_mirror_images_are_no_repeats():
