@@ -30,6 +30,7 @@ from dustmpi.catalog.sheet import Heading, Sheet
 from dustmpi.catalog.sources import MEASURED
 from dustmpi.errors import DustError
 from dustmpi.runtime import ALONE, Team, progress
+from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
@@ -105,7 +106,19 @@ class _Reading:
         while not self._scan():
             pass
         self.team.on_root(self._judge)
+        stars = self._stars()
+        repeats = find_repeats(stars["xyz"], self.team)
+        repeated_rows = self.team.concatenate(stars["row"][repeats])
+        if options.drop_repeats and len(repeated_rows):
+            stars = {name: np.delete(values, repeats, axis=0) for name, values in stars.items()}
         tallies = [file.tally for file in self.files if file.tally]
+        record = self.team.on_root(
+            lambda: provenance_of(self.inputs, self.chooser, tallies, repeated_rows, options)
+        )
+        return stars | {"provenance": record}
+
+    def _stars(self) -> dict[str, Array]:
+        """Those in the store, with their rows counted on through all the files."""
         has_errors = {
             self.recipes[kind].has_distance_errors
             for kind, files in self._kinds().items()
@@ -115,20 +128,13 @@ class _Reading:
             log.warning("only some of the files have distance errors, so none are used.")
         names = [name for name in _NO_STARS if name != "distance_error" or has_errors == {True}]
         stars = {name: self.store.take(name, _NO_STARS[name]) for name in names}
-        origin = np.empty(len(stars["row"]) * (len(self.inputs) > 1), np.uint8)
-        for file, first in zip(self.files, np.cumsum([0, *(tally.rows for tally in tallies)]), strict=False):
+        origin, first = np.empty(len(stars["row"]), np.uint8), 0
+        for file in self.files:
             for rows in file.stored:
                 stars["row"][rows] += first
                 origin[rows] = file.origin
-        stars |= {"origin": origin} if len(self.inputs) > 1 else {}
-        repeats = find_repeats(stars["xyz"], self.team)
-        repeated_rows = self.team.concatenate(stars["row"][repeats])
-        if options.drop_repeats and len(repeated_rows):
-            stars = {name: np.delete(values, repeats, axis=0) for name, values in stars.items()}
-        record = self.team.on_root(
-            lambda: provenance_of(self.inputs, self.chooser, tallies, repeated_rows, options)
-        )
-        return stars | {"provenance": record}
+            first += file.tally.rows if file.tally else 0
+        return stars | ({"origin": origin} if len(self.inputs) > 1 else {})
 
     def _sheet(self, file: _File) -> Sheet:
         """The last one stays open, and no other: a catalogue may be thousands of files."""
@@ -179,10 +185,8 @@ class _Reading:
         if new := [files for kind, files in self._kinds().items() if kind not in self.recipes]:
             self._choose(new)
             return False
-        before, self.recipes = (
-            self.recipes,
-            {kind: self.recipes[kind].revised(_pooled(files)) for kind, files in self._kinds().items()},
-        )
+        before = self.recipes
+        self.recipes = {kind: before[kind].revised(_pooled(files)) for kind, files in self._kinds().items()}
         return all(before[kind].conversions == recipe.conversions for kind, recipe in self.recipes.items())
 
     def _scan_own(self) -> list[tuple[int, Kind, Tally | None]]:
@@ -278,9 +282,8 @@ def _odd_ones(files: list[_File], recipe: Recipe) -> list[_File]:
     files = [file for file in files if file.tally and file.tally.kept]
     if len(files) < 2:
         return []
-    sizes = np.abs([[found.most for found in file.tally.extremes] for file in files if file.tally])[
-        :, measured
-    ]
+    largest = [[found.most for found in file.tally.extremes] for file in files if file.tally]
+    sizes = np.abs(largest)[:, measured]
     typical = np.quantile(sizes, 0.5, axis=0, method="higher")
     is_odd = ((sizes < typical / _ODD) | (sizes > typical * _ODD)).any(axis=1)
     return [file for file, odd in zip(files, is_odd, strict=True) if odd]
