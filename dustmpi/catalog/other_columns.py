@@ -11,7 +11,7 @@ from dustmpi.catalog.derived import with_derived
 from dustmpi.catalog.formats import locate, naming, open_sheet
 from dustmpi.catalog.listing import files_of
 from dustmpi.catalog.numbers import MISSING, NumberReader, is_number, strings
-from dustmpi.catalog.sheet import Sheet, masked_column
+from dustmpi.catalog.sheet import Sheet, column_named, masked_column
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
@@ -35,7 +35,7 @@ def other_columns(
             sheet = with_derived(sheet, names, file)
             present.update(sheet.names)
             start = _collect(sheet, start, wanted, parts)
-    for name in (name for name in names if name not in present):
+    for name in (name for name in names if name.lower() not in map(str.lower, present)):
         nearest = difflib.get_close_matches(name, present, n=1)
         cure = f"Did you mean '{nearest[0]}'?" if nearest else f"Some are: {', '.join(sorted(present)[:60])}."
         raise DustError(f"--against {name} names no column of the catalogue. {cure}")
@@ -49,13 +49,15 @@ def other_columns(
 
 def _collect(sheet: Sheet, start: int, wanted: Array, parts: dict[str, list[Array]]) -> int:
     """Add the cells of a table whose rows count from `start`, and return where they end."""
-    held = [name for name in parts if name in sheet.names]
+    held = {name: column for name in parts if (column := column_named(name, sheet.names))}
     for piece in sheet.pieces:
-        for cells in sheet.blocks(sheet.with_masks(held or sheet.names[:1]), piece):
+        for cells in sheet.blocks(sheet.with_masks(held.values() or sheet.names[:1]), piece):
             stop = start + len(next(iter(cells.values())))
             rows = wanted[slice(*np.searchsorted(wanted, [start, stop]))] - start
             for name, found in parts.items():
-                column = masked_column(cells, name)[rows] if name in held else np.full(len(rows), np.nan)
+                column = (
+                    masked_column(cells, held[name])[rows] if name in held else np.full(len(rows), np.nan)
+                )
                 if column.ndim != 1:
                     raise DustError(f"'{name}' has several values in a row. Name one, as {name}[0].")
                 found.append(_plain(name, column, sheet.decimal))

@@ -122,6 +122,12 @@ def choose_table(names: dict[str, list[str]]) -> tuple[str, list[str]]:
     return title, several_tables(title, others)
 
 
+def column_named(name: str, present: Sequence[str]) -> str | None:
+    """That very column, or else its only like in another letter case."""
+    alike = [name] if name in present else [one for one in present if one.lower() == name.lower()]
+    return alike[0] if len(alike) == 1 else None
+
+
 def several_tables(title: str, others: list[str]) -> list[str]:
     cure = "To read another, save it in a file of its own, as astropy's Table.read and TOPCAT can."
     caveat = f"the file holds several tables; only {title} is read, and not {', '.join(others[:9])}. {cure}"

@@ -9,11 +9,12 @@ import re
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
 from dustmpi.catalog.numbers import MISSING, NumberReader, strings
-from dustmpi.catalog.sheet import Cells, masked_column
+from dustmpi.catalog.sheet import Cells, column_named, masked_column
 from dustmpi.errors import DustError
 from dustmpi.units import Array
 
@@ -54,7 +55,7 @@ class Where:
     """A parsed condition. `names` are the columns that it reads, as typed."""
 
     def __init__(self, text: str) -> None:
-        self.text = text.translate(_LOOKALIKES).strip()
+        self.text = normalize("NFC", text).translate(_LOOKALIKES).strip()
         if not 0 < len(self.text) <= _LONGEST:
             raise DustError(f'--where takes a condition of up to {_LONGEST:,} characters, as "ruwe < 1.4".')
         self._places: dict[str, ast.expr] = {}
@@ -74,14 +75,13 @@ class Where:
         """For each of the `names`, the column that it means: that very one, or its like in another case."""
         found = {}
         for name, node in self._places.items():
-            alike = [name] if name in present else [one for one in present if one.lower() == name.lower()]
-            if len(alike) != 1:
+            if (column := column_named(name, present)) is None:
                 nearest = difflib.get_close_matches(name, present, n=1)
                 listing = f"The columns are: {', '.join(present[:60])}{', …' * (len(present) > 60)}."
                 raise self._at(
                     node, "names no column. " + (f"Did you mean '{nearest[0]}'?" if nearest else listing)
                 )
-            found[name] = alike[0]
+            found[name] = column
         return found
 
     def judge(self, cells: Cells, columns: dict[str, str], decimal: str, first_row: int) -> Truth:
@@ -214,7 +214,7 @@ def _opposite(truth: Truth) -> Truth:
 
 
 def _texts(column: Any) -> list[str]:
-    return [text.strip() for text in strings(np.ma.array(column))]
+    return [normalize("NFC", text.strip()) for text in strings(np.ma.array(column))]
 
 
 def _numbers(column: Any, reader: NumberReader, first_row: int) -> Array:

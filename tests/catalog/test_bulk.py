@@ -66,7 +66,7 @@ def test_a_folder_or_a_pattern_is_one_catalogue(tmp_path, suffix, caplog):
         assert stars.origin is None and stars.row.tolist() == chosen.tolist()
         assert stars.extinction == pytest.approx(rows["Av"][chosen])
         assert stars.provenance["dropped"] == {"outside --where": 80 - len(chosen)}
-        assert other_columns(stars.provenance, stars.row, ["ruwe"])["ruwe"] == pytest.approx(
+        assert other_columns(stars.provenance, stars.row, ["RUWE"])["RUWE"] == pytest.approx(
             rows["ruwe"][chosen]
         )
     assert "not read, for lack of a table's suffix: 1 file (notes.md)" in caplog.text

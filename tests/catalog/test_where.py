@@ -133,6 +133,12 @@ def test_what_is_empty_cut_short_or_too_deep_is_refused(table, where):
         kept(table, where)
 
 
+def test_an_accent_matches_however_it_is_composed(table):
+    table = table.copy()
+    table["kind"] = ["g\u00e9ante", "ge\u0301ante", *["naine"] * 4]
+    assert kept(table, "kind == 'g\u00e9ante'") == kept(table, "kind == 'ge\u0301ante'") == [0, 1]
+
+
 def test_the_shared_cases():
     clean = Catalog.read(shared_file("cases/tables/clean.csv"))
     xp, parts = shared_file("cases/tables/xp_params_2d.h5.gz"), shared_file("cases/tables/parts")
