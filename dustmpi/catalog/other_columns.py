@@ -49,7 +49,7 @@ def other_columns(
 
 def _collect(sheet: Sheet, start: int, wanted: Array, parts: dict[str, list[Array]]) -> int:
     """Add the cells of a table whose rows count from `start`, and return where they end."""
-    held = {name: column for name in parts if (column := column_named(name, sheet.names))}
+    held = {name: stored for name in parts if (stored := column_named(name, sheet.names))}
     for piece in sheet.pieces:
         for cells in sheet.blocks(sheet.with_masks(held.values() or sheet.names[:1]), piece):
             stop = start + len(next(iter(cells.values())))
