@@ -4,7 +4,7 @@ import glob
 import logging
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatch
 from functools import cached_property
@@ -63,7 +63,9 @@ def list_inputs(names: Sequence[str | Path], options: CatalogOptions) -> list[In
         if (place := (status.st_dev, status.st_ino)) in seen:
             raise DustError(f"{file}: it is listed twice, which would count each star twice. List it once.")
         seen.add(place)
-    inputs = _gathered(inputs) if len(inputs) > _MOST_NAMED else inputs
+    if len(inputs) > _MOST_NAMED:
+        by_folder = _gathered(inputs, lambda path: _PARTITION.sub("", str(path.parent)))
+        inputs = by_folder if len(by_folder) <= _MOST_NAMED else _gathered(inputs, lambda _: "**")
     limits.require(
         len(inputs), limits.CATALOGS, "catalogues", "Give those of one survey as a folder or a pattern."
     )
@@ -150,12 +152,12 @@ def _tables_in(folder: Path) -> list[Path]:
     return tables
 
 
-def _gathered(inputs: list[Input]) -> list[Input]:
+def _gathered(inputs: list[Input], folder_of: Callable[[Path], str]) -> list[Input]:
     """Files of one folder, suffix and settings as one catalogue. They are then read together."""
     groups: dict[tuple[str, ...], list[Input]] = {}
     for each in inputs:
         path = Path(each.name)
-        pattern = str(Path(_PARTITION.sub("", str(path.parent)), "*" + Path(plain_name(path)).suffix))
+        pattern = str(Path(folder_of(path), "*" + Path(plain_name(path)).suffix))
         groups.setdefault((each.name,) if each.is_listed else (pattern, repr(each.options)), []).append(each)
     return [
         replace(

@@ -90,6 +90,8 @@ def test_names_that_a_shell_has_expanded_are_gathered_again(tmp_path):
     stars = Catalog.read([save(tile(99), tmp_path / "own.fits"), *(f"gaia/{name}" for name in names)])
     assert stars.origin.tolist() == [0] * 20 + [1] * 240
     assert stars.provenance["catalogs"][1]["name"] == "gaia/*.csv"
+    tiles(tmp_path, names := [f"field-{number}/stars.csv" for number in range(40)])
+    assert len(stars := Catalog.read(names)) == 800 and stars.origin is None
 
 
 def test_files_of_one_folder_may_differ_in_their_columns_or_be_empty(tmp_path):
