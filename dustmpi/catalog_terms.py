@@ -34,15 +34,24 @@ def with_terms(given: ModelOptions, stars: Shared[Catalog]) -> ModelOptions:
             )
     if terms["relative_scales"][0] == OPEN:
         terms["relative_scales"][0] = 1.0
-    sample = stars.sample(MOST_SURVEYED)
-    for number, name in enumerate(names):
-        own = sample if sample.origin is None else sample.select(sample.origin == number)
-        if terms["floors"][number] == OPEN or not given.floors:
-            floor = find_floor(own.extinction, own.extinction_error)
-            _report_floor(name, own, floor, is_used=terms["floors"][number] == OPEN)
-        if terms["floors"][number] == OPEN:
-            (terms["floors"][number],) = floor_options([floor])
+    if not given.floors or OPEN in given.floors:
+        terms["floors"] = _found_floors(stars, names, terms["floors"], are_stated=bool(given.floors))
     return replace(given, **terms) if given.fits_systematics or given.given(*TERMS) else given
+
+
+def _found_floors(
+    stars: Shared[Catalog], names: list[str], floors: list[float | str], *, are_stated: bool
+) -> list[float | str]:
+    """Fill in those that are open. One that is off by default may get a warning. Collective."""
+    sample, found = stars.sample(MOST_SURVEYED), list(floors)
+    for number, name in enumerate(names):
+        if (is_open := floors[number] == OPEN) or not are_stated:
+            own = sample if sample.origin is None else sample.select(sample.origin == number)
+            floor = find_floor(own.extinction, own.extinction_error)
+            _report_floor(name, own, floor, is_used=is_open)
+            if is_open:
+                (found[number],) = floor_options([floor])
+    return found
 
 
 def _without_unwanted_terms(given: ModelOptions, catalogs: int) -> ModelOptions:
@@ -62,8 +71,8 @@ def _without_unwanted_terms(given: ModelOptions, catalogs: int) -> ModelOptions:
 def names_of(stars: Shared[Catalog]) -> list[str]:
     """Those of the catalogues that they are from. Collective."""
     origin = stars.own.origin
-    count = 1 if origin is None else 1 + max(stars.team.allgather(int(origin.max(initial=0))))
-    return catalog_names(stars.own.provenance, count)
+    present = None if origin is None else stars.team.concatenate(np.unique(origin))
+    return catalog_names(stars.own.provenance, present)
 
 
 def _report_floor(name: str, stars: Catalog, floor: float, *, is_used: bool) -> None:

@@ -26,9 +26,8 @@ class Declaration:
     unit: str | None = None  # lets Python callers pass an astropy Quantity
     auto: bool = False  # the word "auto" stands for None
     words: tuple[str, ...] = ()  # that may stand in place of a number
-    scopes: tuple[
-        str, ...
-    ] = ()  # the options of which it holds a table for each key; as flags, they follow it
+    # The options of which it holds a table for each key. As flags, they follow it.
+    scopes: tuple[str, ...] = ()
 
 
 def option(default: Any, help: str, **details: Any) -> Any:

@@ -26,6 +26,6 @@ def cos_and_sin(degrees: Array) -> tuple[Array, Array]:
         near = _TURNS.take(steps.astype(np.intp) + 360 * _STEPS, mode="clip")
     square = rest * rest
     cos_less_one, sin = square * (square / 24 - 0.5), rest - rest * square * (1 / 6)
-    return near.real + (near.real * cos_less_one - near.imag * sin), near.imag + (
-        near.imag * cos_less_one + near.real * sin
-    )
+    cosines = near.real + (near.real * cos_less_one - near.imag * sin)
+    sines = near.imag + (near.imag * cos_less_one + near.real * sin)
+    return cosines, sines

@@ -108,17 +108,12 @@ def conversion(band: Band, earlier: list[Band]) -> float:
 def _check_shared_scale(band: Band, other: Band) -> None:
     if band.scale in (None, 1) or band.has_own_scale or other.has_own_scale or _is_same_column(band, other):
         return
-    doubt = (
-        f"--extinction-scale {band.scale:g} would multiply both '{band.column}' here and '{other.column}' in "
-        f"{other.title}, which %s of different kinds. To give it for one, put --for-file FILE before it."
-    )
+    scale = f"--extinction-scale {band.scale:g}"
+    both = f"both '{band.column}' here and '{other.column}' in {other.title}"
+    cure = "To give it for one, put --for-file FILE before it."
     if band.heading and other.heading:
-        raise DustError(doubt.replace("which %s", "which are"))
-    log.warning(
-        "%s: %s",
-        band.title,
-        doubt.replace("would multiply", "multiplies").replace("which %s", "which may be"),
-    )
+        raise DustError(f"{scale} would multiply {both}, which are of different kinds. {cure}")
+    log.warning("%s: %s multiplies %s, which may be of different kinds. %s", band.title, scale, both, cure)
 
 
 def _is_same_column(band: Band, other: Band) -> bool:

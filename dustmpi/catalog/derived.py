@@ -26,13 +26,13 @@ def with_derived(sheet: Sheet, mentions: Iterable[str], file: str | Path | None 
         if array in headings and (name := f"{array}[{index}]") not in headings:
             added[name] = replace(headings[array], name=name, ucd=XP_ELEMENTS.get(name, ""), description="")
             elements[name] = array, int(index)
-    keys = {key: value for key, value in partition_keys(file).items() if key not in headings}
+    keys = {key: value for key, value in _partition_keys(file).items() if key not in headings}
     keys = {key: value for key, value in keys.items() if key.lower() in map(str.lower, mentions)}
     added |= {key: Heading(key) for key in keys}
     return _DerivedSheet(sheet, list(added.values()), elements, keys) if added else sheet
 
 
-def partition_keys(file: str | Path | None) -> dict[str, str]:
+def _partition_keys(file: str | Path | None) -> dict[str, str]:
     """Those of Hive's layout, as in stars/Norder=1/Npix=47.parquet."""
     parts = [*Path(file).parent.parts, Path(file).stem] if file else []
     pairs = (part.partition("=") for part in parts if "=" in part)

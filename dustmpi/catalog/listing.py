@@ -130,9 +130,8 @@ def _tables_in(folder: Path) -> list[Path]:
         folders[:] = sorted(filter(_is_visible, folders))
         files += [Path(place, name) for name in sorted(filter(_is_visible, names))]
     tables = [file for file in files if _TABLE.fullmatch(plain_name(file))]
-    if tiles := [
-        file for file in tables if "Norder=" in str(file)
-    ]:  # HATS, whose other tables describe these
+    tiles = [file for file in tables if "Norder=" in str(file)]
+    if tiles:  # HATS, whose other tables describe these
         if len(roots := dict.fromkeys(str(tile).partition("Norder=")[0] for tile in tiles)) > 1:
             raise DustError(
                 f"it holds several HATS catalogues, such as margins. Name one of {', '.join(roots)}."

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -107,6 +108,12 @@ def strings(values: Array) -> list[str]:
     if set(map(type, cells)) == {str}:
         return cells  # type: ignore[return-value]
     return [decode(cell) if isinstance(cell, bytes) else "" if cell is None else str(cell) for cell in cells]
+
+
+def words(column: Any) -> Array:
+    """The cells of a column as text to compare: stripped, composed alike, and "" where they are missing."""
+    texts = (normalize("NFC", text.strip()) for text in strings(np.ma.array(column)))
+    return np.array(["" if text in MISSING else text for text in texts], object)
 
 
 def _tidy(cell: str) -> str:

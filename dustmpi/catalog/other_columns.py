@@ -10,7 +10,7 @@ import numpy as np
 from dustmpi.catalog.derived import with_derived
 from dustmpi.catalog.formats import locate, naming, open_sheet
 from dustmpi.catalog.listing import files_of
-from dustmpi.catalog.numbers import MISSING, NumberReader, is_number, strings
+from dustmpi.catalog.numbers import NumberReader, is_number, words
 from dustmpi.catalog.sheet import Sheet, column_named, masked_column
 from dustmpi.errors import DustError
 from dustmpi.units import Array
@@ -68,10 +68,10 @@ def _collect(sheet: Sheet, start: int, wanted: Array, parts: dict[str, list[Arra
 def _plain(name: str, column: Any, decimal: str) -> Array:
     if column.dtype.kind in "fiu":
         return NumberReader(name).read(column)
-    texts = ["" if text.strip() in MISSING else text.strip() for text in strings(np.ma.array(column))]
+    texts = words(column)
     if all(map(is_number, filter(None, texts))):
-        return NumberReader(name, decimal, lenient=True).read(np.array(texts, object))
-    return np.array(texts, str)
+        return NumberReader(name, decimal, lenient=True).read(texts)
+    return texts.astype(str)
 
 
 def _joined(parts: list[Array]) -> Array:

@@ -82,7 +82,8 @@ def provenance_of(
     return record
 
 
-def catalog_names(provenance: Mapping[str, Any], count: int) -> list[str]:
-    """Of at least `count` catalogues: as the user gave them, or else numbered."""
+def catalog_names(provenance: Mapping[str, Any], origin: Array | None) -> list[str]:
+    """For stars of this `origin`: as the user gave them, or else numbered."""
+    count = 1 if origin is None else 1 + int(origin.max(initial=0))
     names = [each["name"] for each in provenance.get("catalogs", [])]
     return names if len(names) >= count else [f"catalogue {number + 1}" for number in range(count)]

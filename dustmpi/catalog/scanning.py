@@ -205,7 +205,7 @@ def _sampled(columns: list[Array], start: int, step: int) -> Array:
 def in_order(
     jobs: Iterable[tuple[Label, Job]], threads: int
 ) -> Iterator[tuple[Label, tuple[dict[str, Array], Tally]]]:
-    """The jobs' results. Sines and cosines cost more than reading does, and NumPy lets threads share them."""
+    """The jobs' results. Arrow and NumPy let threads share the decoding and the arithmetic."""
     if threads == 1:
         yield from ((label, job()) for label, job in jobs)
         return

@@ -76,7 +76,7 @@ def usable_stars(values: Values, options: CatalogOptions, factor: float = 1.0) -
     keep = np.ones(len(distance), bool)
     dropped = {}
     for reason, fails in (faults | _cuts(stars, values, distance, options)).items():
-        dropped[reason] = int(np.count_nonzero(fails) and np.count_nonzero(fails & keep))
+        dropped[reason] = int(np.count_nonzero(fails & keep))
         if dropped[reason]:
             keep &= ~fails
     row = np.flatnonzero(keep)

@@ -13,7 +13,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from dustmpi.catalog.numbers import MISSING, NumberReader, strings
+from dustmpi.catalog.numbers import NumberReader, words
 from dustmpi.catalog.sheet import Cells, column_named, masked_column
 from dustmpi.errors import DustError
 from dustmpi.units import Array
@@ -96,7 +96,7 @@ class Where:
                 return _numbers(column, NumberReader(name, decimal), first_row)
             if column.dtype.kind in "fiu" and np.isfinite(column).any():
                 raise self._at(node, "holds numbers, and is compared with text. Leave out the quotes.")
-            return np.array(["" if text in MISSING else text for text in _texts(column)], str)
+            return words(column).astype(str)
 
         with np.errstate(all="ignore"):
             return self._condition(self._tree, read)
@@ -213,15 +213,11 @@ def _opposite(truth: Truth) -> Truth:
     return Truth(truth.fails, truth.holds)
 
 
-def _texts(column: Any) -> list[str]:
-    return [normalize("NFC", text.strip()) for text in strings(np.ma.array(column))]
-
-
 def _numbers(column: Any, reader: NumberReader, first_row: int) -> Array:
     """In their own type, if they have one. NaN where they are missing."""
     if column.dtype.kind not in "bfiu":
         return reader.read(
-            np.array([_BOOLEANS.get(text.lower(), text) for text in _texts(column)], object), first_row
+            np.array([_BOOLEANS.get(text.lower(), text) for text in words(column)], object), first_row
         )
     values = np.asarray(column)
     return np.where(column.mask, np.nan, values) if np.ma.is_masked(column) else values

@@ -15,7 +15,7 @@ from dustmpi.gaussian.solver import Problem, Solver
 from dustmpi.model import Measurements, Observations
 from dustmpi.model.draws import Draw, unit_noise
 from dustmpi.model.likelihood import SUBGRID_SHARE, LeftOut
-from dustmpi.model.white_noise import white_noise
+from dustmpi.model.systematics import mode_draws
 from dustmpi.planning.schedule import Assignment
 from dustmpi.run.subdomain import Fields, Posterior
 from dustmpi.runtime import Checkpoints, Shared, progress
@@ -65,17 +65,13 @@ class GaussianPosterior(Posterior):
         modes = likelihood.systematics.error_modes(
             own, residual + job.model.prior.mean_function.attenuation(own.xyz)
         )
+        amounts = mode_draws(modes.shape[1], job.contents.seed, range(self._samples))
         self._first_sample = 1 + modes.shape[1]
         data = np.column_stack([residual, modes, *[residual] * self._samples])
         with progress.stage("draw from the prior", self._samples):
             for number in range(self._samples):
                 noise = np.sqrt(seen.own.noise) * unit_noise(job.contents.seed, number, seen.own.row)
-                noise += (
-                    modes
-                    @ white_noise(
-                        np.arange(modes.shape[1]), job.contents.seed, "systematics", range(number, number + 1)
-                    )[:, 0]
-                )
+                noise += modes @ amounts[:, number]
                 data[:, self._first_sample + number] -= solver.integrate_draw(self._draw(number)) + noise
                 progress.advance(1)
                 problem.checkpoints.offer()

@@ -35,14 +35,11 @@ class Validation(Residuals):
     model: Model[Any]
     outlier_threshold: float
     rival: "Validation | None" = None  # another model, on the same folds
-    against: Mapping[str, Array] = field(
-        default_factory=dict
-    )  # further columns, by which to bin the residuals
+    against: Mapping[str, Array] = field(default_factory=dict)  # columns by which to bin the residuals
 
     @property
     def catalog_names(self) -> list[str]:
-        origin = self.catalog.origin
-        return catalog_names(self.catalog.provenance, 1 if origin is None else 1 + int(origin.max(initial=0)))
+        return catalog_names(self.catalog.provenance, self.catalog.origin)
 
     @property
     def trends(self) -> dict[str, list[Bin]]:

@@ -62,9 +62,8 @@ class Caveats:
         errors = self._file["stars/extinction_error"]
         noise = _thinned(errors) ** 2 + self._attrs.get("scatter", 0) ** 2
         measured = len(errors) * np.mean(_thinned(self._group["extinction_std"]) ** 2) * np.mean(1 / noise)
-        if np.any(
-            self._attrs.get("offset_errors", 0)
-        ):  # which swell std, so the map's own relief must show it
+        # An offset's error swells std without measuring the dust. The map's own relief must then show it.
+        if np.any(self._attrs.get("offset_errors", 0)):
             relief = len(errors) * np.var(_thinned(self._group["extinction"])) * np.mean(1 / noise)
             measured = min(measured, relief)
         if measured >= _FEWEST_MEASURED:

@@ -1,4 +1,7 @@
-"""The systematics of the catalogue that each of a map's stars is from, as the map records them."""
+"""The systematics of the catalogue that each of a map's stars is from, as the map records them.
+
+This is `Systematics.of` for readers of a map, who do not load the model and its compiler.
+"""
 
 import math
 from collections.abc import Mapping

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dustmpi.model.observations import Measurements
+from dustmpi.model.white_noise import white_noise
 from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 # The weak priors are normal, about 0. These are their spreads: for an offset in mag, and for the ln of a
@@ -128,6 +129,11 @@ class Systematics:
             rows.append([name, *map(cell, (f"{offset:+.4f}", f"{scale:.4g}", f"{inflation:.3g}"), errors)])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def mode_draws(modes: int, seed: int, samples: range) -> Array:
+    """(modes, samples): how much of each of the `error_modes` a sample has, the same in every subdomain."""
+    return white_noise(np.arange(modes), seed, "systematics", samples)
 
 
 def floor_options(floors: Sequence[float]) -> list[float | str]:

@@ -52,9 +52,7 @@ def draw_trends(
         for number, (_, stars, _) in enumerate(catalogs):
             _draw_curve(axes, residual[stars], values[stars], _COLOURS[number % len(_COLOURS)])
         axes.set_xlabel(title, parse_math=False)
-        if (known := values[np.isfinite(values)]).size and 0 < 20 * known.min() < np.quantile(
-            known, 0.97
-        ) > 5 * np.median(known):
+        if _suits_logarithms(values[np.isfinite(values)]):
             axes.set_xscale("log")
     for axes in panels.flat:
         axes.axhline(0, color="k", linewidth=0.6, zorder=0)
@@ -90,10 +88,18 @@ def draw_map_residuals(
             "no such file" in str(error) or "no file matches" in str(error)
         )
         raise DustError(f"{error}{cure}") from error
-    names = catalog_names(provenance, 1 + int(np.max(stars.get("origin", 0))))
+    names = catalog_names(provenance, stars.get("origin"))
     draw_trends(
         part, residual, stars.get("origin"), names, {"distance (pc)": distance_of(stars["xyz"]), **columns}
     )
+
+
+def _suits_logarithms(values: Array) -> bool:
+    """Whether they are positive, widely spread, and have a long upper tail."""
+    if not len(values):
+        return False
+    least, median, high = np.quantile(values, [0, 0.5, 0.97])
+    return bool(least > 0 and high > max(20 * least, 5 * median))
 
 
 def _draw_curve(axes: Axes, residual: Array, values: Array, colour: str) -> None:

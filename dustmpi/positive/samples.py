@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dustmpi.model.systematics import mode_draws
 from dustmpi.model.white_noise import white_noise
 from dustmpi.positive.gauss_newton import DAMPING
 from dustmpi.positive.linearised import BLOCK, ROUGH_MISFIT, columns_of, density_of
@@ -31,7 +32,7 @@ def linear_samples(
 
 def _mode_amounts(modes: int, seed: int, block: int) -> Array:
     """(modes, BLOCK), each row with an rms of exactly 1: a few samples would misjudge so few errors."""
-    amounts = white_noise(np.arange(modes), seed, "systematics", columns_of(block))
+    amounts = mode_draws(modes, seed, columns_of(block))
     left, _, right = np.linalg.svd(amounts.astype(float), full_matrices=False)
     amounts = left @ right  # whose rows are uncorrelated too, if there is room for that
     return amounts / np.sqrt(np.mean(amounts**2, axis=1, keepdims=True))

@@ -42,9 +42,7 @@ class SystematicsSearch:
         inverse = np.linalg.inv(self._information) * np.outer(self._spreads, self._spreads)
         covariance[np.ix_(self._is_open, self._is_open)] = inverse
         stage = self._stage
-        asked = (
-            stage.prediction.mean + stage.residual - stage.star_weights() / stage.precision
-        )  # by that step
+        asked = stage.prediction.mean + stage.residual - stage.star_weights() / stage.precision
         predicted = stage.team.concatenate(asked[stage.stars.fair_mask(_SAMPLED)])
         return covariance.tolist(), MAG_PER_ATTENUATION * float(np.median(predicted))
 
