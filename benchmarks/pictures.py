@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from dustmpi.plotting.style import LABELS, POSITIVE, figure_style
+from dustmpi.plotting.style import MAG_LABELS, POSITIVE, figure_style, in_magnitudes
 
 
 @figure_style()
@@ -18,10 +18,10 @@ def save_slices(name, densities, height=-20.0, radius=300):
     row = figure.subplots(1, len(densities), sharey=True)
     look = {"origin": "lower", "extent": [-radius, radius] * 2}
     for axes, (title, density) in zip(row, densities.items(), strict=True):
-        values = np.where(np.hypot(x, y) < radius, density(xyz), np.nan)
+        values = np.where(np.hypot(x, y) < radius, in_magnitudes("mean", density(xyz)), np.nan)
         image = axes.imshow(values.clip(1e-5), cmap=POSITIVE, norm=LogNorm(3e-5, 3e-2), **look)
         axes.imshow(np.where(values < 0, 0.5, np.nan), cmap="gray", vmin=0, vmax=1, **look)
         axes.set(title=title + " (grey is negative)" * bool((values < 0).any()), xlabel="x (pc)")
     row[0].set_ylabel(f"y (pc), at z = {height:g} pc")
-    figure.colorbar(image, ax=row, label=LABELS["mean"])
+    figure.colorbar(image, ax=row, label=MAG_LABELS["mean"])
     figure.savefig(Path(__file__).parents[1] / f"docs/images/{name}.png", dpi=110)

@@ -55,6 +55,17 @@ class Jobs:
         assert [found.name for found in path.parent.glob(f"*{path.name}*")] == [path.name]
 
 
+@pytest.fixture(scope="session")
+def cloudy(tmp_path_factory):
+    """The sky of two_clouds.py, and its positive map with 32 samples."""
+    from two_clouds import sky
+
+    from dustmpi import solve
+
+    mock, path = sky(), tmp_path_factory.mktemp("cloudy") / "map.h5"
+    return solve(mock.catalog, None, path, positive=True, samples=32), mock.truth
+
+
 @pytest.fixture
 def output(tmp_path):
     return tmp_path / "map.h5"

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass
 
+from dustmpi.catalog.numbers import is_number
 from dustmpi.catalog.usual_names import BANDS, XP_REDDENING, key
 from dustmpi.errors import DustError
 
@@ -103,6 +104,13 @@ def conversion(band: Band, earlier: list[Band]) -> float:
             factor,
         )
     return factor
+
+
+def recorded_over_v(name: str) -> float | None:
+    """The values of a map over A_V, if that is known, from the `Band.name` that it records."""
+    scale, _, heading = name.rpartition(" × ")
+    ratio = _over_v(heading)
+    return ratio and ratio * float(scale or 1) if is_number(scale or "1") else None
 
 
 def _check_shared_scale(band: Band, other: Band) -> None:

@@ -1,7 +1,7 @@
 """Go back to a catalogue's files for columns that its read did not keep."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,15 +36,32 @@ def other_columns(
             present.update(sheet.names)
             start = _collect(sheet, start, wanted, parts)
     for name in (name for name in names if name.lower() not in map(str.lower, present)):
-        nearest = difflib.get_close_matches(name, present, n=1)
-        cure = f"Did you mean '{nearest[0]}'?" if nearest else f"Some are: {', '.join(sorted(present)[:60])}."
-        raise DustError(f"--against {name} names no column of the catalogue. {cure}")
+        raise DustError(f"--against {name} names no column of the catalogue. {_like(name, present)}")
     if start != provenance.get("rows"):
         raise DustError(
             f"the files have {start:,} rows, and the stars were read from {provenance.get('rows', 0):,}. "
             "Give the same files, in the same order."
         )
     return {name: _joined(parts[name])[places] for name in parts}
+
+
+def column_of_numbers(sheet: Sheet, name: str, flag: str) -> Array:
+    """A whole column, NaN where a cell is blank. `flag` is the one that named it."""
+    sheet = with_derived(sheet, [name])
+    if not (stored := column_named(name, sheet.names)):
+        raise DustError(f"{flag} {name} names no column of the table. {_like(name, sheet.names)}")
+    reader, parts, start = NumberReader(stored, sheet.decimal), [np.empty(0)], 0
+    for cells in (
+        cells for piece in sheet.pieces for cells in sheet.blocks(sheet.with_masks([stored]), piece)
+    ):
+        parts.append(reader.read(masked_column(cells, stored), start))
+        start += len(parts[-1])
+    return np.concatenate(parts)
+
+
+def _like(name: str, present: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(name, present, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Some are: {', '.join(sorted(present)[:60])}."
 
 
 def _collect(sheet: Sheet, start: int, wanted: Array, parts: dict[str, list[Array]]) -> int:

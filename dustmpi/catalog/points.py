@@ -1,8 +1,9 @@
 """From files or tables to positions, one for each row."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,26 @@ from dustmpi.catalog.roles import names_positions, position_sources, report_sour
 from dustmpi.catalog.scanning import Recipe, Store, Tally
 from dustmpi.catalog.selection import all_positions
 from dustmpi.catalog.sheet import Sheet
-from dustmpi.catalog.sources import log
+from dustmpi.catalog.sources import DISTANCES, ERROR_PARTS, Sources, log
 from dustmpi.errors import DustError
 from dustmpi.units import Array
+
+FindSources = Callable[[Sheet, dict[str, str]], tuple[Sources, list[str]]]
+
+
+@dataclass(frozen=True)
+class DistanceErrors:
+    """Those of a table's rows, each normal in what the table gives: a distance, a parallax or a modulus."""
+
+    role: str
+    relative: Array  # of the distance, to first order; NaN where it is missing
+
+    def shares(self, rows: Array, scores: Array) -> Array:
+        """The distances at rising standard scores, over the stated ones, as (rows, scores)."""
+        shifts = np.multiply.outer(self.relative[rows], scores)
+        if self.role == "parallax":
+            return 1 / (1 - shifts).clip(1e-6)
+        return (1 + shifts).clip(0) if self.role == "distance" else np.exp(shifts)
 
 
 def table_positions(table: Any, column: dict[str, str] | None = None) -> Array:
@@ -76,12 +94,31 @@ def _advising_points_column() -> Iterator[None]:
 
 
 def sheet_positions(sheet: Sheet, column: dict[str, str] | None, title: str) -> Array:
+    return scan_positions(sheet, column, title, position_sources)[0]
+
+
+def scan_positions(
+    sheet: Sheet, column: dict[str, str] | None, title: str, find: FindSources
+) -> tuple[Array, DistanceErrors | None]:
+    """The positions, and any errors of their distances, from the columns that `find` chooses."""
     require_room(sheet.rows, columns=3)
     column = CatalogOptions(column=column or {}).column
     sheet = with_derived(sheet, column.values())
     with sheet.explaining_errors():
-        sources, notes = position_sources(sheet, column)
+        sources, notes = find(sheet, column)
     report_sources(title, sources, notes)
+    try:
+        return _scan(sheet, sources, title)
+    except DustError as error:
+        plain = {role: source for role, source in sources.items() if not role.endswith(ERROR_PARTS)}
+        if any(sources[role].chosen for role in sources.keys() - plain.keys()) or plain == sources:
+            raise
+        xyz, _ = _scan(sheet, plain, title)  # which fails likewise, unless the errors were at fault
+        log.warning("%s: the distances' errors cannot be used: %s", title, error)
+        return xyz, DistanceErrors("distance", np.full(len(xyz), np.nan))
+
+
+def _scan(sheet: Sheet, sources: Sources, title: str) -> tuple[Array, DistanceErrors | None]:
     recipe = Recipe(conversions_of(sources), all_positions)
     while True:
         store, tallies = Store(), [recipe.empty_tally(sheet.caveats)]
@@ -91,8 +128,13 @@ def sheet_positions(sheet: Sheet, column: dict[str, str] | None, title: str) -> 
             tallies.append(seen)
         revised = recipe.revised(tally := Tally.of(tallies))
         if revised.conversions == recipe.conversions:
-            for warning in tally.warnings.values():
-                log.warning("%s: %s", title, warning)
-            recipe.judge(tally)
-            return store.take("xyz", np.empty((0, 3)))
+            break
         recipe = revised
+    for warning in tally.warnings.values():
+        log.warning("%s: %s", title, warning)
+    recipe.judge(tally)
+    xyz = store.take("xyz", np.empty((0, 3)))
+    if not recipe.has_distance_errors:
+        return xyz, None
+    role = next(role for role in DISTANCES if role in sources)
+    return xyz, DistanceErrors(role, store.take("relative_error", np.empty(0)))

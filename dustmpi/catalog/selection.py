@@ -39,14 +39,21 @@ def cartesian(values: Values, distance: Array) -> Array:
 
 
 def all_positions(values: Values) -> Selection:
-    """`xyz` in pc for every row, with NaN in those that lack a value or have a negative distance."""
+    """`xyz` in pc for every row, with NaN in those that lack a value or have a negative distance.
+
+    With no distances, those are unit vectors. If they have errors, `relative_error` is that of each.
+    """
     if "x" in values:
         xyz = np.column_stack([values[axis] for axis in "xyz"])
         return {"xyz": np.where(np.isnan(xyz).any(axis=1, keepdims=True), np.nan, xyz)}, {}
-    distance = _distance(values, zero_point=0)
-    return {
-        "xyz": cartesian(values, np.where((distance >= 0) & ~_lacks_direction(values), distance, np.nan))
-    }, {}
+    role = next((role for role in DISTANCES if role in values), None)
+    distance = _distance(values, zero_point=0) if role else np.ones(1)
+    distance = np.where((distance >= 0) & ~_lacks_direction(values), distance, np.nan)
+    found = {"xyz": cartesian(values, distance)}
+    if role and (spread := values.get(f"{role}_error")) is not None:
+        error = _distance_error(role, np.where(spread >= 0, spread, np.nan), distance)
+        found["relative_error"] = error / distance.clip(1e-30)
+    return found, {}
 
 
 def usable_stars(values: Values, options: CatalogOptions, factor: float = 1.0) -> Selection:

@@ -1,6 +1,7 @@
 """A user's table of positions, which is handed back as it was, with columns added."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,13 @@ from dustmpi.catalog.formats.parquet import ArrowRows, ParquetSheet
 from dustmpi.catalog.formats.text import TextSheet
 from dustmpi.catalog.formulas import defuse_table
 from dustmpi.catalog.memory import require_room
-from dustmpi.catalog.points import sheet_positions
+from dustmpi.catalog.points import FindSources, scan_positions
+from dustmpi.catalog.roles import position_sources
+from dustmpi.catalog.sheet import Sheet
 from dustmpi.catalog.typed_rows import TypedRows
 from dustmpi.catalog.whole_tables import sheet_table
 from dustmpi.catalog.writing import format_of, known_format, write_table, writing
+from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +28,16 @@ class UserTable:
     table passes through astropy.
     """
 
-    def __init__(self, path: Path, output: Path, column: dict[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        output: Path,
+        column: dict[str, str] | None = None,
+        *,
+        find: FindSources = position_sources,
+        color: Callable[[Sheet], Array | None] = lambda sheet: None,
+    ) -> None:
+        """`find` chooses the columns of the positions, and `color` reads one more."""
         self._output = output
         self._format = format_of(output)
         self._stored: TypedRows | ArrowRows | None = None
@@ -39,7 +52,9 @@ class UserTable:
             elif isinstance(sheet, ParquetSheet) and self._format.name == "parquet" and not sheet.is_astropys:
                 self._stored = ArrowRows(sheet)  # astropy's own header must describe every column
             self._table = None if self._stored else sheet_table(sheet)
-            self.xyz = sheet_positions(sheet, column, str(path))  # last, so that a VOTable is parsed once
+            # These come last, so that a VOTable is parsed once.
+            self.xyz, self.distance_errors = scan_positions(sheet, column, str(path), find)
+            self.colors = color(sheet)
             self._loses_units = any(heading.unit for heading in sheet.headings) and not keeps_units
 
     def _can_copy(self, sheet: TextSheet) -> bool:

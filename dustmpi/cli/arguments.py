@@ -17,6 +17,7 @@ from dustmpi.errors import DustError
 from dustmpi.maps import DustMap
 from dustmpi.maps.caveats import fit_warnings
 from dustmpi.options import Options, flag, refuse_unknown, value_type
+from dustmpi.runtime import files
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +75,19 @@ def add_output(parser: argparse.ArgumentParser, metavar: str, help: str, *, requ
     """Add -o and --overwrite."""
     parser.add_argument("-o", "--output", type=Path, required=required, metavar=metavar, help=help)
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+
+
+def add_column_roles(parser: argparse.ArgumentParser, example: str) -> None:
+    """Add --column, for a table of positions."""
+    text = f"the column that plays a role, such as {example}; repeatable"
+    parser.add_argument("--column", action="append", default=[], metavar="ROLE=NAME[:UNIT]", help=text)
+
+
+def check_output(args: argparse.Namespace, what: str) -> None:
+    """Refuse, before any work, an output that is the command's own map, or that cannot be written."""
+    if args.output.resolve() == args.map.resolve():
+        raise DustError(f"{args.output} is the map itself. Give the {what} another name after -o.")
+    files.check_writable(args.output, overwrite=args.overwrite)
 
 
 def given(args: argparse.Namespace, options: type[Options]) -> dict[str, Any]:

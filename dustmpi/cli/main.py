@@ -10,6 +10,7 @@ from contextlib import nullcontext
 from importlib import import_module
 from typing import NoReturn
 
+from dustmpi.cli.help import CommandParser
 from dustmpi.errors import DustError
 from dustmpi.runtime import ranks
 from dustmpi.runtime.checkpoints import deferring_signals
@@ -28,8 +29,10 @@ COMMANDS = {
     "score": "compare a map with a mock's truth",
     "paper": "reproduce the experiments of Rezaei Kh. et al. 2017",
     "query": "add a map's values to a table of positions",
-    "export": "write a map as FITS",
-    "plot": "draw a map",
+    "clouds": "list a map's clouds, with their distances",
+    "shrink": "write a small copy of a map, to share",
+    "export": "write a map as FITS, or for ParaView",
+    "plot": "draw a map, or write a page with a 3D view",
     "info": "print what a map holds and how it was made",
     "doctor": "check the installation: MPI, PETSc, SLEPc, threads",
 }
@@ -39,7 +42,7 @@ COLLECTIVE = {"solve", "plan", "fit", "validate", "doctor"}
 RESUMABLE = {"solve", "plan", "fit"}
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(CommandParser):
     def error(self, message: str) -> NoReturn:
         raise DustError(f"{message}. See '{self.prog} --help'.")
 

@@ -1,4 +1,6 @@
-"""Draw a map, as PNG, PDF or SVG. Grey marks what the data do not inform, and ⊙ the Sun.
+"""Draw a map, as PNG, PDF or SVG; or write a web page with a 3D view, which needs no network.
+
+Densities are in mag/pc. Grey marks what the data do not inform.
 
 views:
   overview     slices of the mean and its error, the sky and a sightline, placed to suit the map
@@ -13,6 +15,7 @@ views:
 
 examples:
   dustmpi plot map.h5 -o map.png
+  dustmpi plot map.h5 -o view.html --distance 400
   dustmpi plot map.h5 -o cuts.pdf --view slices --through 120 0 40
   dustmpi plot map.h5 -o sky.png --view sky --distance 300
   dustmpi plot map.h5 -o ophiuchus.png --view sightline --toward 353 17
@@ -23,8 +26,10 @@ import argparse
 import logging
 from pathlib import Path
 
-from dustmpi.cli.arguments import add_options, add_output, given
+from dustmpi.cli.arguments import add_options, add_output, check_output, collect, given
+from dustmpi.errors import DustError
 from dustmpi.maps import DustMap
+from dustmpi.options import flag
 from dustmpi.plotting.style import check_figure_path, save_figure
 from dustmpi.plotting.views import PlotOptions, plot
 from dustmpi.runtime import Team
@@ -34,12 +39,27 @@ log = logging.getLogger(__name__)
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("map", type=Path, metavar="MAP.h5", help="the map to draw")
-    add_output(parser, "FIGURE.png", "the figure to write")
+    add_output(parser, "FIGURE.png", "the figure to write, or a page that ends in .html")
     add_options(parser, PlotOptions, "figure")
 
 
 def run(args: argparse.Namespace, team: Team) -> None:
+    (_page if args.output.suffix.lower() in (".html", ".htm") else _figure)(args)
+    log.info("Wrote %s", args.output)
+
+
+def _figure(args: argparse.Namespace) -> None:
     check_figure_path(args.output, overwrite=args.overwrite)
     with DustMap.open(args.map) as dust:
         save_figure(plot(dust, **given(args, PlotOptions)), args.output, overwrite=args.overwrite)
-    log.info("Wrote %s", args.output)
+
+
+def _page(args: argparse.Namespace) -> None:
+    from dustmpi.plotting.page import write_page  # only this loads Plotly
+
+    if unused := [name for name in given(args, PlotOptions) if name not in ("distance", "mask")]:
+        raise DustError(f"{flag(unused[0])} does nothing in a web page. Leave it out, or write a .png.")
+    check_output(args, "page")
+    options = collect(args, PlotOptions)
+    with DustMap.open(args.map) as dust:
+        write_page(dust, args.output, distance=options.distance, mask=options.mask, overwrite=args.overwrite)

@@ -23,23 +23,46 @@ _ENTRIES_AT_ONCE = 2**22
 _FIRST_BRANCHES = 2**10
 
 
-class _Cells:
-    """Those that are needed. Their corners take their values from the `nodes`, which are serial numbers."""
+class Cells:
+    """Those of a lattice, for points and rays. Each set of them finds the cells that it needs.
 
-    def __init__(self, lattice: NestedLattice, reach: float, count: int, grow: Callable[..., int]) -> None:
-        """`grow(tree, levels, first)` is a kernel for `count` items, which `reach` so far along an axis."""
-        levels = octree.Levels(*lattice.hash_tables, lattice.firsts, np.zeros(len(lattice), np.int32))
-        depth = max(len(lattice.levels), int(reach / lattice.spacing + 1).bit_length())
-        none: Array = np.empty(0, np.int32)
-        tree = octree.Tree(none.reshape(0, 8), none, none.astype(np.int64), np.array([1, 0]), depth)
-        branches, done = _FIRST_BRANCHES, 0
-        while not len(tree.children) or (done := grow(tree, levels, done)) < count:
-            tree = tree._replace(
-                children=_enlarged(tree.children, branches),
-                slots=_enlarged(tree.slots, 27 * branches),
-                sources=_enlarged(tree.sources, 27 * branches),
-            )
-            branches *= 4
+    With a `reach` along the axes, all the cells are found once, which is quicker for very many rays.
+    """
+
+    def __init__(self, lattice: NestedLattice, reach: float | None = None) -> None:
+        self._lattice = lattice
+        self._whole = None if reach is None else _grown(lattice, reach, 8, octree.grow_everywhere)
+
+    def points(self, xyz: Array) -> "NestedPoints":
+        return NestedPoints(self._lattice, xyz)
+
+    def rays(
+        self, ends: Array, height: float, smear: Array | None = None, offsets: Array | None = None
+    ) -> "NestedRays":
+        return NestedRays(self._lattice, ends, height, smear, offsets, self._whole)
+
+
+def _grown(lattice: NestedLattice, reach: float, count: int, grow: Callable[..., int]) -> octree.Tree:
+    """`grow(tree, levels, first)` is a kernel for `count` items, which `reach` so far along an axis."""
+    levels = octree.Levels(*lattice.hash_tables, lattice.firsts, np.zeros(len(lattice), np.int32))
+    depth = max(len(lattice.levels), int(reach / lattice.spacing + 1).bit_length())
+    none: Array = np.empty(0, np.int32)
+    tree = octree.Tree(none.reshape(0, 8), none, none.astype(np.int64), np.array([1, 0]), depth)
+    branches, done = _FIRST_BRANCHES, 0
+    while not len(tree.children) or (done := grow(tree, levels, done)) < count:
+        tree = tree._replace(
+            children=_enlarged(tree.children, branches),
+            slots=_enlarged(tree.slots, 27 * branches),
+            sources=_enlarged(tree.sources, 27 * branches),
+        )
+        branches *= 4
+    return tree
+
+
+class _OnTree:
+    """The corners of its cells take their values from the `nodes`, which are serial numbers."""
+
+    def __init__(self, tree: octree.Tree) -> None:
         self._tree = tree
         self.sources = tree.sources[: tree.counts[1]]  # of each slot; negative for a hanging node
         self._is_node = self.sources >= 0
@@ -52,7 +75,7 @@ class _Cells:
         return filled
 
 
-class NestedPoints(_Cells):
+class NestedPoints(_OnTree):
     def __init__(self, lattice: NestedLattice, xyz: Array) -> None:
         points = np.ascontiguousarray(xyz / lattice.spacing, np.float64)
         found = (
@@ -64,7 +87,7 @@ class NestedPoints(_Cells):
         def grow(tree: Any, levels: Any, first: int) -> int:
             return octree.grow_at(tree, levels, points, first, found)
 
-        super().__init__(lattice, np.abs(xyz).max(initial=0), len(xyz), grow)
+        super().__init__(_grown(lattice, np.abs(xyz).max(initial=0), len(xyz), grow))
         slots, weights, level = found
         self.spacings = lattice.spacing * 2.0**level  # of the cell that holds each
         self._matrix = compact_csr(
@@ -76,7 +99,7 @@ class NestedPoints(_Cells):
         return block_product(self._matrix, self._on_slots(values, values.shape[1]))
 
 
-class NestedRays(_Cells):
+class NestedRays(_OnTree):
     def __init__(
         self,
         lattice: NestedLattice,
@@ -84,15 +107,22 @@ class NestedRays(_Cells):
         height: float = math.inf,
         smear: Array | None = None,
         offsets: Array | None = None,
+        tree: octree.Tree | None = None,
     ) -> None:
-        """With a `smear`, each ray has several stops: its length × (1 + smear × each of the `offsets`)."""
+        """With a `smear`, each ray has several stops: its length × (1 + smear × each of the `offsets`).
+
+        Those are (P,), or (N, P) if each ray has its own. A given `tree` has all the cells that they cross.
+        """
         if smear is None or offsets is None:
             smear, offsets = np.zeros(len(ends)), np.zeros(1)
         self._spacing = lattice.spacing
         scaled = np.ascontiguousarray(ends / lattice.spacing, np.float64)
+        offsets = np.ascontiguousarray(np.atleast_2d(offsets))
         self._paths = paths = octree.Paths(scaled, smear, offsets, lattice.spacing / height)
-        reach = np.abs(ends).max(initial=0) * (1 + smear.max(initial=0) * offsets[-1])
-        super().__init__(lattice, reach, len(ends), lambda *growing: _grow_along(paths, *growing))
+        if tree is None:
+            reach = np.abs(ends * (1 + smear * offsets[:, -1])[:, None]).max(initial=0)
+            tree = _grown(lattice, reach, len(ends), lambda *growing: _grow_along(paths, *growing))
+        super().__init__(tree)
 
     def integrate(self, values: Array, reduce: Callable[[Array], Array] = lambda sums: sums[:, -1]) -> Array:
         """The integrals of a block with a row for each of the `nodes`.
@@ -105,7 +135,7 @@ class NestedRays(_Cells):
 
         def some(start: int, stop: int) -> Array:
             paths = self._some(start, stop)
-            sums = np.empty((len(paths.ends), len(paths.offsets), filled.shape[1]), np.float32)
+            sums = np.empty((len(paths.ends), paths.offsets.shape[1], filled.shape[1]), np.float32)
             octree.integrate(self._tree, paths, filled, sums, lanes)
             return reduce(sums[..., :columns])
 
@@ -124,7 +154,9 @@ class NestedRays(_Cells):
             yield compact_csr(values[used].copy(), columns[used].copy(), starts[: count + 1], len(sums))
 
     def _some(self, start: int, stop: int) -> octree.Paths:
-        return self._paths._replace(ends=self._paths.ends[start:stop], smear=self._paths.smear[start:stop])
+        ends, smear, offsets, decay = self._paths
+        offsets = offsets[start:stop] if len(offsets) > 1 else offsets
+        return octree.Paths(ends[start:stop], smear[start:stop], offsets, decay)
 
 
 def _grow_along(paths: octree.Paths, tree: octree.Tree, levels: octree.Levels, first: int) -> int:

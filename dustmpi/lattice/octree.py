@@ -47,7 +47,7 @@ class Tree(NamedTuple):
 class Paths(NamedTuple):
     ends: Array  # (N, 3)
     smear: Array  # (N,): a ray stops at the shares 1 + smear × offsets of the way to its end
-    offsets: Array  # (P,), rising
+    offsets: Array  # (1, P), or (N, P) if each ray has its own; rising
     decay: float  # the integrand has the factor exp(−decay |z|)
 
 
@@ -60,14 +60,19 @@ class _Pieces(NamedTuple):
     branches: Array  # those on the way to the present leaf, by level
 
 
+@inlined
+def _stop(paths: Paths, n: int, number: int) -> float:
+    return 1 + paths.smear[n] * paths.offsets[min(n, len(paths.offsets) - 1), number]
+
+
 @compiled
 def _new_pieces(tree: Tree, paths: Paths) -> _Pieces:
     longest = 0.0
     for n in range(len(paths.ends)):
-        longest = max(longest, np.abs(paths.ends[n]).sum() * (1 + paths.smear[n] * paths.offsets[-1]))
+        longest = max(longest, np.abs(paths.ends[n]).sum() * _stop(paths, n, -1))
     most = int(min(longest + 8, 4 * tree.counts[0]) - math.log(_NEGLIGIBLE) / _LONGEST_PIECE)
-    most += len(paths.offsets) + 2
-    stops, branches = np.empty(len(paths.offsets), np.int64), np.zeros(tree.depth + 2, np.int64)
+    most += paths.offsets.shape[1] + 2
+    stops, branches = np.empty(paths.offsets.shape[1], np.int64), np.zeros(tree.depth + 2, np.int64)
     return _Pieces(np.empty(most, np.int64), np.empty(8 * most, np.float32), stops, branches)
 
 
@@ -162,9 +167,9 @@ def _walk(tree: Tree, levels: Any, paths: Paths, n: int, pieces: _Pieces) -> boo
     ex, ey, ez = abs(end[0]), abs(end[1]), abs(end[2])
     per_x, per_y, per_z, rate = 1 / ex, 1 / ey, 1 / ez, paths.decay * ez
     weight, longest = math.sqrt(ex * ex + ey * ey + ez * ez) / 2, _LONGEST_PIECE / rate
-    faint, last = _NEGLIGIBLE * weight, 1 + paths.smear[n] * paths.offsets[-1]
+    faint, last = _NEGLIGIBLE * weight, _stop(paths, n, -1)
     i = j = k = count = passed = 0
-    t, level, stop = 0.0, tree.depth + 1, 1 + paths.smear[n] * paths.offsets[0]
+    t, level, stop = 0.0, tree.depth + 1, _stop(paths, n, 0)
     while True:
         leaf, level = _descend(tree, levels, end, (i, j, k), level, pieces.branches)
         size = 1 << level
@@ -191,9 +196,9 @@ def _walk(tree: Tree, levels: Any, paths: Paths, n: int, pieces: _Pieces) -> boo
                 if t == stop:
                     pieces.stops[passed] = count
                     passed += 1
-                    if passed == len(paths.offsets):
+                    if passed == len(pieces.stops):
                         return True
-                    stop = 1 + paths.smear[n] * paths.offsets[passed]
+                    stop = _stop(paths, n, passed)
         next_i = x + size if tx == leaves_at else min(max(int(leaves_at * ex), i), x + size - 1)
         next_j = y + size if ty == leaves_at else min(max(int(leaves_at * ey), j), y + size - 1)
         next_k = z + size if tz == leaves_at else min(max(int(leaves_at * ez), k), z + size - 1)
@@ -226,6 +231,24 @@ def grow_at(tree: Tree, levels: Levels, ends: Array, first: int, found: tuple[Ar
         for corner in range(8):
             slots[n, corner] = tree.slots[leaf + np.int64(_CORNERS[corner])]
     return len(ends)
+
+
+@compiled
+def grow_everywhere(tree: Tree, levels: Levels, first: int) -> int:
+    """Likewise in the octants from the `first` on, to the last leaf."""
+    branches = np.zeros(tree.depth + 2, np.int64)
+    for octant in range(first, 8):
+        signs = 1.0 - 2 * _BITS[octant]
+        cells = [(0, 0, 0, tree.depth)]  # each by its first corner and its level
+        while cells:
+            i, j, k, level = cells.pop()
+            leaf, finest = _descend(tree, levels, signs, (i, j, k), tree.depth + 1, branches)
+            if leaf < 0:
+                return octant
+            for finer in range(finest, level):  # the branches on the way have seven more children each
+                for a, b, c in _BITS[1:]:
+                    cells.append((i + (a << finer), j + (b << finer), k + (c << finer), finer))
+    return 8
 
 
 @inlined

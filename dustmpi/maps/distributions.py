@@ -50,6 +50,10 @@ class Normal:
         """From the fields of the mode "percentile". Several `z` add a last axis."""
         return (middle + np.multiply.outer(z, spread)).T
 
+    def peak(self, middle: Array, spread: Array, *, integrated: bool = False) -> Array:
+        """The most probable value."""
+        return middle
+
     def error_in_sigmas(self, middle: Array, spread: Array, true: Array) -> Array:
         """The −z at which the density is the `true` one."""
         return (middle - true) / spread
@@ -62,8 +66,8 @@ class LogNormal(Normal):
     """ln ρ = ln median + z log_std."""
 
     modes = MODES | {
-        **dict.fromkeys(("median", "best"), (("median",), ("extinction", "extinction_std"))),
-        "percentile": (("median", "log_std"), ("extinction", "extinction_std")),
+        "median": (("median",), ("extinction", "extinction_std")),
+        **dict.fromkeys(("best", "percentile"), (("median", "log_std"), ("extinction", "extinction_std"))),
     }
     middle, spread, positive = "median", "log_std", True
 
@@ -72,20 +76,24 @@ class LogNormal(Normal):
         return self.attrs.get("cell_size", 0)
 
     def quantiles(self, middle: Array, spread: Array, z: Array, *, integrated: bool = False) -> Array:
-        """An extinction is a sum of log-normals, so is close to the one with its mean m and its std s.
+        median, log_std = _fenton_wilkinson(middle, spread) if integrated else (middle, spread)
+        return (median * np.exp(np.multiply.outer(z, log_std))).T
 
-        That has log_std² = ln(1 + s² / m²) and median = m exp(−log_std² / 2): Fenton–Wilkinson.
-        """
-        if integrated:
-            variance = np.log1p(np.divide(spread, middle, out=np.zeros_like(spread), where=middle != 0) ** 2)
-            middle, spread = middle * np.exp(-variance / 2), np.sqrt(variance)
-        return (middle * np.exp(np.multiply.outer(z, spread))).T
+    def peak(self, middle: Array, spread: Array, *, integrated: bool = False) -> Array:
+        median, log_std = _fenton_wilkinson(middle, spread) if integrated else (middle, spread)
+        return median * np.exp(-(log_std**2))
 
     def error_in_sigmas(self, middle: Array, spread: Array, true: Array) -> Array:
         return np.log(middle / true.clip(np.finfo(np.float32).tiny)) / spread
 
     def is_prior_mean(self, mean: Array) -> Array:
         return np.zeros(np.shape(mean), bool)  # the map does not record it, so there is nothing to go by
+
+
+def _fenton_wilkinson(mean: Array, std: Array) -> tuple[Array, Array]:
+    """The median and log_std of the log-normal with this mean and std, which a sum of them is near."""
+    variance = np.log1p(np.divide(std, mean, out=np.zeros_like(std), where=mean != 0) ** 2)
+    return mean * np.exp(-variance / 2), np.sqrt(variance)
 
 
 def standard_scores(pct: ArrayLike | None) -> Array:

@@ -13,18 +13,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dustmpi.errors import DustError
+from dustmpi.maps import footprint
 from dustmpi.maps.accuracy import Accuracy, GridError, estimate_grid_error
+from dustmpi.maps.answers import Answers, warn_of_doubts
 from dustmpi.maps.caveats import Caveats, input_warnings
-from dustmpi.maps.distributions import MODES, LogNormal, Normal, standard_scores
+from dustmpi.maps.distributions import MODES, LogNormal, Normal
 from dustmpi.maps.grid import Grid
 from dustmpi.maps.hdf5 import damaged, open_hdf5
 from dustmpi.maps.layout import FORMAT_VERSION
 from dustmpi.maps.levels import StoredLevels
 from dustmpi.maps.modes import lack
 from dustmpi.maps.points import StoredPoints
-from dustmpi.maps.positions import from_angles, from_skycoord, from_xyz
+from dustmpi.maps.positions import from_angles, from_direction, from_skycoord, from_xyz
+from dustmpi.maps.sightline import Sightline
 from dustmpi.maps.sky import SkyGrid
-from dustmpi.maps.sources import FieldSource, FieldSources
+from dustmpi.maps.sources import FieldSources
+from dustmpi.maps.trust import Trust
 from dustmpi.units import Array, distance_of
 
 __all__ = ["MODES", "DustMap", "GridError"]
@@ -41,8 +45,7 @@ class DustMap:
     def __init__(self, path: str | os.PathLike[str], file: h5py.File | None = None) -> None:
         """Open the map at `path`, or take over its open `file`."""
         self.path = Path(path).expanduser()
-        self._judged: set[tuple[str, str]] = set()  # so that no warning is given twice
-        self._warned = False
+        self._topics: set[tuple[str, ...]] = set()
         try:
             with ExitStack() as stack:
                 self._file = stack.enter_context(open_hdf5(self.path)) if file is None else file
@@ -120,6 +123,21 @@ class DustMap:
         return self.sources.probes
 
     @property
+    def distances(self) -> Any:
+        """A Quantity: the centres of shells as fine as the map, out to its farthest stars."""
+        from astropy.units import pc
+
+        edges = footprint.shell_edges(self, footprint.farthest(self))
+        return (edges[1:] + edges[:-1]) / 2 * pc
+
+    @cached_property
+    def trust(self) -> Trust | None:
+        """How far the map's stars reach in each direction. None if it does not record them."""
+        if levels := self.sources.levels:
+            return levels.trust
+        return Trust.of_stored(self["stars"]) if "stars/xyz" in self else None
+
+    @property
     def accuracy(self) -> Accuracy:
         return Accuracy(self._file, self.attrs, self.sources, self.shortest_scale)
 
@@ -135,10 +153,15 @@ class DustMap:
         found = *input_warnings(self.attrs), *caveats
         return [warning for warning in found if warning]
 
+    def is_news(self, *topic: str) -> bool:
+        """True only the first time that a topic is named, so that no warning is given twice."""
+        is_new = topic not in self._topics
+        self._topics.add(topic)
+        return is_new
+
     def log_warnings(self) -> None:
         """Unless that has been done."""
-        if not self._warned:
-            self._warned = True
+        if self.is_news("warnings"):
             for warning in self.warnings:
                 log.warning("%s: %s", self.path, warning)
 
@@ -161,25 +184,38 @@ class DustMap:
         *,
         seed: int | None = None,
         pct: ArrayLike | None = None,
-    ) -> Array:
+        beyond: str = "nan",
+        return_flags: bool = False,
+    ) -> Any:
         """The dust at `coords`, a SkyCoord with distances, of any frame and shape. NaN outside the map.
 
         The result is density in attenuation per pc, or with `integrated` the extinction from the Sun in mag.
         `mode` is one of `MODES`. "samples" adds a last axis, and so does "percentile" if `pct` is a list.
         `seed` fixes the choice of a random sample. A map that cannot answer to within its own errors logs a
         warning, once.
+
+        With `beyond="hold"`, the extinction past the map's edge is that at the edge. With `return_flags`, the
+        result is a pair, whose second is a structured array of `converged`, `reliable_dist` and `flag`.
         """
-        return self.query_xyz(from_skycoord(coords), mode, integrated, seed=seed, pct=pct)
+        return self.query_xyz(
+            from_skycoord(coords),
+            mode,
+            integrated,
+            seed=seed,
+            pct=pct,
+            beyond=beyond,
+            return_flags=return_flags,
+        )
 
     __call__ = query
 
-    def query_gal(self, l: ArrayLike, b: ArrayLike, d: ArrayLike, **keywords: Any) -> Array:
+    def query_gal(self, l: ArrayLike, b: ArrayLike, d: ArrayLike, **keywords: Any) -> Any:
         """`query` at Galactic positions. Plain numbers are degrees and, as in the dustmaps package, kpc."""
         return self._query_angles(l, b, d, "galactic", keywords)
 
     def query_equ(
         self, ra: ArrayLike, dec: ArrayLike, d: ArrayLike, frame: str = "icrs", **keywords: Any
-    ) -> Array:
+    ) -> Any:
         """`query` at equatorial positions. Plain numbers are degrees and, as in the dustmaps package, kpc."""
         return self._query_angles(ra, dec, d, frame, keywords)
 
@@ -191,28 +227,19 @@ class DustMap:
         *,
         seed: int | None = None,
         pct: ArrayLike | None = None,
-    ) -> Array:
+        beyond: str = "nan",
+        return_flags: bool = False,
+    ) -> Any:
         """`query` at (..., 3) heliocentric Galactic positions. Plain numbers are pc."""
         positions = from_xyz(xyz)
-        if lacking := self.lacks(mode, integrated):
-            raise DustError(lacking)
-        if pct is not None and mode != "percentile":
-            raise DustError(f"pct does nothing in mode {mode!r}. Add mode='percentile'.")
-        flat = positions.reshape(-1, 3)
-        fields = self.distribution.modes[mode][bool(integrated)]
-        random = np.random.default_rng(seed)
-        if mode == "random_sample":
-            values = self._answer(fields[0], flat, int(random.integers(self.sample_count)))
-        elif mode == "random_sample_per_pix":
-            chosen = random.integers(self.sample_count, size=len(flat))
-            values = self._answer(fields[0], flat)[np.arange(len(flat)), chosen]
-        elif len(fields) == 2:
-            z = standard_scores(pct if mode == "percentile" else 50)
-            middle, spread = (self._answer(field, flat) for field in fields)
-            values = self.distribution.quantiles(middle, spread, z, integrated=integrated)
-        else:
-            values = self._answer(fields[0], flat)
-        return values.reshape(positions.shape[:-1] + values.shape[1:])[()]
+        answers, shape = Answers(self, positions.reshape(-1, 3), beyond), positions.shape[:-1]
+        values = answers.mode(mode, integrated, seed, pct)
+        values = values.reshape(shape + values.shape[1:])[()]
+        return (values, answers.dustmaps_flags().reshape(shape)[()]) if return_flags else values
+
+    def sightline(self, l: Any, b: Any, *, beyond: str = "nan") -> Sightline:
+        """The extinction in one Galactic direction, tabulated for a fitter. Plain numbers are degrees."""
+        return Sightline(self, from_direction(l, b), beyond)
 
     def profiles(self, directions: Array, distances: Array, mode: str = "mean") -> Array:
         """The extinction (mag) along (D, 3) unit vectors at K rising distances (pc), as (D, K).
@@ -225,7 +252,7 @@ class DustMap:
             return self.query_xyz(directions[:, None] * distances[:, None], mode, integrated=True)
         (field,) = MODES[mode][True]
         ends = directions[:, None] * distances[:, None]
-        self._warn_of_doubts(field, self.sources.assign(field, ends.reshape(-1, 3)))
+        warn_of_doubts(self, field, self.sources.assign(field, ends.reshape(-1, 3)))
         return self.sources.profiles(field, directions, distances)
 
     def lacks(self, mode: str = "mean", integrated: bool = False) -> str:
@@ -251,55 +278,22 @@ class DustMap:
         sky = SkyGrid.read(file["sky"], positive=positive) if "sky/mean" in file else None
         grid = Grid.read(file["grid"], positive=positive, node_spacing=nodes) if "grid/mean" in file else None
         points = StoredPoints(file["points"]) if "points/mean" in file else None
-        levels = StoredLevels(file["levels"], file["trust"]) if "levels/mean" in file else None
+        levels = (
+            StoredLevels(file["levels"], file["trust"], plain="shrunk" in self.attrs)
+            if "levels/mean" in file
+            else None
+        )
         return FieldSources(sky, grid, points, file.get("stars/xyz"), file.get("checks"), levels)
 
-    def _query_angles(self, lon: Any, lat: Any, d: Any, frame: str, keywords: dict[str, Any]) -> Array:
+    def _query_angles(self, lon: Any, lat: Any, d: Any, frame: str, keywords: dict[str, Any]) -> Any:
         xyz = from_angles(lon, lat, d, frame)
         values = self.query_xyz(xyz, **keywords)
-        if not hasattr(d, "unit") and np.isnan(values).all() and (distance_of(xyz) > 30_000).any():
+        is_lost = np.isnan(values[0] if keywords.get("return_flags") else values).all()
+        if not hasattr(d, "unit") and is_lost and (distance_of(xyz) > 30_000).any():
             log.warning(
                 "every position is outside the map. A plain distance is in kpc; for pc, write d * u.pc."
             )
         return values
-
-    def _answer(self, field: str, xyz: Array, sample: int | None = None) -> Array:
-        """A field at (M, 3) positions, with a warning if the map cannot give it well."""
-        shares = self.sources.assign(field, xyz)
-        unanswered = ~np.any(list(shares.values()), axis=0)
-        if not self.sources.interpolates and len(xyz) and unanswered.all():
-            raise DustError(
-                f"{self.path} has no grid, and none of these positions is one of its points. "
-                "Solve again with --voxel PC, or with these positions as --points."
-            )
-        self._warn_of_doubts(field, shares)
-        grid = self.sources.grid
-        if grid is not None and grid not in shares:
-            self._warn_of_gaps(field, grid.contains(xyz) & unanswered)
-        return self.sources.evaluate(field, xyz, shares, sample)
-
-    def _warn_of_doubts(self, field: str, shares: dict[FieldSource, Array]) -> None:
-        self.log_warnings()
-        mean = "extinction" if field.startswith("extinction") else "mean"
-        for source, share in shares.items():
-            if not share.any() or (source.title, mean) in self._judged:
-                continue
-            self._judged.add((source.title, mean))
-            if doubt := self.accuracy.doubt(source, mean):
-                where = "" if share.all() else f" at {share.sum():,} of {len(share):,} positions"
-                log.warning("%s cannot answer to within its errors%s: %s", self.path, where, doubt)
-
-    def _warn_of_gaps(self, field: str, gaps: Array) -> None:
-        if gaps.any() and ("gaps", field) not in self._judged:
-            self._judged.add(("gaps", field))
-            log.warning(
-                "%s of %s positions lie where %s has only voxels, which give no %s, and get NaN for it. "
-                "Solve again with --integrated.",
-                f"{gaps.sum():,}",
-                f"{len(gaps):,}",
-                self.path,
-                field,
-            )
 
 
 def _decode(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Write a map as FITS: a Cartesian or Galactic cube, HEALPix shells, or a file for the dustmaps package."""
+"""Write a map as a Cartesian or Galactic cube, HEALPix shells, for dustmaps, or for ParaView."""
 
 import gzip
 import logging
@@ -13,11 +13,13 @@ from astropy.io import fits
 
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint, healpix
+from dustmpi.maps.band_columns import MAP_BAND_HELP
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.fits_cubes import Image, cartesian_images, galactic_images
-from dustmpi.maps.fits_dustmaps import DustmapsLayout
+from dustmpi.maps.fits_dustmaps import DustmapsLayout, DustmapsUnit
 from dustmpi.maps.fits_healpix import healpix_tables
 from dustmpi.maps.footprint import SkyBox
+from dustmpi.maps.vtk_image import write_vtk_image
 from dustmpi.options import Options, flag, length_option, option
 from dustmpi.runtime import files
 from dustmpi.units import Array
@@ -30,7 +32,8 @@ KINDS = {
     "cartesian": ("voxel",),
     "galactic": ("distance", "shells", "pixel", "sky"),
     "healpix": ("distance", "shells", "nside"),
-    "dustmaps": ("distance", "shells", "nside", "samples"),
+    "dustmaps": ("distance", "shells", "nside", "samples", "unit", "map_band"),
+    "paraview": ("voxel",),
 }
 _FITS_BLOCK = 2880  # bytes
 _PROVENANCE = {
@@ -49,7 +52,9 @@ _PROVENANCE = {
 
 @dataclass(frozen=True, kw_only=True)
 class ExportOptions(Options):
-    kind: str = option("cartesian", "the layout of the file", choices=tuple(KINDS))
+    kind: str = option(
+        "cartesian", "the layout of the file; a name that ends in .vti is for paraview", choices=tuple(KINDS)
+    )
     voxel: float | None = length_option(
         "resample on voxels of this side (default: the map's own; with a sky grid, to suit it)"
     )
@@ -73,6 +78,12 @@ class ExportOptions(Options):
     )
     nside: int | None = option(None, "a power of 2 (default: as fine as the map)", metavar="NSIDE", above=0)
     samples: bool | None = option(None, "write the samples too (default: if the map has them)")
+    unit: str | None = option(
+        None,
+        "for dustmaps: E, which is A_V / 2.8, as its Edenhofer2023Query documents; or mag (the default)",
+        choices=("E", "mag"),
+    )
+    map_band: str | None = option(None, MAP_BAND_HELP, metavar="BAND")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,17 +93,28 @@ class ExportOptions(Options):
                 raise DustError(f"{flag(name)} does nothing in a {self.kind} export. Add --kind {kinds}.")
         if self.nside:
             healpix.check_nside(self.nside)
+        if self.map_band and self.unit != "E":
+            raise DustError("--map-band would have no effect without --unit E. Add that.")
 
 
 def export(dust: DustMap, path: str | os.PathLike[str], *, overwrite: bool = False, **options: Any) -> None:
-    """Write the map as FITS. The other keywords are the fields of `ExportOptions`."""
-    chosen = ExportOptions.create(**options)
+    """Write the map as FITS, or for ParaView. The other keywords are the fields of `ExportOptions`."""
     path = Path(path)
-    if not path.name.lower().removesuffix(".gz").endswith((".fits", ".fit", ".fts")):
-        raise DustError(f"an export is a FITS file, so end the name {path} in .fits or .fits.gz.")
+    chosen = ExportOptions.create(**({"kind": "paraview"} if path.suffix == ".vti" else {}) | options)
+    if chosen.kind == "paraview":
+        if path.suffix != ".vti":
+            raise DustError(f"ParaView knows a file by its suffix, so end the name {path} in .vti.")
+    elif not path.name.lower().removesuffix(".gz").endswith((".fits", ".fit", ".fts")):
+        raise DustError(
+            f"such an export is a FITS file, so end the name {path} in .fits or .fits.gz. "
+            "For ParaView, end it in .vti."
+        )
     footprint.require_volume(dust)
     dust.log_warnings()
     with files.atomic(path, overwrite=overwrite) as temporary:
+        if chosen.kind == "paraview":
+            write_vtk_image(dust, temporary, chosen.voxel)
+            return
         images, tables = _extensions(dust, chosen)
         # Astropy writes only arrays that are whole in memory, or else files that are not compressed.
         compressed = path.suffix.lower() == ".gz"
@@ -115,7 +137,8 @@ def _extensions(dust: DustMap, options: ExportOptions) -> tuple[Iterable[Image],
     if options.kind == "galactic":
         box = SkyBox.between(*options.sky) if options.sky else SkyBox.around(dust)
         return galactic_images(dust, box, far, options.pixel, options.shells), []
-    layout = DustmapsLayout.choose(dust, far, options.nside, options.shells, options.samples)
+    unit = DustmapsUnit.choose(dust, options.unit, options.map_band)
+    layout = DustmapsLayout.choose(dust, far, options.nside, options.shells, options.samples, unit)
     return layout.images(), layout.tables()
 
 

@@ -6,16 +6,16 @@ run half a shell ahead, and the shells here are thin.
 """
 
 import logging
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from astropy.io import fits
 
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint, healpix
+from dustmpi.maps.band_columns import to_a_v
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.fits_cubes import Image
 from dustmpi.runtime import limits
@@ -27,7 +27,29 @@ _SHELLS_A_STEP = 4  # for each step in distance that the map resolves
 _USUAL_NSIDE = 256  # at most, by default; the published map's
 _USUAL_SHELLS = 512  # likewise
 _USUAL_VALUES = 2**28  # in all, by default: 1 GB, which the reader holds in memory
+_V_OVER_E = 2.8
 _MOST_PIXELS = 12 * 2048**2
+
+
+class DustmapsUnit(NamedTuple):
+    """The reader ignores a file's unit, and its documentation promises the E of Zhang, Green & Rix (2023)."""
+
+    name: str
+    per_mag: float  # of the map's extinction
+    comment: str
+
+    @classmethod
+    def choose(cls, dust: DustMap, name: str | None, band: str | None) -> Self:
+        if name == "E":
+            log.info("The values are in E: as for the published map, multiply by %g for A_V.", _V_OVER_E)
+            return cls("E", to_a_v(dust, band) / _V_OVER_E, f"E of Zhang et al. 2023: A_V = {_V_OVER_E:g} E")
+        if name is None:
+            log.warning(
+                "the values are in mag, in the map's band, and not in the E that Edenhofer2023Query "
+                "documents: do not multiply them by %g. For E, add --unit E. To keep mag, add --unit mag.",
+                _V_OVER_E,
+            )
+        return cls("mag", 1.0, f"not Zhang's E: do not multiply by {_V_OVER_E:g}")
 
 
 @dataclass(frozen=True)
@@ -36,16 +58,28 @@ class DustmapsLayout:
     nside: int
     edges: Array  # of the shells, pc
     samples: int
+    unit: DustmapsUnit
 
     @classmethod
     def choose(
-        cls, dust: DustMap, far: float, nside: int | None, shells: int | None, samples: bool | None
+        cls,
+        dust: DustMap,
+        far: float,
+        nside: int | None,
+        shells: int | None,
+        samples: bool | None,
+        unit: DustmapsUnit,
     ) -> Self:
         """By default, as fine as the map, within a size that the reader can hold."""
         if samples and (lack := dust.lacks("samples")):
             raise DustError(lack)
         count = 0 if samples is False else dust.sample_count
-        shells = shells or min(math.ceil(_SHELLS_A_STEP * far / footprint.finest_step(dust)), _USUAL_SHELLS)
+        edges = (
+            np.linspace(0, far, shells + 1)
+            if shells
+            else footprint.shell_edges(dust, far, _SHELLS_A_STEP, _USUAL_SHELLS)
+        )
+        shells = len(edges) - 1
         if nside is None:
             wanted = healpix.nside_for(footprint.finest_angle(dust, far))
             nside = min(wanted, _USUAL_NSIDE)
@@ -67,7 +101,9 @@ class DustmapsLayout:
                 "dustmaps takes the mean and std from the %d samples. For the map's own, add --no-samples.",
                 count,
             )
-        return cls(dust, nside, np.linspace(0, far, shells + 1), count)
+        megabytes = 4e-6 * 12 * nside**2 * shells * (2 + count)
+        log.info("nside %d, and %d shells out to %g pc: %.0f MB.", nside, shells, far, megabytes)
+        return cls(dust, nside, edges, count, unit)
 
     @property
     def centres(self) -> Array:
@@ -98,7 +134,7 @@ class DustmapsLayout:
                     f"{self.dust.path} has negative densities, and dustmaps takes their logarithm. Solve "
                     "again with --positive, or choose another --kind."
                 )
-            yield MAG_PER_ATTENUATION * np.maximum(values, 1e-30)
+            yield self.unit.per_mag * MAG_PER_ATTENUATION * np.maximum(values, 1e-30)
 
     def _header(self, name: str, *samples: int) -> fits.Header:
         lengths = 12 * self.nside**2, len(self.centres), *samples
@@ -106,5 +142,6 @@ class DustmapsLayout:
         for axis, length in enumerate(lengths, 1):
             header[f"NAXIS{axis}"] = length
         header.update(PIXTYPE="HEALPIX", ORDERING="NESTED", COORDSYS="G", NSIDE=self.nside)
-        header.update(BUNIT="mag pc-1", CUNIT="mag pc-1")
+        header["BUNIT"] = "mag pc-1", self.unit.comment
+        header["CUNIT"] = f"{self.unit.name} pc-1", self.unit.comment
         return header

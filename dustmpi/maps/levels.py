@@ -1,10 +1,7 @@
-"""The nested lattices on which a positive map was solved: its fields at any point, and along any sightline.
+"""The nested lattices on which a positive map was solved, as its file holds them."""
 
-The nodes hold densities without the vertical profile exp(−|z| / height). docs/format.md describes them.
-"""
-
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -13,103 +10,22 @@ import numpy as np
 
 from dustmpi.maps.boxes import Box
 from dustmpi.maps.layout import NODES_IN_CHUNK
+from dustmpi.maps.node_fields import Fields, NodeFields
 from dustmpi.maps.trust import Trust
-from dustmpi.units import MAG_PER_ATTENUATION, Array, distance_of
+from dustmpi.runtime import ALONE, Machine, Resources
+from dustmpi.units import Array, distance_of
 
-Fields = dict[str, Array]  # named as in the map file; the last axis runs over the positions
-
-_POSITIONS_AT_ONCE = 2**19
-_WINDOW = np.linspace(-1, 1, 5)  # in the stars' spacing
-_UNPLACED = 3.0  # A placement error of so many times the linearised one says that the map may be wrong there.
+_POSITIONS_AT_ONCE = 2**20
+_PLAIN_AT_ONCE = 2**12
+_PLAIN_RAYS = 2**17  # that NumPy walks in about the time that Numba takes to compile
+_RAYS_A_POINT = 0.1  # what a point costs it
+_MANY = 2**16  # positions, which pay for threads, and cross most of the cells
 # For each field, the dataset of the nodes that a map needs in order to give it.
 _NEEDS = {
     **dict.fromkeys(("mean", "median", "resolution", "extinction", "trusted_distance"), "mean"),
-    **dict.fromkeys(("std", "log_std", "std_ratio", "extinction_std", "trusted"), "deviations"),
+    **dict.fromkeys(("std", "log_std", "std_ratio", "extinction_std", "placed", "trusted"), "deviations"),
     **dict.fromkeys(("samples", "extinction_samples"), "samples"),
 }
-
-
-@dataclass(frozen=True)
-class NodeFields:
-    """The map's fields from its nodes. `read(name, serials)` gives a block with a row for each of those."""
-
-    lattice: Any  # a NestedLattice
-    height: float  # pc
-    prior_variance: float  # of ln ρ
-    placement: bool  # whether extinction_std takes in the placement error
-    read: Callable[[str, Array], Array]
-
-    def at_points(self, xyz: Array, names: Collection[str]) -> Fields:
-        """At least those of the `names` that are fields of the density."""
-        # Imported here, as a Gaussian map is read without Numba.
-        from dustmpi.lattice.nested_rays import NestedPoints
-
-        points, profile = NestedPoints(self.lattice, xyz), np.exp(-np.abs(xyz[:, 2]) / self.height)
-        profile = profile.clip(np.finfo(np.float32).tiny)
-
-        def interpolated(name: str) -> Array:
-            return points.interpolate(self.read(name, points.nodes)).T.astype(float)
-
-        mean, variance = profile * interpolated("mean")[0], interpolated("log_variance")[0]
-        fields = {
-            "mean": mean,
-            "median": mean * np.exp(-variance / 2),
-            "std": mean * np.sqrt(relative_variance(variance, self.prior_variance)),
-            "log_std": np.sqrt(variance),
-            "std_ratio": np.sqrt(variance / self.prior_variance),
-            "resolution": points.spacings,
-        }
-        return fields | ({"samples": profile * interpolated("samples")} if "samples" in names else {})
-
-    def along_rays(self, xyz: Array, names: Collection[str]) -> Fields:
-        """Likewise of the extinction. With its std come the linear error and the placement error."""
-        from dustmpi.lattice.nested_rays import NestedRays
-
-        fields = self._with_errors(xyz) if "extinction_std" in names else {}
-        for name, dataset in ("extinction", "mean"), ("extinction_samples", "samples"):
-            if name in names and name not in fields:
-                rays = NestedRays(self.lattice, xyz, self.height)
-                sums = rays.integrate(self.read(dataset, rays.nodes)).T.astype(float)
-                fields[name] = sums[0] if dataset == "mean" else sums
-        return {name: MAG_PER_ATTENUATION * values for name, values in fields.items()}
-
-    def _with_errors(self, xyz: Array) -> Fields:
-        """The linearised posterior only scales the dust that the map has, and cannot move a cloud far.
-
-        But the stars place dust no better than they are spaced. Whatever stands out of the smooth dust within
-        that spacing of a position could lie on either side of it, and half of that is the placement error.
-        """
-        from dustmpi.lattice.nested_rays import NestedPoints, NestedRays
-
-        points = NestedPoints(self.lattice, xyz)
-        spacing = points.interpolate(self.read("star_spacing", points.nodes))[:, 0].astype(float)
-        share = np.minimum(spacing / distance_of(xyz).clip(1e-30), 1)
-        rays = NestedRays(self.lattice, xyz, self.height, share, _WINDOW)
-        mean = self.read("mean", rays.nodes)
-        block = np.hstack(
-            [mean, self.read("unresolved", rays.nodes), mean * self.read("deviations", rays.nodes)]
-        )
-
-        def reduce(sums: Array) -> Array:
-            here, steps = sums[:, len(_WINDOW) // 2].astype(float), np.diff(sums[..., 0], axis=1)
-            linear = np.sqrt(
-                here[:, 1] + np.einsum("ns,ns->n", here[:, 2:], here[:, 2:]) / (block.shape[1] - 2)
-            )
-            return np.stack([here[:, 0], linear, np.sum(steps.T - steps.min(axis=1), axis=0) / 2], axis=1)
-
-        extinction, linear, placement = rays.integrate(block, reduce).T
-        errors = {"linear_error": linear, "placement_error": placement}
-        std = np.maximum(linear, placement) if self.placement else linear
-        return {"extinction": extinction, "extinction_std": std, **errors}
-
-
-def relative_variance(variance: Array, prior_variance: float) -> Array:
-    """That of ρ over its mean, from that of ln ρ.
-
-    It is a log-normal's where the data say nothing. Where they limit sums of ρ, they cut off that long upper
-    tail, and the linearised posterior's own value is the better one.
-    """
-    return variance + np.minimum(variance / prior_variance, 1) ** 2 * (np.expm1(variance) - variance)
 
 
 class StoredLevels(Box):
@@ -117,10 +33,13 @@ class StoredLevels(Box):
 
     title: ClassVar[str] = "levels"
 
-    def __init__(self, group: h5py.Group, trust: h5py.Group) -> None:
+    def __init__(self, group: h5py.Group, trust: h5py.Group, *, plain: bool = False) -> None:
+        """If `plain`, queries are answered without Numba, until compiling would have been quicker."""
         self.group = group
+        self._plain_rays_left: float = _PLAIN_RAYS if plain else -1
         self._trust_group = trust
         self._lower, self._upper = np.array(group.attrs["lower"]), np.array(group.attrs["upper"])
+        self._prior = [group.attrs[name] for name in ("height", "prior_variance", "placement")]
         self._kept: dict[str, tuple[Array, Array]] = {}  # a dataset's rows, and which chunks have been read
 
     @property
@@ -140,32 +59,101 @@ class StoredLevels(Box):
     def gives(self, field: str) -> bool:
         return field in _NEEDS and _NEEDS[field] in self.group
 
-    def values(self, field: str, xyz: Array, sample: int | None = None) -> Array:
+    def values(self, field: str, xyz: Array, sample: int | None = None, known: Fields | None = None) -> Array:
+        """`known` keeps the fields that are found on the way, for later calls with the same positions."""
+        known = {} if known is None or sample is not None else known
+        if field in known:
+            return known[field].T
         if field == "trusted_distance":
-            return self.trust.toward(xyz)
+            known[field] = self.trust.toward(xyz)
+        elif field == "trusted":
+            placed, trusted = (self.values(name, xyz, None, known) for name in ("placed", "trusted_distance"))
+            known[field] = placed & (distance_of(xyz) <= trusted)
+        else:
+            is_integral = field.startswith("extinction") or field == "placed"
+            find = NodeFields.along_rays if is_integral else NodeFields.at_points
+            found = self._in_runs(
+                xyz,
+                lambda nodes, rows: find(nodes, xyz.take(rows, axis=0), [field]),
+                sample,
+                1 if is_integral else _RAYS_A_POINT,
+            )
+            known.update(found | known)
+        return known[field].T if sample is None else known[field][0]
 
+    def extinction_at_stops(self, ends: Array, shares: Array) -> Array:
+        """In mag, at (N, P) rising shares of the way to the `ends`."""
+
+        def find(nodes: NodeFields, rows: Array) -> Fields:
+            return {
+                "extinction": nodes.extinction_at_stops(ends.take(rows, axis=0), shares.take(rows, axis=0)).T
+            }
+
+        return self._in_runs(ends, find)["extinction"].T
+
+    def joint_errors(self, direction: Array, distances: Array) -> tuple[Array, Array]:
+        return self._node_fields(self._cells_for(1, len(distances) * _RAYS_A_POINT)).joint_errors(
+            direction, distances
+        )
+
+    def _in_runs(
+        self,
+        xyz: Array,
+        find: Callable[[NodeFields, Array], Fields],
+        sample: int | None = None,
+        cost: float = 1,
+    ) -> Fields:
+        """`find(nodes, rows)` for runs of the positions. Those of like direction cross the same cells."""
+        cells = self._cells_for(len(xyz), cost)
+        threads: Any = nullcontext()
+        nodes, order, found = self._node_fields(cells, sample), _by_direction(xyz), Fields()
+        if len(xyz) >= _MANY and not self._is_plain:
+            from dustmpi.runtime.compiled import using_threads
+
+            threads = using_threads(Machine.survey(ALONE, Resources()).threads)
+        at_once = _PLAIN_AT_ONCE if self._is_plain else _POSITIONS_AT_ONCE
+        with threads:
+            for rows in np.array_split(order, 1 + len(xyz) // at_once):
+                for name, values in find(nodes, rows).items():
+                    if name not in found:
+                        found[name] = np.empty((len(xyz), *values.shape[:-1]), values.dtype)
+                    found[name][rows] = values.T
+        return {name: values.T for name, values in found.items()}
+
+    def _node_fields(self, cells: Any, sample: int | None = None) -> NodeFields:
         def read(name: str, serials: Array) -> Array:
             rows = self._read(name, serials)
             return rows[:, [sample]] if name == "samples" and sample is not None else rows
 
-        height, prior_variance, placement = map(
-            self.group.attrs.get, ("height", "prior_variance", "placement")
-        )
-        fields = NodeFields(self._lattice, height, prior_variance, placement, read)
+        height, prior_variance, placement = self._prior
+        return NodeFields(cells, height, prior_variance, placement, read)
 
-        def find(run: Array) -> Array:
-            if field != "trusted":
-                return (fields.along_rays if field.startswith("extinction") else fields.at_points)(
-                    run, [field]
-                )[field]
-            errors = fields.along_rays(run, ["extinction_std"])
-            is_placed = errors["placement_error"] <= _UNPLACED * errors["linear_error"]
-            return is_placed & (distance_of(run) <= self.trust.toward(run))
+    @property
+    def _is_plain(self) -> bool:
+        return self._plain_rays_left >= 0
 
-        values = np.concatenate(
-            [*map(find, np.array_split(xyz, 1 + len(xyz) // _POSITIONS_AT_ONCE))], axis=-1
-        ).T
-        return values if sample is None else values[:, 0]
+    def _cells_for(self, positions: int, cost: float) -> Any:
+        """Each position is worth `cost` rays."""
+        self._plain_rays_left -= positions * cost
+        if self._is_plain:
+            return self._plain_cells
+        # Imported here, as Gaussian maps and small queries of shrunk ones do without Numba.
+        from dustmpi.lattice.nested_rays import Cells
+
+        return self._all_cells if positions >= _MANY else Cells(self._lattice)
+
+    @cached_property
+    def _plain_cells(self) -> Any:
+        from dustmpi.lattice.plain_rays import PlainCells
+
+        return PlainCells(self.group.attrs["spacing"], self.group["bricks"][:])
+
+    @cached_property
+    def _all_cells(self) -> Any:
+        """The placement error looks up to twice as far as a position."""
+        from dustmpi.lattice.nested_rays import Cells
+
+        return Cells(self._lattice, reach=2 * np.abs([self.lower, self.upper]).max())
 
     @cached_property
     def trust(self) -> Trust:
@@ -191,3 +179,11 @@ class StoredLevels(Box):
             rows[first:stop] = np.atleast_2d(self.group[name][..., first:stop]).T
         is_read |= wanted
         return rows.take(serials, axis=0).astype(np.float32, copy=False)
+
+
+def _by_direction(xyz: Array) -> Array:
+    """An order of the positions through 256 × 256 patches of the sky. NumPy sorts 16 bits in linear time."""
+    x, y, z = xyz.T.astype(np.float32, order="C")
+    latitude = (1 + z / np.sqrt(x * x + y * y + z * z).clip(1e-18)) * 127.9
+    longitude = (1 + np.arctan2(y, x) / np.pi) * 127.9
+    return np.argsort(latitude.astype(np.uint16) << 8 | longitude.astype(np.uint16), kind="stable")

@@ -23,15 +23,18 @@ def from_skycoord(coords: Any) -> Array:
         raise DustError("this frame holds no positions. Give a SkyCoord.")
     xyz, has_distances = galactic_xyz(coords)
     if not has_distances:
-        raise DustError("a 3D map needs distances. Give them as in SkyCoord(..., distance=300 * u.pc).")
+        raise DustError(
+            "a 3D map needs distances. Give them as in SkyCoord(..., distance=300 * u.pc). "
+            "The map's own steps are in dust.distances."
+        )
     return xyz
 
 
 def from_angles(longitude: Any, latitude: Any, distance: Any, frame: str) -> Array:
     """From Quantities, or plain degrees and kpc. A distance below zero gives NaN."""
-    longitude = _plain(longitude, "deg", "longitude")
-    latitude = _plain(latitude, "deg", "latitude")
-    distance = 1000 * _plain(distance, "kpc", "distance")
+    longitude = in_unit(longitude, "deg", "longitude")
+    latitude = in_unit(latitude, "deg", "latitude")
+    distance = 1000 * in_unit(distance, "kpc", "distance")
     if (np.abs(latitude) > 90).any():
         raise DustError("a latitude is beyond ±90°. Give the longitude first.")
     try:
@@ -49,6 +52,14 @@ def from_angles(longitude: Any, latitude: Any, distance: Any, frame: str) -> Arr
     return from_skycoord(SkyCoord(CartesianRepresentation(xyz, unit="pc", xyz_axis=-1), frame=frame))
 
 
+def from_direction(l: Any, b: Any) -> Array:
+    """The unit vector of one Galactic direction, from Quantities or plain degrees."""
+    direction = from_angles(l, b, 1e-3, "galactic")
+    if direction.shape != (3,) or not np.isfinite(direction).all():
+        raise DustError(f"a sightline takes one finite l and one b, in degrees; not {l!r} and {b!r}.")
+    return direction
+
+
 def from_xyz(xyz: Any) -> Array:
     """From plain pc, a Quantity, a table, a SkyCoord, or a Galactic representation of one."""
     if hasattr(xyz, "transform_to"):
@@ -57,13 +68,14 @@ def from_xyz(xyz: Any) -> Array:
         return table_positions(xyz)
     if hasattr(xyz, "to_cartesian"):
         xyz = xyz.to_cartesian().get_xyz(xyz_axis=-1)
-    positions = _plain(xyz, "pc", "xyz")
+    positions = in_unit(xyz, "pc", "xyz")
     if positions.shape[-1:] != (3,):
         raise DustError(f"xyz must have x, y and z along its last axis, but its shape is {positions.shape}.")
     return positions
 
 
-def _plain(values: Any, unit: str, name: str) -> Array:
+def in_unit(values: Any, unit: str, name: str) -> Array:
+    """Plain numbers are taken to be in that unit already."""
     try:
         return as_floats(values, unit)
     except (TypeError, ValueError):

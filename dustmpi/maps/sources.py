@@ -10,6 +10,7 @@ import numpy as np
 
 from dustmpi.maps.grid import Grid
 from dustmpi.maps.levels import StoredLevels
+from dustmpi.maps.node_fields import Fields
 from dustmpi.maps.points import StoredPoints
 from dustmpi.maps.sky import SkyGrid
 from dustmpi.units import Array, distance_of
@@ -66,14 +67,27 @@ class FieldSources:
     def contains(self, xyz: Array) -> Array:
         return np.any([source.contains(xyz) for source in self], axis=0)
 
-    def reach(self, directions: Array) -> Array:
-        return np.max([source.reach(directions) for source in self], axis=0)
+    def reach(self, directions: Array, field: str = "mean") -> Array:
+        """How far along each unit vector the sources of a field go."""
+        return np.max([source.reach(directions) for source in self if source.gives(field)], axis=0)
 
     def values(self, field: str, xyz: Array, sample: int | None = None) -> Array:
         """A field at (..., 3) positions. All the samples add a last axis."""
         flat = xyz.reshape(-1, 3)
         values = self.evaluate(field, flat, self.assign(field, flat), sample)
         return values.reshape(xyz.shape[:-1] + values.shape[1:])
+
+    def extinction_at_stops(self, ends: Array, shares: Array) -> Array:
+        """At (N, P) rising shares of the way to the `ends`. The levels walk each sightline only once."""
+        if self.levels is None or not self.levels.holds_sun:
+            return self.values("extinction", ends[:, None] * shares[..., None])
+        walked = self.levels.contains(ends * shares[:, -1:])
+        if walked.all():
+            return self.levels.extinction_at_stops(ends, shares)
+        found = np.empty(shares.shape)
+        found[walked] = self.levels.extinction_at_stops(ends[walked], shares[walked])
+        found[~walked] = self.values("extinction", ends[~walked, None] * shares[~walked, :, None])
+        return found
 
     def profiles(self, field: str, directions: Array, distances: Array) -> Array:
         """The extinction or its std along (D, 3) unit vectors at K rising distances, as (D, K).
@@ -110,8 +124,15 @@ class FieldSources:
             left &= ~share
         return shares
 
-    def evaluate(self, field: str, xyz: Array, shares: dict[FieldSource, Array], sample: int | None) -> Array:
-        """A field at (M, 3) positions, from the sources that `assign` gave them to."""
+    def evaluate(
+        self,
+        field: str,
+        xyz: Array,
+        shares: dict[FieldSource, Array],
+        sample: int | None,
+        known: Fields | None = None,
+    ) -> Array:
+        """A field at (M, 3) positions, from the sources that `assign` gave them to. Levels fill `known`."""
         samples = (self.sample_count,) if field.endswith("samples") and sample is None else ()
         values = np.full((len(xyz), *samples), np.nan)
         best = next(iter(shares))
@@ -119,6 +140,9 @@ class FieldSources:
             if not share.any():
                 continue
             positions = xyz if share.all() else xyz[share]
+            if isinstance(source, StoredLevels):
+                values[share] = source.values(field, positions, sample, known)
+                continue
             values[share] = source.values(field, positions, sample)
             if field in ("extinction", "extinction_samples") and source not in (best, self.points):
                 values[share] += _step_at_edge(best, source, field, positions, sample)

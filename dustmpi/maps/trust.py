@@ -49,6 +49,13 @@ class Trust:
         in_front = np.where(of_inliers < first, of_inliers, 0).max(axis=1)
         return cls(nside, pixels, np.minimum(in_front, trusted), float(in_crowd.mean()))
 
+    @classmethod
+    def of_stored(cls, stars: h5py.Group) -> Self:
+        """For the stars of a map that holds no trusted distances."""
+        some = slice(None, None, 1 + len(stars["xyz"]) // MOST_STARS)
+        xyz, chances = stars["xyz"][some].astype(float), stars.get("outlier_probability")
+        return cls.of(xyz, np.zeros(len(xyz), bool) if chances is None else chances[some] > 0.5)
+
     def toward(self, xyz: Array) -> Array:
         """The trusted distance in the directions of (M, 3) positions."""
         pixels = healpix.pixel_at(self.nside, xyz)

@@ -11,7 +11,7 @@ from dustmpi.mocks import Truth
 from dustmpi.mocks.scores import with_truth
 from dustmpi.plotting import panels, slices
 from dustmpi.plotting.slices import Plane
-from dustmpi.plotting.style import LABELS, LINE, PAGE_WIDTH, figure_style
+from dustmpi.plotting.style import LINE, MAG_LABELS, PAGE_WIDTH, figure_style, in_magnitudes
 from dustmpi.units import Array
 
 _PANEL_WIDTH = 2.6  # inches
@@ -33,6 +33,7 @@ def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
         held = with_truth(dust, group, truth)
         held["hidden"] = footprint.uninformed(dust, held["mean"], held.get("std_ratio"))
         planes, rows = slices.projection_planes(held["xyz"]), [held, held]
+    rows = [{name: in_magnitudes(name.replace("truth", "mean"), row[name]) for name in row} for row in rows]
     heights = [_PANEL_WIDTH * slices.shown_aspect(plane.aspect) for plane in planes]
     size = (max(PAGE_WIDTH, _PANEL_WIDTH * len(names) + 0.9), sum(heights) + 0.55 * len(planes) + 2.5)
     figure = Figure(figsize=size)
@@ -47,12 +48,13 @@ def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
         axes.set_title(title, size="large")
     for axes in table[:, 1:].flat:
         axes.set_ylabel("")
+    table[0, 0].legend(handles=table[0, 0].lines[-1:], loc="lower left", handletextpad=0)
     bar: dict[str, Any] = {"location": "bottom", "pad": 0.02, "shrink": 0.8}
-    density = above.colorbar(images["mean"], ax=table[:, :2], label=LABELS["mean"], aspect=50, **bar)
+    density = above.colorbar(images["mean"], ax=table[:, :2], label=MAG_LABELS["mean"], aspect=50, **bar)
     lowest = np.nanmin(np.concatenate([row[name].ravel() for row in rows for name in names[:2]]))
     density.ax.set_xlim(left=max(min(lowest, 0), density.vmin))  # no further below 0 than the values go
     if error in images:
-        above.colorbar(images[error], ax=table[:, 2], label=LABELS[error], aspect=24, **bar)
+        above.colorbar(images[error], ax=table[:, 2], label=MAG_LABELS[error], aspect=24, **bar)
     if group == "grid":
         _draw_sightline(below.subplots(), dust, truth)
     else:
@@ -89,13 +91,25 @@ def _draw_sightline(axes: Axes, dust: DustMap, truth: Truth) -> None:
     direction = panels.best_direction(dust)
     panels.draw_profile(axes, dust, direction, None, integrated=False, mask=True)
     distance = np.linspace(*axes.get_xlim(), 500)
-    axes.plot(distance, truth.density(np.outer(distance, direction)), "k--", lw=0.9, zorder=4, label="truth")
+    density = in_magnitudes("mean", truth.density(np.outer(distance, direction)))
+    axes.plot(distance, density, "k--", lw=0.9, zorder=4, label="truth")
     axes.legend()
 
 
 def _draw_against_truth(axes: Axes, held: dict[str, Array]) -> None:
     some = slice(None, None, 1 + len(held["mean"]) // 2000)
     error = held["std"][some] if "std" in held else None
-    axes.errorbar(held["truth"][some], held["mean"][some], error, fmt=".", c=LINE, ms=2.5, lw=0.3, alpha=0.5)
-    axes.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=0.9)
-    axes.set(xlabel=f"true {LABELS['mean']}", ylabel="the map's")
+    axes.errorbar(
+        held["truth"][some],
+        held["mean"][some],
+        error,
+        fmt=".",
+        c=LINE,
+        ms=2.5,
+        lw=0.3,
+        alpha=0.5,
+        label="a point",
+    )
+    axes.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=0.9, label="equal")
+    axes.legend()
+    axes.set(xlabel=f"true {MAG_LABELS['mean']}", ylabel="the map's")

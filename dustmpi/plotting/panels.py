@@ -1,4 +1,4 @@
-"""The panels other than slices: the sky, a sightline, scattered points and the subdomains."""
+"""The panels other than slices: a sightline, scattered points and the subdomains."""
 
 import logging
 
@@ -7,7 +7,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.colors import Normalize
-from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
 
 from dustmpi.domain.cone import recorded_cores
@@ -19,57 +18,15 @@ from dustmpi.plotting.slices import (
     Plane,
     colours,
     direction_text,
-    draw_image,
     frame_plane,
-    pixel_centres,
-    shown_aspect,
 )
-from dustmpi.plotting.style import LABELS, LINE, MOST_DOTS, UNINFORMED
+from dustmpi.plotting.style import LINE, MAG_LABELS, MOST_DOTS, UNINFORMED, in_magnitudes
 from dustmpi.units import Array, distance_of, to_cartesian, to_galactic
 
 log = logging.getLogger(__name__)
 
-_SKY_PIXELS = 240
 _NEARBY_STARS = 50
 _ONE_SIGMA = (15.865525393145708, 84.1344746068543)  # percentiles
-
-
-def draw_sky(axes: Axes, dust: DustMap, box: footprint.SkyBox, distance: float, *, mask: bool) -> AxesImage:
-    """The extinction out to `distance`, or to the map's edge where that comes first."""
-    extent = (box.east, box.west, box.south, box.north)
-    directions = to_cartesian(*pixel_centres(extent, _SKY_PIXELS), 1)
-    if lack := dust.lacks(integrated=True):
-        raise DustError(lack)
-    reach = dust.sources.reach(directions)
-    cut_short = (reach > 0) & (reach < distance) & footprint.has_sightlines(dust)
-    ends = directions * np.where(cut_short, reach, distance)[..., None]
-    hidden = _unseen_sightlines(dust, ends) if mask else None
-    image = draw_image(axes, extent, dust.sources.values("extinction", ends), "extinction", hidden=hidden)
-    if hidden is not None:
-        cut_short &= ~hidden
-    axes.set_title(f"out to {distance:g} pc" + (", or the map's edge" if cut_short.any() else ""))
-    axes.set(xlabel="l (deg)", ylabel="b (deg)")
-    aspect = (box.north - box.south) / (box.east - box.west)
-    axes.set_aspect(shown_aspect(aspect) / aspect)
-    if box.east - box.west == 360:
-        axes.set(xticks=np.arange(np.ceil(box.west / 60) * 60, box.east + 1, 60))
-    else:
-        axes.locator_params(axis="x", nbins=5)
-    axes.xaxis.set_major_formatter(lambda l, _: f"{round(l, 6) % 360:g}")
-    return image
-
-
-def _unseen_sightlines(dust: DustMap, ends: Array) -> Array:
-    """Those outside a sky grid's footprint, which is the catalogue's; or else those mostly uninformed."""
-    sky = dust.sources.sky
-    if dust.caveats.barely_informed:
-        return dust.sources.contains(ends)
-    if sky is not None:
-        return dust.sources.contains(ends) & (sky.reach(ends / distance_of(ends)[..., None]) == 0)
-    way = np.linspace(0.05, 0.95, 10)[:, None, None, None] * ends
-    # A positive map can tell which part of the way the extinction comes from.
-    weights = dust.sources.values("mean", way) if dust.distribution.positive else np.ones(way.shape[:-1])
-    return np.nansum(weights * footprint.grey_at(dust, way), axis=0) > np.nansum(weights, axis=0) / 2
 
 
 def best_direction(dust: DustMap) -> Array:
@@ -97,7 +54,8 @@ def draw_profile(
         distance = min(next(filter(None, reaches), 0), 1.3 * distance_of(footprint.bulk(dust)).max())
     distances = distance * np.linspace(1e-9, 1, 500)  # at the Sun itself, a sky grid knows no direction
     xyz = distances[:, None] * direction
-    mean = dust.query_xyz(xyz, integrated=integrated)
+    field = "extinction" if integrated else "mean"
+    mean = in_magnitudes(field, dust.query_xyz(xyz, integrated=integrated))
     if np.isnan(mean).all() or not distances[-1]:
         raise DustError(
             f"the sightline to {direction_text(direction)} misses the map. 'dustmpi info' gives its bounds."
@@ -107,14 +65,15 @@ def draw_profile(
         axes.set_yscale("log")
     else:
         axes.axhline(0, color="0.6", linewidth=0.5)
-    axes.plot(distances, mean, color=LINE, zorder=3)
+    axes.plot(distances, mean, color=LINE, zorder=3, label="mean")
     if lack := dust.lacks("percentile", integrated):
         log.info("the sightline's %s has no error band: %s", "extinction" if integrated else "density", lack)
     else:
-        low, high = dust.query_xyz(xyz, "percentile", integrated, pct=_ONE_SIGMA).T
+        low, high = in_magnitudes(field, dust.query_xyz(xyz, "percentile", integrated, pct=_ONE_SIGMA)).T
         axes.fill_between(distances, low, high, color=LINE, alpha=0.25, lw=0, label="map ± 1σ")
         if is_log:  # the band is centred on this, well below the mean
-            axes.plot(distances, dust.query_xyz(xyz, "median"), "--", color=LINE, lw=0.7, label="median")
+            median = in_magnitudes(field, dust.query_xyz(xyz, "median"))
+            axes.plot(distances, median, "--", color=LINE, lw=0.7, label="median")
     if mask:
         hidden = footprint.grey_at(dust, xyz).tolist()
         whole_height = axes.get_xaxis_transform()
@@ -122,9 +81,8 @@ def draw_profile(
     if integrated and "stars" in dust:
         _draw_nearby_stars(axes, dust, direction, distances[-1])
     axes.set(xlim=(0, distances[-1]), xlabel="distance (pc)", title=f"toward {direction_text(direction)}")
-    axes.set_ylabel(LABELS["extinction" if integrated else "mean"].replace(" (", "\n("))
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="best", frameon=True, edgecolor="none", framealpha=0.7)
+    axes.set_ylabel(MAG_LABELS[field].replace(" (", "\n("))
+    axes.legend(loc="best", frameon=True, edgecolor="none", framealpha=0.7)
 
 
 def _draw_nearby_stars(axes: Axes, dust: DustMap, direction: Array, depth: float) -> None:

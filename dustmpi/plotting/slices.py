@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint
 from dustmpi.maps.dustmap import DustMap
-from dustmpi.plotting.style import POSITIVE, SIGNED, UNINFORMED
+from dustmpi.plotting.style import POSITIVE, SIGNED, SUN, UNINFORMED, in_magnitudes
 from dustmpi.units import Array, to_cartesian, to_galactic
 
 _PIXELS = 400  # along the longer side, as drawn
+SUN_LABEL = "the Sun, or its projection"
 _DECADES = 3  # the most that a logarithmic colour scale spans
 
 
@@ -137,11 +138,16 @@ def draw_slice(
     *,
     norm: Normalize | None = None,
     mask: bool = True,
+    magnitudes: bool = False,
 ) -> AxesImage:
-    """Draw a field of density, such as "std", in a plane (by default the best); grey where uninformed."""
+    """Draw a field of density, such as "std", in a plane (by default the best); grey where uninformed.
+
+    It is in attenuation per pc, as `LABELS` say; or with `magnitudes` in mag per pc, as `MAG_LABELS` do.
+    """
     plane = plane or best_planes(dust)[0]
     xyz = plane.positions()
     values = density_at(dust, xyz, field)
+    values = in_magnitudes(field, values) if magnitudes else values
     hidden = footprint.grey_at(dust, xyz) & mask
     norm = norm or norm_for(dust, field, values[~hidden])
     return draw_plane(axes, plane, values, field, norm=norm, hidden=hidden if mask else None)
@@ -221,8 +227,8 @@ def norm_for(dust: DustMap, field: str, values: Array) -> Normalize:
 
 def frame_plane(axes: Axes, plane: Plane) -> None:
     """Label and limit the axes, and mark the Sun, or its projection on the plane."""
-    axes.plot(0, 0, "o", markersize=6, markerfacecolor="white", markeredgecolor="black", markeredgewidth=0.7)
-    axes.plot(0, 0, "k.", markersize=1.8)
+    axes.plot(0, 0, "o", markersize=6, markerfacecolor="white", markeredgewidth=0)
+    axes.plot(0, 0, **SUN, label=SUN_LABEL)
     axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:], xlabel=plane.labels[0], ylabel=plane.labels[1])
     axes.set_title(plane.title)
     axes.locator_params(axis="x", nbins=4 if plane.aspect > 1.5 else 5)

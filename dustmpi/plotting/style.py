@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from dustmpi.errors import DustError
 from dustmpi.runtime import files
+from dustmpi.units import MAG_PER_ATTENUATION, Array
 
 PAGE_WIDTH = 7.2  # inches: both columns of a journal page
 LINE = "#9c2a06"
@@ -46,6 +47,16 @@ LABELS = {
     "resolution": "spacing of the nodes (pc)",
 }
 
+# For values that have been through `in_magnitudes`, as those of every figure of a map have.
+MAG_LABELS = {field: label.replace("attenuation", "mag") for field, label in LABELS.items()}
+SUN: dict[str, Any] = {
+    "marker": r"$\odot$",
+    "markersize": 6,
+    "markeredgewidth": 0.2,
+    "color": "black",
+    "linestyle": "",
+}
+
 STYLE: dict[Any, Any] = {
     "axes.formatter.limits": (-2, 5),
     "axes.formatter.use_mathtext": True,
@@ -71,6 +82,11 @@ STYLE: dict[Any, Any] = {
 def figure_style() -> Any:
     """A context manager, or a decorator, under which to build a figure."""
     return matplotlib.rc_context(STYLE)
+
+
+def in_magnitudes(field: str, values: Array) -> Array:
+    """A density in mag per pc, from attenuation per pc. Any other field stays as it is."""
+    return MAG_PER_ATTENUATION * values if field in ("mean", "median", "std") else values
 
 
 def add_colorbar(axes: Axes, image: ScalarMappable, label: str) -> Colorbar:

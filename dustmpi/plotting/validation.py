@@ -26,14 +26,28 @@ def residual_figure(result: Validation) -> Figure:
         (agreement, catalog.extinction, result.predicted),
         (by_distance, catalog.distance, result.residual),
     ):
-        axes.scatter(x[some], y[some], s=3, c="0.2", alpha=np.clip(1000 / len(x[some]), 0.1, 0.8), **dots)
-        axes.scatter(x[result.outlier], y[result.outlier], s=6, c=LINE, label=marked, **dots)
+        axes.scatter(
+            x[some],
+            y[some],
+            s=3,
+            c="0.2",
+            alpha=np.clip(1000 / len(x[some]), 0.1, 0.8),
+            label="stars",
+            **dots,
+        )
+        axes.scatter(
+            x[result.outlier],
+            y[result.outlier],
+            s=6,
+            c=LINE,
+            label=marked * bool(result.outlier.any()),
+            **dots,
+        )
     agreement.axline((float(np.median(catalog.extinction)),) * 2, slope=1, color="k", linewidth=0.6)
     agreement.set(
         xlabel="measured extinction (mag)", ylabel="predicted when left out (mag)", title=result.method
     )
-    if result.outlier.any():
-        agreement.legend(handletextpad=0, frameon=True, loc="upper left")
+    agreement.legend(handletextpad=0, frameon=True, loc="upper left")
     by_distance.axhline(0, color="k", linewidth=0.6)
     by_distance.set(
         xlabel="distance (pc)", ylabel="measured − predicted (mag)", title=f"rms {result.rms:.3g} mag"
@@ -42,7 +56,8 @@ def residual_figure(result: Validation) -> Figure:
         by_distance.set_xscale("log")
     line = np.linspace(-5, 5, 201)
     histogram.hist(z.clip(-5, 5), line[::5], density=True, color=UNINFORMED)
-    histogram.plot(line, np.exp(-(line**2) / 2) / np.sqrt(2 * np.pi), color=LINE)
+    histogram.plot(line, np.exp(-(line**2) / 2) / np.sqrt(2 * np.pi), color=LINE, label="normal")
+    histogram.legend(loc="upper left", handlelength=1)
     histogram.set(xlabel="z = residual / its std", ylabel="probability density", xlim=(-5, 5))
     histogram.set_title(f"mean {z.mean():+.2f}, spread {z.std():.2f}")
     columns = {"distance (pc)": catalog.distance, **result.against}

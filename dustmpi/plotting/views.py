@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from dustmpi.errors import DustError
@@ -17,8 +19,17 @@ from dustmpi.maps.layout import INFORMED_BELOW
 from dustmpi.options import Options, flag, length_option, option
 from dustmpi.plotting import panels, slices
 from dustmpi.plotting.projections import project
+from dustmpi.plotting.sky import draw_sky
 from dustmpi.plotting.slices import Plane
-from dustmpi.plotting.style import LABELS, LINE, PAGE_WIDTH, UNINFORMED, add_colorbar, figure_style
+from dustmpi.plotting.style import (
+    LINE,
+    MAG_LABELS,
+    PAGE_WIDTH,
+    UNINFORMED,
+    add_colorbar,
+    figure_style,
+    in_magnitudes,
+)
 from dustmpi.units import Array, distance_of, to_cartesian
 
 _PANEL_WIDTH = 2.45  # inches, of each of two side by side
@@ -47,7 +58,7 @@ class PlotOptions(Options):
     toward: tuple[float, float] | None = option(
         None, "the sightline's direction, in degrees", metavar=("L", "B"), unit="deg"
     )
-    distance: float | None = length_option("how far out the sky and the sightline go")
+    distance: float | None = length_option("how far out the sky, the sightline and the 3D page go")
     sky: tuple[float, float, float, float] | None = option(
         None, "the patch of sky to draw, in degrees", metavar=("L0", "L1", "B0", "B1"), unit="deg"
     )
@@ -88,7 +99,7 @@ def plot(dust: DustMap, **options: Any) -> Figure:
         "slices": lambda dust, chosen: _slices(dust, chosen, slices.axis_planes(dust, chosen.through)),
         "resolution": _resolution,
         "projections": _projections,
-        "sky": lambda dust, chosen: [_Band(3.8, lambda part: _sky(part.subplots(), dust, chosen))],
+        "sky": lambda dust, chosen: [_Band(3.8, lambda part: _sky(part, dust, chosen))],
         "sightline": lambda dust, chosen: [_Band(4, lambda part: _sightline(part, dust, chosen))],
         "points": _points,
         "subdomains": _subdomains,
@@ -96,8 +107,8 @@ def plot(dust: DustMap, **options: Any) -> Figure:
     }
     with figure_style():
         bands = views[chosen.view](dust, chosen)
-        if chosen.mask and chosen.view not in ("subdomains", "residuals"):
-            bands.append(_Band(0.25, lambda part: _key(part, dust, chosen.view)))
+        if chosen.view != "residuals":
+            bands.append(_Band(0.25, lambda part: _key(part, dust, chosen)))
         heights = [band.height for band in bands]
         figure = Figure(figsize=(PAGE_WIDTH, sum(heights)))
         parts = figure.subfigures(len(bands), squeeze=False, height_ratios=heights)
@@ -116,7 +127,7 @@ def _overview(dust: DustMap, options: PlotOptions) -> list[_Band]:
     def draw(part: FigureBase) -> None:
         if has_sky or options.sky:
             left, part = part.subfigures(1, 2, squeeze=False)[0]
-            _sky(left.subplots(), dust, options)
+            _sky(left, dust, options)
         _sightline(part, dust, options)
 
     return [*bands, _Band(2.8, draw)]
@@ -153,6 +164,7 @@ def _pictures(
     dust: DustMap, planes: list[Plane], values: dict[str, list[Array]], hidden: list[Array]
 ) -> list[_Band]:
     """A picture of each field in each plane, with one colour scale for each field."""
+    values = {field: [in_magnitudes(field, each) for each in pictures] for field, pictures in values.items()}
 
     def draw(axes: Axes, number: int, field: str) -> Any:
         seen = np.concatenate([picture[~grey] for picture, grey in zip(values[field], hidden, strict=True)])
@@ -177,16 +189,15 @@ def _table(planes: list[Plane], fields: list[str], draw: Callable[[Axes, int, st
             axes = part.add_subplot(places[place])
             if (image := draw(axes, number, field)) is not None:
                 short = slices.shown_aspect(planes[number].aspect) < 0.6
-                add_colorbar(axes, image, LABELS[field].replace(" (", "\n(" if short else " ("))
+                add_colorbar(axes, image, MAG_LABELS[field].replace(" (", "\n(" if short else " ("))
 
     return _Band(sum(heights) + _PANEL_MARGIN * len(rows), draw_all)
 
 
-def _sky(axes: Axes, dust: DustMap, options: PlotOptions) -> None:
+def _sky(part: FigureBase, dust: DustMap, options: PlotOptions) -> None:
     footprint.require_volume(dust)
     box = footprint.SkyBox.between(*options.sky) if options.sky else footprint.SkyBox.around(dust)
-    image = panels.draw_sky(axes, dust, box, options.distance or footprint.depth(dust), mask=options.mask)
-    add_colorbar(axes, image, LABELS["extinction"])
+    draw_sky(part, dust, box, options.distance or footprint.depth(dust), mask=options.mask)
 
 
 def _sightline(part: FigureBase, dust: DustMap, options: PlotOptions) -> None:
@@ -208,7 +219,7 @@ def _points(dust: DustMap, options: PlotOptions) -> list[_Band]:
     held = {name: panels.thinned(dust, f"points/{name}") for name in dust["points"] if "samples" not in name}
     xyz = held["xyz"]
     hidden = footprint.uninformed(dust, held["mean"], held.get("std_ratio")) & options.mask
-    planes = slices.projection_planes(xyz)
+    planes, held = slices.projection_planes(xyz), {name: in_magnitudes(name, held[name]) for name in held}
 
     def scatter(axes: Axes, number: int, field: str) -> Any:
         norm = slices.norm_for(dust, field, held[field][~hidden])
@@ -220,8 +231,10 @@ def _points(dust: DustMap, options: PlotOptions) -> list[_Band]:
             for some, colour in ((hidden, UNINFORMED), (~hidden, LINE)):
                 error = _error_bars(dust, held, field)[:, some] if std in held else None
                 style = {"color": colour, "ecolor": (colour, 0.25), "ms": 2.5, "lw": 0.5, "rasterized": True}
-                axes.errorbar(distance_of(xyz[some]), held[field][some], error, fmt=".", **style)
-            axes.set(xlabel="distance (pc)", ylabel=LABELS[field])
+                label = ("mean" + " ± 1σ" * (std in held)) * (colour == LINE)
+                axes.errorbar(distance_of(xyz[some]), held[field][some], error, fmt=".", label=label, **style)
+            axes.legend()
+            axes.set(xlabel="distance (pc)", ylabel=MAG_LABELS[field])
             if dust.distribution.positive and field == "mean":
                 axes.set_yscale("log")
 
@@ -276,15 +289,25 @@ def _fields(dust: DustMap) -> list[str]:
     return [field for field in ("mean", dust.distribution.spread) if not dust.lacks(field)]
 
 
-def _key(part: FigureBase, dust: DustMap, view: str) -> None:
-    label = "beyond the reach of all data" if dust.lacks("std_ratio") else "not informed by the data"
-    if view == "resolution":
-        label = "beyond the trusted distance"
-    elif dust.sources.interpolates and (limit := footprint.grey_above(dust)) > INFORMED_BELOW:
-        label += f" (std above {limit:g} of the prior's)"
-    handles = [Patch(color=UNINFORMED, label=label)]
-    images = [image for axes in part.figure.axes for image in axes.images]
-    pairs = zip(images[::2], images[1::2], strict=True)  # each picture lies on its grey
-    if any((np.ma.getmaskarray(a.get_array()) & np.ma.getmaskarray(b.get_array())).any() for a, b in pairs):
+def _key(part: FigureBase, dust: DustMap, options: PlotOptions) -> None:
+    """A legend of all that the panels above have marked."""
+    drawn = part.figure.axes
+    handles: list[Any] = [
+        line for axes in drawn for line in axes.lines if line.get_label() == slices.SUN_LABEL
+    ][:1]
+    if options.view == "subdomains":
+        handles.append(Line2D([], [], marker=".", linestyle="", color="0.35", label="stars"))
+    elif options.mask:
+        label = "beyond the reach of all data" if dust.lacks("std_ratio") else "not informed by the data"
+        if options.view == "resolution":
+            label = "beyond the trusted distance"
+        elif dust.sources.interpolates and (limit := footprint.grey_above(dust)) > INFORMED_BELOW:
+            label += f" (std above {limit:g} of the prior's)"
+        handles.append(Patch(color=UNINFORMED, label=label))
+    pictures = [
+        [*axes.images, *(one for one in axes.collections if isinstance(one, QuadMesh))] for axes in drawn
+    ]
+    blanks = ([np.ma.getmaskarray(one.get_array()) for one in layers] for layers in pictures if layers)
+    if any(np.all(layers, axis=0).any() for layers in blanks):  # each picture lies on its grey
         handles.append(Patch(facecolor="white", edgecolor=UNINFORMED, hatch="////", label="outside the map"))
-    part.legend(handles=handles, loc="center", ncols=2)
+    part.legend(handles=handles, loc="center", ncols=max(1, len(handles)))

@@ -9,7 +9,7 @@ from dustmpi.domain.core import BLEND
 from dustmpi.domain.regions import Selection
 from dustmpi.domain.targets import Levels, Target
 from dustmpi.lattice.keys import indices_of
-from dustmpi.maps.levels import Fields
+from dustmpi.maps.node_fields import Fields
 from dustmpi.model import LeftOut, Measurements
 from dustmpi.planning.schedule import Assignment
 from dustmpi.positive import gauss_newton

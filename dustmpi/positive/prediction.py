@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dustmpi.lattice.nested import NestedLattice
-from dustmpi.maps.levels import Fields, NodeFields
+from dustmpi.lattice.nested_rays import Cells
+from dustmpi.maps.node_fields import Fields, NodeFields
 from dustmpi.model import Measurements
 from dustmpi.model.likelihood import SUBGRID_SHARE
 from dustmpi.model.white_noise import white_noise
@@ -67,7 +68,7 @@ class Predictor:
         if team.size > 1:  # each takes a wedge about the Sun, so that their sightlines share few nodes
             order = np.argsort(np.arctan2(xyz[:, 1], xyz[:, 0]), kind="stable")
         prior = self._prior
-        fields = NodeFields(self._lattice, prior.height, prior.variance, prior.is_nested, self._read)
+        fields = NodeFields(Cells(self._lattice), prior.height, prior.variance, prior.is_nested, self._read)
         mine = xyz[order[team.local_slice(len(xyz))]]
         found, places = (
             fields.at_points(mine, names) | fields.along_rays(mine, names),

@@ -8,7 +8,7 @@ from typing import Any
 from dustmpi.domain.regions import Selection
 from dustmpi.domain.targets import Checks, Target
 from dustmpi.linalg.sorting import sort_stars
-from dustmpi.maps.levels import Fields
+from dustmpi.maps.node_fields import Fields
 from dustmpi.model import LeftOut, Measurements
 from dustmpi.planning import Job
 from dustmpi.planning.schedule import Assignment

@@ -10,7 +10,8 @@ from small_lattices import scattered
 
 from dustmpi.lattice.keys import keys_of
 from dustmpi.lattice.nested import NestedLattice
-from dustmpi.lattice.nested_rays import NestedPoints, NestedRays
+from dustmpi.lattice.nested_rays import Cells, NestedPoints, NestedRays
+from dustmpi.lattice.plain_rays import PlainCells
 
 SPACING = 2.0
 # Whole multiples of a spacing put rays along faces and edges, and through nodes.
@@ -34,21 +35,32 @@ def field():
     return lattice, values, lambda xyz: dense(xyz.clip(-axis[-1], axis[-1]))
 
 
-@given(ends)
-def test_points_take_the_values_of_the_filled_grid(field, xyz):
+@pytest.fixture(scope="module", params=["as needed", "all at once", "in NumPy"])
+def cells(request, field):
+    if request.param == "in NumPy":
+        return PlainCells(SPACING, field[0].table)
+    return Cells(field[0], reach=200 if request.param == "all at once" else None)
+
+
+@given(xyz=ends)
+def test_points_take_the_values_of_the_filled_grid(field, cells, xyz):
     lattice, values, plain = field
-    points = NestedPoints(lattice, xyz)
+    points = cells.points(xyz)
+    assert points.spacings.tolist() == NestedPoints(lattice, xyz).spacings.tolist()
     assert points.interpolate(values[points.nodes])[:, 0] == pytest.approx(plain(xyz), rel=1e-5)
 
 
 @settings(max_examples=25)
-@given(ends, st.sampled_from([np.inf, 30, 1.5]))
-def test_rays_and_their_rows_give_its_integrals(field, xyz, height):
+@given(xyz=ends, height=st.sampled_from([np.inf, 30, 1.5]))
+def test_rays_and_their_rows_give_its_integrals(field, cells, xyz, height):
     lattice, values, plain = field
     offsets, chances, smear = np.array([-1.0, 0, 2]), np.array([0.5, 0.3, 0.2]), np.arange(len(xyz)) / 20
     stops = xyz[:, None] * (1 + np.outer(smear, offsets))[..., None]
     along = np.multiply.outer((np.arange(4000) + 0.5) / 4000, stops)
     expected = np.mean(plain(along) * np.exp(-abs(along[..., 2]) / height), 0) * np.linalg.norm(stops, axis=2)
+    each_its_own = cells.rays(xyz, height, np.ones(len(xyz)), np.outer(smear, offsets))
+    found = each_its_own.integrate(values[each_its_own.nodes], lambda sums: sums[..., 0])
+    assert found == pytest.approx(expected, rel=2e-3)
     rays = NestedRays(lattice, xyz, height, smear, offsets)
     found = rays.integrate(values[rays.nodes], lambda sums: sums[..., 0])
     assert found == pytest.approx(expected, rel=2e-3)

@@ -2,25 +2,11 @@ import csv
 from pathlib import Path
 
 import numpy as np
-import pytest
 from astropy.table import Table
 from linear_maps import LOGNORMAL
 from numpy.testing import assert_allclose
 
 from dustmpi.cli.main import main
-
-
-@pytest.fixture
-def query(tmp_path, monkeypatch, capsys):
-    """Run `dustmpi query` on some CSV text, and return what it said."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(dust, text, flags="-o out.csv", status=0):
-        Path("in.csv").write_text(text)
-        assert main(["query", str(dust.path), "in.csv", *flags.split()]) == status
-        return capsys.readouterr().err
-
-    return run
 
 
 def test_columns_are_added_and_every_row_is_kept(query, make_map, truth):
@@ -31,7 +17,8 @@ def test_columns_are_added_and_every_row_is_kept(query, make_map, truth):
     assert table["id"].tolist() == [4295806720038348801, 2, 3, 4]
     expected = truth.fields(np.array([[0, 50, 0], [100, 0, 0], [np.nan] * 3, [np.nan] * 3]))
     columns = ["density", "density_std", "density_std_ratio", "extinction", "extinction_std"]
-    assert table.colnames[4:] == [f"dust_{name}" for name in columns]
+    assert table.colnames[4:] == [f"dust_{name}" for name in [*columns, "extinction_total_std", "flag"]]
+    assert (table["dust_flag"] & 5).tolist() == [0, 4, 1, 1]
     for name, field in zip(
         columns, ["mean", "std", "std_ratio", "extinction", "extinction_std"], strict=True
     ):

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from linear_maps import CONE, CONE_SKY, LOGNORMAL
+from linear_maps import CONE, CONE_SKY, LOGNORMAL, MAG
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from matplotlib.legend import Legend
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 from dustmpi.cli.main import main
@@ -55,9 +57,11 @@ def test_projections_average_the_informed_voxels(make_map, truth):
     dust = make_map(first=(-85, -60, -40))  # informed centres run from x = -85 to 55
     along_z, _, _, _, along_x, _ = (axes.images[-1] for axes in plot(dust, view="projections").axes)
     x, y, values = pixels(along_z)
-    assert_allclose(values, np.where(x < 60, truth.density(np.stack([x, y, 10 + 0 * x], axis=-1)), np.nan))
+    assert_allclose(
+        values / MAG, np.where(x < 60, truth.density(np.stack([x, y, 10 + 0 * x], axis=-1)), np.nan)
+    )
     y, z, values = pixels(along_x)
-    assert_allclose(values, truth.density(np.stack([-15 + 0 * y, y, z], axis=-1)))
+    assert_allclose(values / MAG, truth.density(np.stack([-15 + 0 * y, y, z], axis=-1)))
 
 
 def test_the_sky_has_longitude_rising_to_the_left(make_map, truth):
@@ -67,10 +71,35 @@ def test_the_sky_has_longitude_rising_to_the_left(make_map, truth):
     assert axes.get_xlim() == (400, 300)
 
 
+def test_the_whole_sky_is_in_mollweides_projection_with_longitude_rising_to_the_left(make_map, truth):
+    (axes,) = plot(make_map(), view="sky", distance=35).axes
+    mesh = axes.collections[-1]
+    corners = np.degrees(mesh.get_coordinates())
+    x, b = np.moveaxis((corners[1:, 1:] + corners[:-1, :-1]) / 2, -1, 0)
+    assert axes.name == "mollweide"
+    assert_allclose(mesh.get_array(), truth.extinction(to_cartesian(-x, b, 35)), rtol=1e-6)
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["120°", "60°", "0°", "300°", "240°"]
+
+
+@pytest.mark.parametrize(
+    ("view", "marks"),
+    [
+        ("overview", ["the Sun", "not informed", "mean", "± 1σ", "stars within"]),
+        ("subdomains", ["the Sun", "stars"]),
+    ],
+)
+def test_every_marker_has_a_legend_and_densities_are_in_mag(make_map, view, marks):
+    figure = plot(make_map("mean std std_ratio extinction extinction_std"), view=view)
+    legends = " | ".join(text.get_text() for legend in figure.findobj(Legend) for text in legend.get_texts())
+    assert [mark for mark in marks if mark not in legends] == []
+    words = " ".join(text.get_text() for text in figure.findobj(Text))
+    assert "attenuation" not in words and ("mag / pc" in words) == (view == "overview")
+
+
 def test_a_sightline_has_its_band_and_its_stars(make_map, truth):
     dust = make_map("mean std extinction extinction_std", stars=CONE)
     density, extinction = plot(dust, view="sightline", toward=(40, 20), distance=100).axes
-    for axes, expected in ((density, truth.density), (extinction, truth.extinction)):
+    for axes, expected in ((density, lambda xyz: MAG * truth.density(xyz)), (extinction, truth.extinction)):
         distance, values = axes.lines[1].get_data()
         assert_allclose(values, expected(to_cartesian(40, 20, distance)))
         assert_allclose(axes.collections[0].get_paths()[0].vertices[:, 1].max(), 1.2 * values.max())
@@ -106,7 +135,7 @@ def test_a_positive_map_has_logarithmic_scales_and_a_skewed_band(make_map, truth
     density = plot(dust, view="sightline", toward=(0, 0), distance=50).axes[0]
     band = density.collections[0].get_paths()[0].vertices[:, 1]
     assert density.get_yscale() == "log"
-    assert_allclose([band.min(), band.max()], 0.9 * np.array([1e-3, 1.1e-3]) * np.exp([-0.5, 0.5]))
+    assert_allclose([band.min(), band.max()], MAG * 0.9 * np.array([1e-3, 1.1e-3]) * np.exp([-0.5, 0.5]))
 
 
 @pytest.mark.parametrize(

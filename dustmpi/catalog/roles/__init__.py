@@ -63,8 +63,13 @@ def names_positions(sheet: Sheet) -> bool:
     return len(find_axes(candidates)) == 3 or bool(find_directions(candidates) or DistanceChoice(candidates))
 
 
-def position_sources(sheet: Sheet, column: dict[str, str]) -> tuple[Sources, list[str]]:
-    """The columns of x, y and z, or else of a direction and a distance; and notes on the others."""
+def position_sources(
+    sheet: Sheet, column: dict[str, str], *, errors: bool = False
+) -> tuple[Sources, list[str]]:
+    """The columns of x, y and z, or else of a direction and a distance; and notes on the others.
+
+    With `errors`, those of the distance are among them, if it has any.
+    """
     candidates = Candidates(sheet, column)
     directions = find_directions(candidates)
     distances = DistanceChoice(candidates)
@@ -88,10 +93,29 @@ def position_sources(sheet: Sheet, column: dict[str, str]) -> tuple[Sources, lis
     else:
         sources = choose_direction(directions, candidates, sample).sources
         distance = distances.choose(sample)
-        sources = sources | {distance.role: distance.source}
         if str(distance.source) == "distance" == distance.role:  # points may well lie near the Sun
-            sources["distance"] = replace(distance.source, unit="pc")
+            distance = replace(
+                distance,
+                sources={part: replace(one, unit=one.unit or "pc") for part, one in distance.sources.items()},
+            )
+        sources = (
+            _with_limits_in_order(sources | distance.sources, sample)
+            if errors
+            else sources | {distance.role: distance.source}
+        )
     return sources, _notes(candidates, sources)
+
+
+def direction_sources(sheet: Sheet, column: dict[str, str]) -> tuple[Sources, list[str]]:
+    """Likewise for a table that need give no distances."""
+    candidates = Candidates(sheet, column)
+    directions = find_directions(candidates)
+    if _prefers_axes(candidates, find_axes(candidates), has_direction=bool(directions)) and not directions:
+        return position_sources(sheet, column)
+    if not directions:
+        raise no_direction(candidates)
+    sample = Sample(sheet, column_names(one.sources for one in directions))
+    return choose_direction(directions, candidates, sample).sources, []
 
 
 def report_sources(title: str, sources: Sources, notes: list[str]) -> None:
