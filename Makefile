@@ -16,7 +16,7 @@ test: setup
 	.venv/bin/mypy
 	.venv/bin/pytest --numprocesses 2
 
-# SLURM, two hosts, the container, clean installs and random kills.
+# SLURM, two hosts, the container, clean installs, random kills and the web page in a browser.
 test-cluster: setup
 	$(AS_ROOT) scripts/setup-cluster.sh
 	$(AS_ROOT) .venv/bin/pytest -m cluster --numprocesses 2 --dist loadfile

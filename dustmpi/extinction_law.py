@@ -16,7 +16,7 @@ from dustmpi.errors import DustError
 from dustmpi.units import Array
 
 GAIA = "G", "BP", "RP"
-SOLAR_COLOR = 0.82  # BP − RP (Casagrande & VandenBerg 2018)
+SOLAR_COLOR = 0.82  # BP − RP
 
 _SDSS = {"u": 0.3557, "g": 0.4702, "r": 0.6175, "i": 0.7491, "z": 0.8946}
 # Effective wavelengths in µm.

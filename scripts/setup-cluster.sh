@@ -11,7 +11,7 @@ if [[ ! -e $policy ]]; then
 fi
 had_slurm=$(command -v slurmd || true) had_munge=$(command -v munged || true)
 "$(dirname "$0")/apt.sh" slurm-wlm munge libpmix-dev iproute2 mmdebstrap charliecloud-runtime git \
-    squashfuse squashfs-tools
+    squashfuse squashfs-tools chromium
 
 # Nor may they start at the next boot, unless they were here before.
 if command -v systemctl >/dev/null; then

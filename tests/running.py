@@ -59,14 +59,16 @@ def run(*words, status=0, cwd=None, env=None, timeout=300):
 def follow(page, **names):
     """Run a page's Python blocks and dustmpi commands here, and return the former's variables.
 
-    `names` gives the file to save a block in, by its language.
+    A block with a title is saved under that name; or `names` gives the file, by the block's language.
     """
     from dustmpi.cli.main import main
 
-    blocks, variables = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S), {}
-    for language, name in names.items():
-        Path(name).write_text(dict(blocks)[language])
-    for language, code in blocks:
+    blocks = re.findall(r'```(\w+)(?: title="(.*?)")?\n(.*?)```', (ROOT / page).read_text("utf-8"), re.S)
+    for language, title, code in blocks:
+        if name := title or names.get(language):
+            Path(name).write_text(code)
+    variables = {}
+    for language, _, code in blocks:
         if language == "python":
             exec(code, variables)
         for line in code.splitlines() if language == "sh" else ():

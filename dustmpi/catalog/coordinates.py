@@ -23,6 +23,8 @@ def galactic_xyz(coordinates: Any) -> tuple[Array, bool]:
         xyz = xyz.filled(np.nan * xyz.unit)
     if hasattr(data, "distance"):
         xyz = np.where(np.asarray(data.distance)[..., None] < 0, np.nan, xyz)
+    if has_distances and isinstance(frame, Galactic):
+        return xyz.to_value("pc"), True
     data = CartesianRepresentation(xyz, xyz_axis=-1)
     if not has_distances:
         data = data.represent_as(UnitSphericalRepresentation)

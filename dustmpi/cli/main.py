@@ -82,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             team = ranks.launched()
             log = RankLog(team)
             with team.failing_together():
-                if command in RESUMABLE:  # the long commands
+                if command in (*RESUMABLE, "query"):  # those that load the most
                     trim_overheads()
                 args = build_parser(command).parse_args(argv, started)
                 if args.command in COLLECTIVE:

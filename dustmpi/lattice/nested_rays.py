@@ -34,7 +34,7 @@ class Cells:
         self._whole = None if reach is None else _grown(lattice, reach, 8, octree.grow_everywhere)
 
     def points(self, xyz: Array) -> "NestedPoints":
-        return NestedPoints(self._lattice, xyz)
+        return NestedPoints(self._lattice, xyz, self._whole)
 
     def rays(
         self, ends: Array, height: float, smear: Array | None = None, offsets: Array | None = None
@@ -42,9 +42,13 @@ class Cells:
         return NestedRays(self._lattice, ends, height, smear, offsets, self._whole)
 
 
+def _levels_of(lattice: NestedLattice) -> octree.Levels:
+    return octree.Levels(*lattice.hash_tables, lattice.firsts, np.zeros(len(lattice), np.int32))
+
+
 def _grown(lattice: NestedLattice, reach: float, count: int, grow: Callable[..., int]) -> octree.Tree:
     """`grow(tree, levels, first)` is a kernel for `count` items, which `reach` so far along an axis."""
-    levels = octree.Levels(*lattice.hash_tables, lattice.firsts, np.zeros(len(lattice), np.int32))
+    levels = _levels_of(lattice)
     depth = max(len(lattice.levels), int(reach / lattice.spacing + 1).bit_length())
     none: Array = np.empty(0, np.int32)
     tree = octree.Tree(none.reshape(0, 8), none, none.astype(np.int64), np.array([1, 0]), depth)
@@ -76,7 +80,8 @@ class _OnTree:
 
 
 class NestedPoints(_OnTree):
-    def __init__(self, lattice: NestedLattice, xyz: Array) -> None:
+    def __init__(self, lattice: NestedLattice, xyz: Array, tree: octree.Tree | None = None) -> None:
+        """A given `tree` has all the cells that hold them."""
         points = np.ascontiguousarray(xyz / lattice.spacing, np.float64)
         found = (
             np.empty((len(xyz), 8), np.int32),
@@ -87,7 +92,16 @@ class NestedPoints(_OnTree):
         def grow(tree: Any, levels: Any, first: int) -> int:
             return octree.grow_at(tree, levels, points, first, found)
 
-        super().__init__(_grown(lattice, np.abs(xyz).max(initial=0), len(xyz), grow))
+        if tree is None:
+            tree = _grown(lattice, np.abs(xyz).max(initial=0), len(xyz), grow)
+        else:  # it does not grow, so threads can share it
+            levels = _levels_of(lattice)
+            in_threads(
+                lambda start, stop: octree.grow_at(tree, levels, points[:stop], start, found),
+                len(xyz),
+                _RAYS_AT_ONCE,
+            )
+        super().__init__(tree)
         slots, weights, level = found
         self.spacings = lattice.spacing * 2.0**level  # of the cell that holds each
         self._matrix = compact_csr(

@@ -33,7 +33,7 @@ KINDS = {
     "galactic": ("distance", "shells", "pixel", "sky"),
     "healpix": ("distance", "shells", "nside"),
     "dustmaps": ("distance", "shells", "nside", "samples", "unit", "map_band"),
-    "paraview": ("voxel",),
+    "paraview": ("voxel", "distance"),
 }
 _FITS_BLOCK = 2880  # bytes
 _PROVENANCE = {
@@ -58,7 +58,9 @@ class ExportOptions(Options):
     voxel: float | None = length_option(
         "resample on voxels of this side (default: the map's own; with a sky grid, to suit it)"
     )
-    distance: float | None = length_option("the far edge of the last shell (default: the farthest stars)")
+    distance: float | None = length_option(
+        "the last shell's far edge, or the reach of ParaView's cube (default: by the stars)"
+    )
     shells: int | None = option(
         None, "how many steps in distance (default: to suit the map)", metavar="COUNT", above=0
     )
@@ -113,7 +115,7 @@ def export(dust: DustMap, path: str | os.PathLike[str], *, overwrite: bool = Fal
     dust.log_warnings()
     with files.atomic(path, overwrite=overwrite) as temporary:
         if chosen.kind == "paraview":
-            write_vtk_image(dust, temporary, chosen.voxel)
+            write_vtk_image(dust, temporary, chosen.voxel, chosen.distance or math.inf)
             return
         images, tables = _extensions(dust, chosen)
         # Astropy writes only arrays that are whole in memory, or else files that are not compressed.

@@ -65,7 +65,12 @@ class FieldSources:
         return any(source.gives(field) for source in self)
 
     def contains(self, xyz: Array) -> Array:
-        return np.any([source.contains(xyz) for source in self], axis=0)
+        first, *others = self
+        inside = np.array(first.contains(xyz))
+        for source in others:
+            if not inside.all():
+                inside[~inside] = source.contains(xyz[~inside])
+        return inside
 
     def reach(self, directions: Array, field: str = "mean") -> Array:
         """How far along each unit vector the sources of a field go."""

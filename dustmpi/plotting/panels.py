@@ -60,17 +60,18 @@ def draw_profile(
         raise DustError(
             f"the sightline to {direction_text(direction)} misses the map. 'dustmpi info' gives its bounds."
         )
+    names_lines = not integrated  # an extinction's panel lies below a density's
     is_log = dust.distribution.positive and not integrated
     if is_log:
         axes.set_yscale("log")
     else:
         axes.axhline(0, color="0.6", linewidth=0.5)
-    axes.plot(distances, mean, color=LINE, zorder=3, label="mean")
+    axes.plot(distances, mean, color=LINE, zorder=3, label="mean" * names_lines)
     if lack := dust.lacks("percentile", integrated):
         log.info("the sightline's %s has no error band: %s", "extinction" if integrated else "density", lack)
     else:
         low, high = in_magnitudes(field, dust.query_xyz(xyz, "percentile", integrated, pct=_ONE_SIGMA)).T
-        axes.fill_between(distances, low, high, color=LINE, alpha=0.25, lw=0, label="map ± 1σ")
+        axes.fill_between(distances, low, high, color=LINE, alpha=0.25, lw=0, label="map ± 1σ" * names_lines)
         if is_log:  # the band is centred on this, well below the mean
             median = in_magnitudes(field, dust.query_xyz(xyz, "median"))
             axes.plot(distances, median, "--", color=LINE, lw=0.7, label="median")
@@ -82,7 +83,8 @@ def draw_profile(
         _draw_nearby_stars(axes, dust, direction, distances[-1])
     axes.set(xlim=(0, distances[-1]), xlabel="distance (pc)", title=f"toward {direction_text(direction)}")
     axes.set_ylabel(MAG_LABELS[field].replace(" (", "\n("))
-    axes.legend(loc="best", frameon=True, edgecolor="none", framealpha=0.7)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="best", frameon=True, edgecolor="none", framealpha=0.7)
 
 
 def _draw_nearby_stars(axes: Axes, dust: DustMap, direction: Array, depth: float) -> None:

@@ -2,10 +2,12 @@
 
 import re
 from dataclasses import fields
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import two_clouds
 from astropy.table import Table
 from running import ROOT, follow, write_stars
 
@@ -14,7 +16,7 @@ from dustmpi.catalog import CatalogOptions, write_table
 from dustmpi.cli.main import main
 from dustmpi.options import flag
 from dustmpi.request import OPTIONS
-from dustmpi.units import to_cartesian
+from dustmpi.units import to_cartesian, to_galactic
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -56,6 +58,26 @@ def test_the_tutorial():
     assert np.all(np.abs(stars["V0"] - [9.1, 13.4 - 1.5]) < 3 * stars["dust_extinction_std"] + 0.03)
     assert np.all(stars["dust_extinction_std"] < 0.1)
     assert DustMap.open("map.h5").query_xyz(to_cartesian(353, 17, 130)) > 0.02
+
+
+def test_the_hipparcos_tutorial_and_the_uses_of_its_map():
+    catalog = two_clouds.sky().catalog
+    l, b, distance = to_galactic(catalog.xyz)
+    columns = {"l": l, "b": b, "parallax": 1000 / distance, "parallax_error": 10 / distance}
+    Table(columns | {"ebv": catalog.extinction / 3.1, "ebv_error": catalog.extinction_error / 3.1}).write(
+        "hipparcos_ebv.fits"
+    )
+
+    stars = follow("docs/hipparcos.md")["stars"]
+    assert list(Table.read("distances.csv")["distance"]) == pytest.approx(two_clouds.DISTANCES, abs=5)
+    assert list(stars["dust_extinction"][[0, 2]]) == pytest.approx([0.02, 0.84], abs=0.1)
+    assert stars["dust_extinction_total_std"][1] > 2 * stars["dust_extinction_std"][1]
+    assert (stars["dust_flag"] > 0).tolist() == [False, False, False, True]
+
+    for name in "clouds.csv", "small.h5":
+        Path(name).unlink()
+    found = follow("docs/science.md")
+    assert 120 < found["behind"] < 135 and found["log_prior"](200, 1.5) > found["log_prior"](100, 1.5)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

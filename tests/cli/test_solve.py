@@ -3,6 +3,7 @@
 import io
 import logging
 import re
+import sys
 import time
 from pathlib import Path
 
@@ -31,6 +32,23 @@ def test_help_has_an_example(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert re.search(rf"^  .*dustmpi {command}\b", capsys.readouterr().out, re.M)
+
+
+def test_help_explains_the_common_flags_first_and_names_the_others(capsys):
+    texts = []
+    for flag in "--help", "--help-all":
+        with pytest.raises(SystemExit, match="0"):
+            main(["solve", flag])
+        texts.append(capsys.readouterr().out)
+    short, whole = texts
+    assert short.index("  --positive  ") < short.index("--deflate") and len(short) < len(whole) / 2
+    assert set(re.findall(r"^  (--[\w-]+)", whole, re.M)) <= set(short.replace(",", " ").split())
+    assert re.search(r"^  --deflate \w+ +\w", whole, re.M)
+
+
+def test_dir_lists_the_public_names():
+    names = dir(sys.modules["dustmpi"])
+    assert {"Catalog", "DustMap", "Prior", "solve"} <= set(names) and "import_module" not in names
 
 
 def test_flags_win_over_the_configuration():

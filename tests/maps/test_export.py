@@ -1,4 +1,6 @@
 import gzip
+from base64 import b64decode
+from xml.etree import ElementTree
 
 import astropy.units as u
 import healpy
@@ -124,3 +126,18 @@ def test_refusals_leave_no_file(make_map, tmp_path, monkeypatch, capsys, setting
     monkeypatch.chdir(tmp_path)
     assert main(["export", str(make_map(**settings).path), "-o", "cube.fits", *flags.split()]) == 2
     assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_paraview_gets_the_density_in_mag_with_x_running_fastest(make_map, truth, tmp_path):
+    path = tmp_path / "cube.vti"
+    assert main(["export", str(make_map().path), "-o", str(path), "--voxel", "8", "--distance", "33"]) == 0
+    image = ElementTree.parse(path).find("ImageData")
+    origin, spacing, extent = (
+        np.array(image.get(name).split(), float) for name in ("Origin", "Spacing", "WholeExtent")
+    )
+    data = b64decode(image.find(".//DataArray[@Name='density_mag_per_pc']").text)
+    xyz = origin + spacing * np.array(list(np.ndindex(*(extent[::-2].astype(int) + 1))))[:, ::-1]
+    assert int.from_bytes(data[:8], "little") == 4 * len(xyz) == 4 * 9**3
+    np.testing.assert_allclose(
+        np.frombuffer(data[8:], "<f4"), 2.5 / np.log(10) * truth.density(xyz), rtol=1e-6
+    )

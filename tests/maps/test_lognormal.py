@@ -10,6 +10,7 @@ from linear_maps import CONE, CONE_PIXELS, LOGNORMAL, MAG
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from dustmpi import DustError
 from dustmpi.maps.export import export
 from dustmpi.maps.summary import summary
 from dustmpi.units import to_cartesian, to_galactic
@@ -129,3 +130,22 @@ def test_the_dustmaps_package_opens_the_export(make_map, truth, tmp_path, reader
     assert_allclose(
         reader(sampled, integrated=True)(coords, mode="std"), ahead["extinction_samples"].std(0), 0.01
     )
+
+
+def test_the_dustmaps_export_is_in_e_or_says_that_it_is_not(make_map, tmp_path, reader, caplog):
+    dust, path = make_map(**LOGNORMAL, band="E(B-V)"), str(tmp_path / "dust.fits")
+    here = SkyCoord(10 * u.deg, 20 * u.deg, 30 * u.pc, frame="galactic")
+    for unit, factor in (None, 1), ("mag", 1), ("E", 3.1 / 2.8):
+        caplog.clear()
+        export(dust, path, kind="dustmaps", nside=8, unit=unit, overwrite=True)
+        assert reader(path)(here) == pytest.approx(factor * MAG * dust(here), rel=1e-3)
+        assert ("do not multiply them by 2.8" in caplog.text) == (unit is None)
+    with pytest.raises(DustError, match="--map-band"):
+        export(make_map(**LOGNORMAL), path, kind="dustmaps", unit="E", overwrite=True)
+
+
+def test_the_dustmaps_export_is_as_fine_as_the_levels(cloudy, tmp_path, reader):
+    dust, path = cloudy[0], str(tmp_path / "dust.fits")
+    export(dust, path, kind="dustmaps", unit="mag", samples=False)
+    coords = SkyCoord(353 * u.deg, 17 * u.deg, np.linspace(100, 300, 50) * u.pc, frame="galactic")
+    assert_allclose(reader(path, integrated=True)(coords), dust(coords, integrated=True), atol=0.15)

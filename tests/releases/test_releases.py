@@ -25,8 +25,6 @@ POSITIVE_BOUND = 0.05 + 0.01
 # Between a positive map's coarse voxels, 0.2.0 made the extinction rise by a running maximum. An isotonic fit
 # has replaced it, which moves these answers.
 ISOTONIC = re.compile(r"coarse: (query (?!std)\w+ True|profiles|grid error)")
-# In a positive map, 0.2.0 gave the median for the most probable value.
-BEST = re.compile(r"(\w+: )?query best")
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -177,10 +175,10 @@ def assert_same_answers(found, release, chosen, atol=1e-14):
 
 def test_stored_files_open_whole_and_give_the_same_answers(release):
     found = answers.exact_answers(release)
-    assert_same_answers(found, release, lambda name: not ISOTONIC.match(name) and not BEST.match(name))
-    assert_same_answers(
-        found, release, lambda name: ISOTONIC.match(name) and not BEST.match(name), atol=0.005
-    )  # mag, a tenth of their typical σ
+    # In a positive map, 0.2.0 gave the median for the most probable value.
+    found |= {name: found[name.replace("best", "median")] for name in found if "query best" in name}
+    assert_same_answers(found, release, lambda name: not ISOTONIC.match(name))
+    assert_same_answers(found, release, ISOTONIC.match, atol=0.005)  # mag, a tenth of their typical σ
 
 
 @pytest.mark.xfail(
