@@ -64,7 +64,8 @@ class BandOptions(Options):
 
     def read_colors(self, sheet: Sheet) -> Array | None:
         """A table's observed BP − RP, NaN where it is missing. None if there is none, or no need of it."""
-        name = self.color_column or next((name for name in sheet.names if key(name) == "bprp"), None)
+        alike = [name for name in sheet.names if key(name) == key(self.color_column or "bp_rp")]
+        name = alike[0] if len(alike) == 1 else self.color_column
         if name is None or not (self.has_gaia_bands or self.color_column):
             return None
         colors = column_of_numbers(sheet, name, "--color-column")
@@ -98,7 +99,7 @@ def to_a_v(dust: DustMap, stated: str | None = None) -> float:
             "%s records the band %s, but is taken to be in %s, as you said.", dust.path, recorded, stated
         )
     if band != "V":
-        log.info("The map is in %s, and A_V is taken to be %.4g times that.", band, 1 / ratio)
+        log.info("The map is in %s, which is taken to be %s.", band, f"{ratio:.4g} A_V".removeprefix("1 "))
     return 1 / ratio
 
 

@@ -10,7 +10,7 @@ from dustmpi.units import Array, distance_of
 PROMINENCE = 2.0  # A peak stands alone if the density falls by this factor on every way to a higher one.
 
 _VOXELS = 2**23
-_RUNGS = 2  # thresholds for each factor of PROMINENCE
+_RUNGS = 4  # thresholds for each factor of PROMINENCE
 _LOWEST = 1e-3  # peak, as a share of the highest
 _CLOSER_LOOK = np.array(list(np.ndindex(5, 5, 5))) / 3 - 2 / 3  # in voxels, round a peak
 
