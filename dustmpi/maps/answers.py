@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dustmpi.catalog.points import DistanceErrors
 from dustmpi.errors import DustError
 from dustmpi.maps.distributions import standard_scores
-from dustmpi.maps.footprint import grey_above, uninformed
+from dustmpi.maps.footprint import grey_from
 from dustmpi.maps.node_fields import Fields
 from dustmpi.maps.sources import FieldSource
 from dustmpi.units import Array, distance_of
@@ -127,11 +127,8 @@ class Answers:
     @cached_property
     def flags_of_position(self) -> Array:
         """Those that need no walk along the sightline."""
-        dust, found = self._dust, {Flag.OUTSIDE: ~self._inside}
-        if dust.lacks("std_ratio"):
-            found[Flag.PRIOR_DOMINATES] = uninformed(dust, self._quietly("mean"), None)
-        else:
-            found[Flag.PRIOR_DOMINATES] = self._quietly("std_ratio") >= grey_above(dust)
+        dust = self._dust
+        found = {Flag.OUTSIDE: ~self._inside, Flag.PRIOR_DOMINATES: grey_from(dust, self._quietly)}
         if dust.trust is not None:
             trusted = (
                 self._quietly("trusted_distance") if self._sources.levels else np.full(len(self.xyz), np.nan)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dustmpi.errors import DustError
-from dustmpi.maps import footprint
+from dustmpi.maps import footprint, resampling
 from dustmpi.maps.accuracy import Accuracy, GridError, estimate_grid_error
 from dustmpi.maps.answers import Answers, warn_of_doubts
 from dustmpi.maps.caveats import Caveats, input_warnings
@@ -127,7 +127,7 @@ class DustMap:
         """A Quantity: the centres of shells as fine as the map, out to its farthest stars."""
         from astropy.units import pc
 
-        edges = footprint.shell_edges(self, footprint.farthest(self))
+        edges = resampling.shell_edges(self, footprint.farthest(self))
         return (edges[1:] + edges[:-1]) / 2 * pc
 
     @cached_property

@@ -14,7 +14,7 @@ import numpy as np
 from astropy.io import fits
 
 from dustmpi.errors import DustError
-from dustmpi.maps import footprint, healpix
+from dustmpi.maps import footprint, healpix, resampling
 from dustmpi.maps.band_columns import to_a_v
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.maps.fits_cubes import Image
@@ -77,7 +77,7 @@ class DustmapsLayout:
         edges = (
             np.linspace(0, far, shells + 1)
             if shells
-            else footprint.shell_edges(dust, far, _SHELLS_A_STEP, _USUAL_SHELLS)
+            else resampling.shell_edges(dust, far, _SHELLS_A_STEP, _USUAL_SHELLS)
         )
         shells = len(edges) - 1
         if nside is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -20,10 +21,7 @@ _NARROW = 0.9  # the length of the mean unit vector of a cone about 37° in radi
 _FRAME_MARGIN = 0.08  # of a side
 _WELL_INFORMED = 0.87  # a median std_ratio at the stars below which INFORMED_BELOW hides few of them
 _NOT_INFORMED = 0.995  # and one above which its fall from 1 may be mere rounding or sampling noise
-_FINEST_SHARE = 3  # per cent of the stars, whose cells count as the finest
-_DIRECTIONS = 500  # in which to look for those at each distance
-_MOST_STEPS = 4096
-_VOXELS_AT_ONCE = 2**19
+FINEST_SHARE = 3  # per cent of the stars, whose cells count as the finest
 _GREY_SHARE = 0.15  # of the stars' typical fall in std_ratio
 
 
@@ -70,7 +68,7 @@ def finest_angle(dust: DustMap, distance: float) -> float:
     require_volume(dust)
     if dust.sources.levels:
         spacing, at = _fine_cells(dust)
-        return float(np.percentile(spacing / at, _FINEST_SHARE))
+        return float(np.percentile(spacing / at, FINEST_SHARE))
     sky, grid = dust.sources.sky, dust.sources.grid
     return min(sky.pixel_angle if sky else math.inf, grid.voxel / distance if grid else math.inf)
 
@@ -79,34 +77,13 @@ def finest_step(dust: DustMap) -> float:
     """The smallest step in distance, in pc, that the map resolves among most of its stars."""
     require_volume(dust)
     if dust.sources.levels:
-        return float(np.percentile(_fine_cells(dust)[0], _FINEST_SHARE, method="lower"))
+        return float(np.percentile(_fine_cells(dust)[0], FINEST_SHARE, method="lower"))
     sky, grid = dust.sources.sky, dust.sources.grid
     step = grid.voxel if grid else math.inf
     if sky is not None:
         widths = Bracket.around(distance_of(dust.probes), sky.distances).width
         step = min(step, float(np.percentile(widths, 25)))
     return step
-
-
-def shell_edges(dust: DustMap, far: float, steps: int = 1, most: int = _MOST_STEPS) -> Array:
-    """Distances from 0 to `far` pc, with so many `steps` across the map's finer cells at each distance."""
-    coarse = far * np.linspace(0, 1, 65) ** 2
-    sizes = np.full(len(coarse) - 1, finest_step(dust))
-    if dust.sources.levels:
-        directions = dust.probes / distance_of(dust.probes).clip(1e-30)[:, None]
-        spacings = dust.sources.values("resolution", coarse[1:, None, None] * directions[:_DIRECTIONS])
-        finest = np.percentile(np.nan_to_num(spacings, nan=far), _FINEST_SHARE, axis=1, method="lower")
-        sizes = np.minimum.accumulate(finest[::-1])[::-1]
-    elif (sky := dust.sources.sky) is not None:
-        sizes = np.maximum(sizes, Bracket.around(coarse[1:], sky.distances).width)
-    return graded(coarse, sizes / steps, most=most)
-
-
-def graded(edges: Array, sizes: Array, fewest: int = 1, most: int = _MOST_STEPS) -> Array:
-    """Distances from the first of the `edges` to the last, in steps of about `sizes` between each two."""
-    steps = np.append(0, np.cumsum(np.diff(edges) / sizes))
-    count = int(np.clip(np.ceil(steps[-1] - 1e-9), fewest, most))
-    return np.interp(np.linspace(0, steps[-1], count + 1), steps, edges)
 
 
 def _fine_cells(dust: DustMap) -> tuple[Array, Array]:
@@ -137,33 +114,6 @@ def frame(dust: DustMap) -> tuple[Array, Array]:
     grid = dust.grid
     margin = np.maximum(margin, 2 * grid.voxel)
     return np.maximum(lower - margin, grid.lower), np.minimum(upper + margin, grid.upper)
-
-
-def voxel_axes(
-    dust: DustMap, most: int, far: float = math.inf, voxel: float | None = None
-) -> tuple[float, list[Array]]:
-    """The side and the centres of voxels that fill the frame within `far` pc: by default, about `most`."""
-    lower, upper = np.clip(frame(dust), -far, far)
-    if (lower >= upper).any():
-        raise DustError(f"the stars of {dust.path} lie beyond {far:g} pc. Give a greater distance.")
-    voxel = voxel or float(f"{max(finest_step(dust) / 2, np.cbrt(np.prod(upper - lower) / most)):.2g}")
-    indices = map(np.arange, np.rint(lower / voxel), np.rint(upper / voxel) + 1)  # one is centred on the Sun
-    axes = [voxel * index for index in indices]
-    if is_flat(dust):
-        axes = [
-            own[None] if count == 1 else axis
-            for axis, own, count in zip(axes, dust.grid.first, dust.grid.shape, strict=True)
-        ]
-    return voxel, axes
-
-
-def on_voxels(dust: DustMap, field: str, axes: list[Array]) -> Array:
-    """A field of the density, as float32 and indexed [x, y, z]."""
-    values = np.empty(tuple(map(len, axes)), np.float32)
-    for rows in np.array_split(np.arange(len(values)), 1 + values.size // _VOXELS_AT_ONCE):
-        xyz = np.stack(np.meshgrid(axes[0][rows], *axes[1:], indexing="ij"), axis=-1)
-        values[rows] = dust.sources.values(field, xyz)
-    return values
 
 
 def depth(dust: DustMap) -> float:
@@ -217,6 +167,11 @@ def grey_above(dust: DustMap) -> float:
 
 def grey_at(dust: DustMap, xyz: Array) -> Array:
     """Which of (..., 3) positions a figure greys out."""
+    return grey_from(dust, lambda field: dust.sources.values(field, xyz))
+
+
+def grey_from(dust: DustMap, values_of: Callable[[str], Array]) -> Array:
+    """Likewise, given a way to a field's values at those positions."""
     if dust.lacks("std_ratio"):
-        return uninformed_at(dust, xyz)
-    return dust.sources.values("std_ratio", xyz) >= grey_above(dust)
+        return uninformed(dust, values_of("mean"), None)
+    return values_of("std_ratio") >= grey_above(dust)

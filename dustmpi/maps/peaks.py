@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from dustmpi.maps import footprint
+from dustmpi.maps import footprint, resampling
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.units import Array, distance_of
 
@@ -18,8 +18,8 @@ _CLOSER_LOOK = np.array(list(np.ndindex(5, 5, 5))) / 3 - 2 / 3  # in voxels, rou
 def density_peaks(dust: DustMap, distance_range: tuple[float, float] | None = None) -> Array:
     """Their (M, 3) positions in pc, where the data inform the map. With no range, where it is trusted too."""
     near, far = distance_range or (0, np.inf)
-    voxel, axes = footprint.voxel_axes(dust, _VOXELS, far)
-    density = np.nan_to_num(footprint.on_voxels(dust, "mean", axes))
+    voxel, axes = resampling.voxel_axes(dust, _VOXELS, far)
+    density = np.nan_to_num(resampling.on_voxels(dust, "mean", axes))
     indices = _prominent(density)
     around = np.column_stack([axis[index] for axis, index in zip(axes, indices.T, strict=True)])[:, None]
     around = around + voxel * _CLOSER_LOOK

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from dustmpi.errors import DustError
-from dustmpi.maps import footprint
+from dustmpi.maps import footprint, resampling
 from dustmpi.maps.answers import Answers, holds_edge
 from dustmpi.maps.positions import in_unit
 from dustmpi.units import Array, to_galactic
@@ -65,7 +65,7 @@ def stops_along(dust: "DustMap", direction: Array) -> Array:
         sizes = np.nan_to_num(dust.sources.values("resolution", xyz[first + 1 :]), nan=far)
     else:
         sizes = np.array(footprint.finest_step(dust))
-    return footprint.graded(coarse[first:], sizes / _STOPS_A_CELL, _FEWEST_STOPS)
+    return resampling.graded(coarse[first:], sizes / _STOPS_A_CELL, _FEWEST_STOPS)
 
 
 class Sightline:

@@ -74,7 +74,8 @@ class FieldSources:
 
     def reach(self, directions: Array, field: str = "mean") -> Array:
         """How far along each unit vector the sources of a field go."""
-        return np.max([source.reach(directions) for source in self if source.gives(field)], axis=0)
+        reaches = (source.reach(directions) for source in self if source.gives(field))
+        return np.max([np.zeros(directions.shape[:-1]), *reaches], axis=0)
 
     def values(self, field: str, xyz: Array, sample: int | None = None) -> Array:
         """A field at (..., 3) positions. All the samples add a last axis."""

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
-from dustmpi.maps import footprint
+from dustmpi.maps import footprint, resampling
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.runtime import limits
 from dustmpi.units import MAG_PER_ATTENUATION
@@ -32,7 +32,7 @@ def write_vtk_image(dust: DustMap, path: Path, voxel: float | None, far: float) 
     if voxel:
         lower, upper = np.clip(footprint.frame(dust), -far, far)
         limits.require(np.prod((upper - lower) / voxel + 1), _MOST_VOXELS, "voxels", "Raise --voxel.")
-    voxel, axes = footprint.voxel_axes(dust, _USUAL_VOXELS, far, voxel)
+    voxel, axes = resampling.voxel_axes(dust, _USUAL_VOXELS, far, voxel)
     log.info("resampling the map round most of its stars, on voxels of %g pc", voxel)
     extent = " ".join(f"0 {len(axis) - 1}" for axis in axes)
     root = Element(
@@ -43,7 +43,7 @@ def write_vtk_image(dust: DustMap, path: Path, voxel: float | None, far: float) 
     points = SubElement(SubElement(image, "Piece", Extent=extent), "PointData", Scalars=next(iter(_ARRAYS)))
     for name, (field, factor) in _ARRAYS.items():
         if dust.sources.gives(field):
-            data = (factor * footprint.on_voxels(dust, field, axes)).astype("<f4").tobytes("F")
+            data = (factor * resampling.on_voxels(dust, field, axes)).astype("<f4").tobytes("F")
             array = SubElement(points, "DataArray", type="Float32", Name=name, format="binary")
             array.text = b64encode(len(data).to_bytes(8, "little") + data).decode()
     ElementTree(root).write(path, xml_declaration=True)

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from dustmpi.maps import DustMap, footprint
 from dustmpi.mocks import Truth
 from dustmpi.mocks.scores import with_truth
 from dustmpi.plotting import panels, slices
 from dustmpi.plotting.slices import Plane
-from dustmpi.plotting.style import LINE, MAG_LABELS, PAGE_WIDTH, figure_style, in_magnitudes
+from dustmpi.plotting.style import LINE, MAG_LABELS, PAGE_WIDTH, UNINFORMED, figure_style, in_magnitudes
 from dustmpi.units import Array
 
 _PANEL_WIDTH = 2.6  # inches
@@ -48,7 +49,8 @@ def draw_comparison(dust: DustMap, truth: Truth) -> Figure:
         axes.set_title(title, size="large")
     for axes in table[:, 1:].flat:
         axes.set_ylabel("")
-    table[0, 0].legend(handles=table[0, 0].lines[-1:], loc="lower left", handletextpad=0)
+    marks = [table[0, 0].lines[-1], Patch(color=UNINFORMED, label="not informed by the data")]
+    figure.legend(handles=marks, loc="outside lower center", ncols=2)
     bar: dict[str, Any] = {"location": "bottom", "pad": 0.02, "shrink": 0.8}
     density = above.colorbar(images["mean"], ax=table[:, :2], label=MAG_LABELS["mean"], aspect=50, **bar)
     lowest = np.nanmin(np.concatenate([row[name].ravel() for row in rows for name in names[:2]]))

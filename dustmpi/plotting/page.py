@@ -10,7 +10,7 @@ import plotly.graph_objects as go
 from matplotlib.colors import to_hex
 from plotly.subplots import make_subplots
 
-from dustmpi.maps import footprint
+from dustmpi.maps import footprint, resampling
 from dustmpi.maps.dustmap import DustMap
 from dustmpi.plotting.slices import colours, middle
 from dustmpi.plotting.style import POSITIVE, UNINFORMED
@@ -47,9 +47,9 @@ def write_page(
 ) -> None:
     """The view reaches `distance` pc along each axis: by default, as far as most of the stars."""
     dust.log_warnings()
-    voxel, axes = footprint.voxel_axes(dust, _VOXELS, distance or footprint.depth(dust))
-    density = MAG_PER_ATTENUATION * footprint.on_voxels(dust, "mean", axes)
-    hidden = _grey(dust, axes, density) & mask
+    voxel, axes = resampling.voxel_axes(dust, _VOXELS, distance or footprint.depth(dust))
+    density = MAG_PER_ATTENUATION * resampling.on_voxels(dust, "mean", axes)
+    hidden = footprint.grey_from(dust, lambda field: resampling.on_voxels(dust, field, axes)) & mask
     norm = colours("mean", density[~hidden], log=True)["norm"]
     norm.vmax = np.max(density, where=~hidden & np.isfinite(density), initial=norm.vmax)
     shades = 2 + np.rint(np.nan_to_num(norm(density.ravel().clip(1e-30)).filled(0)) * (_SHADES - 1)).reshape(
@@ -77,12 +77,6 @@ def write_page(
     )
     with files.atomic(path, overwrite=overwrite) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
-
-
-def _grey(dust: DustMap, axes: list[Array], density: Array) -> Array:
-    if dust.lacks("std_ratio"):
-        return footprint.uninformed(dust, density / MAG_PER_ATTENUATION, None)
-    return footprint.on_voxels(dust, "std_ratio", axes) >= footprint.grey_above(dust)
 
 
 def _add_dots(figure: Any, axes: list[Array], density: Array, shades: Array) -> None:
