@@ -110,7 +110,7 @@ def direction_sources(sheet: Sheet, column: dict[str, str]) -> tuple[Sources, li
     """Likewise for a table that need give no distances."""
     candidates = Candidates(sheet, column)
     directions = find_directions(candidates)
-    if _prefers_axes(candidates, find_axes(candidates), has_direction=bool(directions)) and not directions:
+    if _prefers_axes(candidates, find_axes(candidates), has_direction=bool(directions)):
         return position_sources(sheet, column)
     if not directions:
         raise no_direction(candidates)
