@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass
 
 from dustmpi.catalog.numbers import is_number
-from dustmpi.catalog.usual_names import BANDS, XP_REDDENING, key
+from dustmpi.catalog.usual_names import BANDS, V_OVER_XP, XP_REDDENING, key
 from dustmpi.errors import DustError
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,12 @@ _OVER_V = {
     "K": 0.078,
     "Ks": 0.078,
 }
-_OVER_V |= {"E(B-V)": 1 / 3.1, XP_REDDENING: 1 / 2.8, "E(BP-RP)": 1.002 - 0.589, "E(J-K)": 0.243 - 0.078}
+_OVER_V |= {
+    "E(B-V)": 1 / 3.1,
+    XP_REDDENING: 1 / V_OVER_XP,
+    "E(BP-RP)": 1.002 - 0.589,
+    "E(J-K)": 0.243 - 0.078,
+}
 _LAWS_DIFFER = 1.25  # by up to this factor
 
 

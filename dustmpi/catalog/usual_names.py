@@ -28,7 +28,11 @@ BANDS = {name: band for band, names in _BAND_NAMES.items() for name in names.spl
 
 # The extinction for each magnitude of a reddening, where one ratio is usual.
 XP_REDDENING = "E(XP)"  # the E of Zhang, Green & Rix (2023), from Gaia's XP spectra
-RATIOS = {"E(B-V)": "3.1 (A_V from E(B-V))", XP_REDDENING: "2.8 (A_V from the E of Zhang, Green & Rix)"}
+V_OVER_XP = 2.8
+RATIOS = {
+    "E(B-V)": "3.1 (A_V from E(B-V))",
+    XP_REDDENING: f"{V_OVER_XP} (A_V from the E of Zhang, Green & Rix)",
+}
 XP_COLUMNS = {"modparallax", "errmodparallax", "errext", "chi2opt", "teffconfidence"}  # beside it, as `ext`
 
 # Their HDF5 files have it in arrays. These are the UCDs of the elements that play a role.

@@ -42,7 +42,7 @@ def estimate_grid_error(grid: Grid, probes: Array, attrs: Mapping[str, Any]) -> 
         # The model's own extinction sums over its cells, so it is not the integral at any voxel size.
         summed = grid.integrate("mean", np.zeros_like(probes), probes, attrs.get("cell_size"))
         change = np.hypot(change, summed - fine)
-    return GridError(rms=2 * _rms(change), largest=3 * float(change.max()))
+    return GridError(rms=2 * rms(change), largest=3 * float(change.max()))
 
 
 def cause_of_positive_error(attrs: Mapping[str, Any]) -> str:
@@ -79,7 +79,7 @@ class Accuracy:
         if not used.any():
             return None
         error = source.values(field, xyz[used]) - self._file[f"checks/{field}"][:][used]
-        return _rms(error / sigma[used])
+        return rms(error / sigma[used])
 
     def doubt(self, source: FieldSource, field: str) -> str:
         """Why a source cannot answer to within the map's own errors, and the cure. Empty if it can."""
@@ -150,5 +150,5 @@ class Accuracy:
         return on_node
 
 
-def _rms(values: Array) -> float:
+def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2)))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dustmpi.catalog.points import DistanceErrors
 from dustmpi.errors import DustError
-from dustmpi.maps.distributions import standard_scores
+from dustmpi.maps.distributions import LogNormal, standard_scores
 from dustmpi.maps.footprint import grey_from
 from dustmpi.maps.node_fields import Fields
 from dustmpi.maps.sources import FieldSource
@@ -51,7 +51,8 @@ class Answers:
     def __init__(self, dust: "DustMap", xyz: Array, beyond: str = "nan") -> None:
         self._dust, self._sources = dust, dust.sources
         self.xyz = self._ends = xyz  # the latter are where the extinctions are taken
-        self._known: dict[bool, Fields] = defaultdict(dict)  # at each of those two
+        self._found: Fields = {}
+        self._known: dict[bool, Fields] = defaultdict(dict)  # what the levels found on the way, at each
         if holds_edge(beyond):
             self._ends, outside = xyz.copy(), self._has_position & ~self._inside
             self._ends[outside] *= self._share_within(xyz[outside]).clip(max=1)[:, None]
@@ -61,9 +62,6 @@ class Answers:
     ) -> Array:
         """As `DustMap.query` gives it."""
         dust, distribution = self._dust, self._dust.distribution
-        if mode == "best" and not integrated and dust.lacks(mode):  # a positive map with no errors
-            log.warning("%s holds no errors, so its best density is taken to be the median.", dust.path)
-            mode = "median"
         if lacking := dust.lacks(mode, integrated):
             raise DustError(lacking)
         if pct is not None and mode != "percentile":
@@ -74,18 +72,20 @@ class Answers:
         if mode == "random_sample_per_pix":
             count = len(self.xyz)
             return self.field(fields[0])[np.arange(count), random.integers(dust.sample_count, size=count)]
+        if mode == "best" and isinstance(distribution, LogNormal):
+            if not dust.lacks("percentile", integrated):
+                return distribution.peak(*self._middle_and_spread(integrated), integrated=integrated)
+            log.warning("%s holds no errors, so its best density is taken to be the median.", dust.path)
         if len(fields) == 1:
             return self.field(fields[0])
         z = standard_scores(pct if mode == "percentile" else 50)
-        spread, middle = map(self.field, fields[::-1])  # the walk for the former finds both
-        if mode == "best":
-            return distribution.peak(middle, spread, integrated=integrated)
+        middle, spread = self._middle_and_spread(integrated)
         return distribution.quantiles(middle, spread, z, integrated=integrated)
 
     def field(self, field: str, sample: int | None = None) -> Array:
         """One that is named as in the file, with a warning if the map cannot give it well."""
         dust, sources = self._dust, self._sources
-        xyz = self._ends if field.startswith("extinction") else self.xyz
+        xyz = self._where(field)
         shares = sources.assign(field, xyz)
         unanswered = ~np.any(list(shares.values()), axis=0)
         if not sources.interpolates and len(xyz) and unanswered.all():
@@ -96,7 +96,9 @@ class Answers:
         warn_of_doubts(dust, field, shares)
         if sources.grid is not None and sources.grid not in shares and unanswered.any():
             _warn_of_gaps(dust, field, sources.grid.contains(xyz) & unanswered)
-        return sources.evaluate(field, xyz, shares, sample, self._known[xyz is self.xyz])
+        return (
+            self._quietly(field, shares) if sample is None else sources.evaluate(field, xyz, shares, sample)
+        )
 
     def total_std(self, errors: DistanceErrors | None) -> Array:
         """The extinction's error if the distances r have these: σ² + ⟨(A(r′) − A(r))²⟩, over the true r′.
@@ -122,7 +124,8 @@ class Answers:
         """Each position's sum of `Flag`s."""
         if not self._sources.gives("placed"):
             return self.flags_of_position
-        return self.flags_of_position | np.int16(Flag.UNPLACED) * (self._quietly("placed") == 0)
+        is_unplaced = (self._quietly("placed") == 0) & self._inside
+        return self.flags_of_position | np.int16(Flag.UNPLACED) * is_unplaced
 
     @cached_property
     def flags_of_position(self) -> Array:
@@ -130,9 +133,9 @@ class Answers:
         dust = self._dust
         found = {Flag.OUTSIDE: ~self._inside, Flag.PRIOR_DOMINATES: grey_from(dust, self._quietly)}
         if dust.trust is not None:
-            trusted = (
-                self._quietly("trusted_distance") if self._sources.levels else np.full(len(self.xyz), np.nan)
-            )
+            trusted = np.full(len(self.xyz), np.nan)
+            if self._sources.levels:
+                trusted[:] = self._quietly("trusted_distance")
             rest = np.isnan(trusted) & self._has_position
             trusted[rest] = dust.trust.toward(self.xyz[rest])
             found[Flag.BEYOND_TRUSTED] = distance_of(self.xyz) > trusted
@@ -156,9 +159,21 @@ class Answers:
     def _inside(self) -> Array:
         return self._sources.contains(self.xyz)
 
-    def _quietly(self, field: str) -> Array:
-        shares = self._sources.assign(field, self.xyz)
-        return self._sources.evaluate(field, self.xyz, shares, None, self._known[True])
+    def _middle_and_spread(self, integrated: bool) -> tuple[Array, Array]:
+        middle, spread = self._dust.distribution.modes["percentile"][bool(integrated)]
+        spreads = self.field(spread)  # first, as its walk finds both
+        return self.field(middle), spreads
+
+    def _where(self, field: str) -> Array:
+        return self._ends if field.startswith("extinction") or field == "placed" else self.xyz
+
+    def _quietly(self, field: str, shares: dict[FieldSource, Array] | None = None) -> Array:
+        """With no warning. Each field is worked out once, whatever its sources."""
+        if field not in self._found:
+            xyz = self._where(field)
+            shares, known = shares or self._sources.assign(field, xyz), self._known[xyz is self.xyz]
+            self._found[field] = self._sources.evaluate(field, xyz, shares, None, known)
+        return self._found[field]
 
     def _share_within(self, xyz: Array) -> Array:
         """Where the map ends toward each position, as a share of its distance; infinite if unknown."""

@@ -172,9 +172,9 @@ def find_clouds(dust: DustMap, **options: Any) -> Any:
     directions = peaks / distance_of(peaks).clip(1e-30)[:, None]
     rows = np.full((len(peaks), len(COLUMNS)), np.nan)
     for row, direction, distance in zip(rows, directions, distance_of(peaks), strict=True):
-        profile = _Profile.along(dust, direction, chosen)
-        for cloud in profile.clouds() if profile else ():
-            assert profile
+        if not (profile := _Profile.along(dust, direction, chosen)):
+            continue
+        for cloud in profile.clouds():
             near, far = profile.distances[[cloud.near, cloud.far]]
             if near < distance <= far and profile.thickness(cloud) >= chosen.min_extinction:
                 row[:] = profile.measure(dust, direction, cloud)

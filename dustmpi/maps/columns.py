@@ -125,10 +125,7 @@ def new_columns(
     names = [name + "…" * (mode in ("samples", "percentile")) for name, (mode, _) in wanted.items()]
     log.info("Added %s", ", ".join(names + more))
     return Table(
-        [
-            Column(values, name, unit=unit, description=text, copy=False)
-            for name, values, unit, text in columns
-        ],
+        [Column(values, name, unit=unit, description=text) for name, values, unit, text in columns],
         copy=False,
     )
 
@@ -182,7 +179,7 @@ def _wanted(dust: DustMap, options: ColumnOptions) -> dict[str, tuple[str, bool]
             name = options.prefix + ("extinction" if integrated else "density")
             name += {"mean": "", "percentile": "_p"}.get(mode, f"_{mode}")
             name = options.prefix + mode if mode in _OF_POSITION else name
-            if not (lack := dust.lacks("median" if mode == "best" else mode, integrated)):
+            if not (lack := dust.lacks(mode, integrated)):
                 wanted[name] = mode, integrated
             elif integrated and mode in _DENSITY_ONLY:
                 continue

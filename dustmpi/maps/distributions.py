@@ -50,10 +50,6 @@ class Normal:
         """From the fields of the mode "percentile". Several `z` add a last axis."""
         return (middle + np.multiply.outer(z, spread)).T
 
-    def peak(self, middle: Array, spread: Array, *, integrated: bool = False) -> Array:
-        """The most probable value."""
-        return middle
-
     def error_in_sigmas(self, middle: Array, spread: Array, true: Array) -> Array:
         """The −z at which the density is the `true` one."""
         return (middle - true) / spread
@@ -66,8 +62,8 @@ class LogNormal(Normal):
     """ln ρ = ln median + z log_std."""
 
     modes = MODES | {
-        "median": (("median",), ("extinction", "extinction_std")),
-        **dict.fromkeys(("best", "percentile"), (("median", "log_std"), ("extinction", "extinction_std"))),
+        **dict.fromkeys(("median", "best"), (("median",), ("extinction", "extinction_std"))),
+        "percentile": (("median", "log_std"), ("extinction", "extinction_std")),
     }
     middle, spread, positive = "median", "log_std", True
 
@@ -80,6 +76,7 @@ class LogNormal(Normal):
         return (median * np.exp(np.multiply.outer(z, log_std))).T
 
     def peak(self, middle: Array, spread: Array, *, integrated: bool = False) -> Array:
+        """The most probable value."""
         median, log_std = _fenton_wilkinson(middle, spread) if integrated else (middle, spread)
         return median * np.exp(-(log_std**2))
 

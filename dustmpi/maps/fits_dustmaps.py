@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from astropy.io import fits
 
+from dustmpi.catalog.usual_names import V_OVER_XP
 from dustmpi.errors import DustError
 from dustmpi.maps import footprint, healpix, resampling
 from dustmpi.maps.band_columns import to_a_v
@@ -27,7 +28,6 @@ _SHELLS_A_STEP = 4  # for each step in distance that the map resolves
 _USUAL_NSIDE = 256  # at most, by default; the published map's
 _USUAL_SHELLS = 512  # likewise
 _USUAL_VALUES = 2**28  # in all, by default: 1 GB, which the reader holds in memory
-_V_OVER_E = 2.8
 _MOST_PIXELS = 12 * 2048**2
 
 
@@ -41,15 +41,15 @@ class DustmapsUnit(NamedTuple):
     @classmethod
     def choose(cls, dust: DustMap, name: str | None, band: str | None) -> Self:
         if name == "E":
-            log.info("The values are in E: as for the published map, multiply by %g for A_V.", _V_OVER_E)
-            return cls("E", to_a_v(dust, band) / _V_OVER_E, f"E of Zhang et al. 2023: A_V = {_V_OVER_E:g} E")
+            log.info("The values are in E: as for the published map, multiply by %g for A_V.", V_OVER_XP)
+            return cls("E", to_a_v(dust, band) / V_OVER_XP, f"E of Zhang et al. 2023: A_V = {V_OVER_XP:g} E")
         if name is None:
             log.warning(
                 "the values are in mag, in the map's band, and not in the E that Edenhofer2023Query "
                 "documents: do not multiply them by %g. For E, add --unit E. To keep mag, add --unit mag.",
-                _V_OVER_E,
+                V_OVER_XP,
             )
-        return cls("mag", 1.0, f"not Zhang's E: do not multiply by {_V_OVER_E:g}")
+        return cls("mag", 1.0, f"not Zhang's E: do not multiply by {V_OVER_XP:g}")
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,9 @@ import h5py
 import numpy as np
 
 from dustmpi.errors import DustError
+from dustmpi.maps.accuracy import rms
 from dustmpi.maps.dustmap import DustMap
+from dustmpi.maps.grid import Region
 from dustmpi.maps.hdf5 import CHECKSUMS, new_hdf5
 from dustmpi.maps.layout import FIELD_UNITS
 from dustmpi.maps.writer import MapWriter
@@ -20,11 +22,9 @@ from dustmpi.units import Array
 
 log = logging.getLogger(__name__)
 
-Region = tuple[slice, ...]
-
 _STORAGE = CHECKSUMS | {"compression_opts": 4, "shuffle": True}
 _VALUES_AT_ONCE = 2**22
-_VALUES_IN_CHUNK = 2**15  # at least, in the tables of stars
+_STARS_IN_CHUNK = 2**15
 
 # The largest steps in the grids and the points, in σ.
 _MEAN_STEP, _SAMPLE_STEP = 1 / 256, 1 / 32
@@ -70,11 +70,7 @@ def shifts(dust: DustMap, other: DustMap, xyz: Array) -> dict[str, float]:
     sigma = dust.sources.values("extinction_std", xyz)
     xyz, sigma = xyz[sigma > 0], sigma[sigma > 0]
     return {
-        field: float(
-            np.sqrt(
-                np.mean(((other.sources.values(field, xyz) - dust.sources.values(field, xyz)).T / sigma) ** 2)
-            )
-        )
+        field: rms((other.sources.values(field, xyz) - dust.sources.values(field, xyz)).T / sigma)
         for field in ("extinction", "extinction_std", "extinction_samples")
         if dust.sources.gives(field) and len(xyz)
     }
@@ -120,7 +116,7 @@ def _copy(dataset: h5py.Dataset, file: h5py.File, steps: Callable[[Array, Region
         return
     chunks = dataset.chunks or tuple(min(length, 16) for length in dataset.shape)
     if dataset.name.startswith("/stars"):
-        chunks = (min(len(dataset), _VALUES_IN_CHUNK), *dataset.shape[1:])
+        chunks = (min(len(dataset), _STARS_IN_CHUNK), *dataset.shape[1:])
     dtype = np.float32 if steps and dataset.dtype.itemsize > 4 else dataset.dtype
     copy = file.create_dataset(dataset.name, dataset.shape, dtype, chunks=chunks, **_STORAGE)
     copy.attrs.update(dataset.attrs)
@@ -132,9 +128,10 @@ def _copy(dataset: h5py.Dataset, file: h5py.File, steps: Callable[[Array, Region
             slice(start, start + thickness) if n == axis else slice(None) for n in range(dataset.ndim)
         )
         values = dataset[region]
-        copy[region] = (
-            _rounded(values.astype(float), steps(values.astype(float), region)) if steps else values
-        )
+        if steps:
+            values = values.astype(float)
+            values = _rounded(values, steps(values, region))
+        copy[region] = values
 
 
 def _rounded(values: Array, steps: Array) -> Array:

@@ -10,6 +10,7 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
 from dustmpi.maps import DustMap, footprint
+from dustmpi.maps.accuracy import rms
 from dustmpi.maps.distributions import Normal
 from dustmpi.maps.layout import FIELD_UNITS
 from dustmpi.mocks import Truth
@@ -181,7 +182,7 @@ def _density_scores(held: dict[str, Array]) -> dict[str, float]:
     mean, true = held["mean"], held["truth"]
     values: dict[str, Any] = {
         "positions": len(mean),
-        "rms_error": _rms(mean - true),
+        "rms_error": rms(mean - true),
         "negative": np.mean(mean < 0),
     }
     if np.ptp(mean) and np.ptp(true):
@@ -210,7 +211,7 @@ def _extinction_scores(held: dict[str, Array]) -> dict[str, float]:
     if "extinction" not in held:
         return {}
     error = held["extinction"] - held["true_extinction"]
-    values: dict[str, Any] = {"extinction_rms_error": _rms(error), "extinction_error": np.mean(abs(error))}
+    values: dict[str, Any] = {"extinction_rms_error": rms(error), "extinction_error": np.mean(abs(error))}
     values["extinction_bias"] = error.mean()
     if "extinction_std" in held and (away := held["extinction_std"] > 0).any():  # from the Sun
         z = error[away] / held["extinction_std"][away]
@@ -225,12 +226,8 @@ def _scores_against(prior: Prior, held: dict[str, Array]) -> dict[str, float]:
     residuals = np.array([mean[some] - true[some], prior.mean - true[some]])
     ours, priors = reconstruction_probability(prior, held["xyz"][some], residuals)
     return {
-        "prior_rms_error": _rms(prior.mean - true),
+        "prior_rms_error": rms(prior.mean - true),
         "joint_positions": len(some),
         "log_probability": ours,
         "prior_log_probability": priors,
     }
-
-
-def _rms(values: Array) -> float:
-    return math.sqrt(np.mean(values**2))

@@ -113,6 +113,14 @@ def test_best_is_the_peak_of_the_posterior(make_map):
         assert dust.query_xyz([40, 0, 0], "best", integrated) == pytest.approx(peak, rel=1e-3)
 
 
+def test_with_no_errors_best_is_the_median_and_says_so(make_map, caplog):
+    dust = make_map(**LOGNORMAL | {"held": "mean median"})
+    assert not dust.lacks("best") and dust.query_xyz([40, 0, 0], "best") == dust.query_xyz(
+        [40, 0, 0], "median"
+    )
+    assert "taken to be the median" in caplog.text
+
+
 def test_the_distances_follow_the_map(cloudy):
     distances = cloudy[0].distances.to_value("pc")
     steps = np.diff(distances)
