@@ -1,34 +1,37 @@
 """Check an installation: what loads, what the ranks have to work with, and whether each solver is right."""
 
+import logging
 import os
 import platform
 import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import llvmlite.binding
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from dustmpi import gaussian
+from dustmpi import gaussian, pipeline, positive
 from dustmpi.catalog import Catalog
 from dustmpi.errors import DustError
 from dustmpi.gaussian import measuring
 from dustmpi.gaussian.model import GaussianModel
 from dustmpi.gaussian.options import GaussianMethod
 from dustmpi.model import Prior
-from dustmpi.planning import OutputOptions
+from dustmpi.planning import Job, OutputOptions
 from dustmpi.planning.schedule import make_schedule
-from dustmpi.run.subdomain import Fields, Solve
+from dustmpi.request import Request
+from dustmpi.run.subdomain import Fields
 from dustmpi.run.work import solve_points
-from dustmpi.runtime import Machine, Resources, Shared, pace, petsc, progress
+from dustmpi.runtime import Machine, Resources, Shared, compiled, pace, petsc, progress
 from dustmpi.runtime.compiled import cache_folder, using_threads
 from dustmpi.runtime.ranks import Team, load_mpi
 from dustmpi.units import MAG_PER_ATTENUATION, distance_of
@@ -36,7 +39,7 @@ from dustmpi.version import __version__
 
 _LIBRARIES = (
     *("numpy", "scipy", "numba", "astropy", "astropy_healpix", "charset_normalizer"),
-    *("finufft", "h5py", "pyarrow", "matplotlib", "tqdm", "yaml"),
+    *("finufft", "h5py", "pyarrow", "matplotlib", "plotly", "dust_extinction", "tqdm", "yaml"),
 )
 _VECTOR_BITS = {"avx512f": 512, "avx": 256, "sse2": 128, "neon": 128}
 
@@ -188,9 +191,12 @@ def _tiny_solves(team: Team, machine: Machine) -> Iterator[Finding]:
             (whole,) = job.plan.subdomains
             fanned = replace(whole, cost=replace(whole.cost, by_fan=True))
             job = replace(job, plan=replace(job.plan, subdomains=(fanned,)))
+        return fields_of(job, gaussian.solve, factorization)
+
+    def fields_of(job: Job, solve: Any, factorization: str = "auto") -> Fields:
         schedule = make_schedule(job.plan, [0], len(xyz), machine, Resources(factorization=factorization))
         mine, names = points[team.local_slice(len(points))], ("mean", "std")
-        found = solve_points(cast(Solve, gaussian.solve), job, schedule, mine, names)
+        found = solve_points(solve, job, schedule, mine, names)
         return dict(zip(names, map(team.concatenate, found), strict=True))
 
     def judged(topic: str, fields: Fields, expected: Any, source: str, allowed: float) -> Finding:
@@ -212,3 +218,21 @@ def _tiny_solves(team: Team, machine: Machine) -> Iterator[Finding]:
     if petsc.installed() and _has("ScaLAPACK"):
         fields = solved(replace(method, covariance="assembled"), "scalapack")
         yield judged("ScaLAPACK, grid", fields, direct["mean"], "the direct solve", 1e-6)
+    if petsc.installed():
+        request = Request.create(catalog, None, {"positive": True, "points": points}, team)
+        with _logging_only_compilation():
+            fields = fields_of(pipeline.plan(request, None, team), positive.solve)
+        yield judged("positive, fitted", fields, density, "the truth", 1)
+
+
+@contextmanager
+def _logging_only_compilation() -> Iterator[None]:
+    log = logging.getLogger("dustmpi")
+    level = log.level
+    compiled.log.setLevel(log.getEffectiveLevel())
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+        compiled.log.setLevel(logging.NOTSET)

@@ -1,6 +1,6 @@
 """Check the installation: libraries, MPI, PETSc and SLEPc, ranks, hosts, threads, and a tiny solve each way.
 
-Start it as you would start a solve. The first time, it also compiles the loops, which takes a minute.
+Start it as you would start a solve. The first time, it also compiles the Numba kernels, in about a minute.
 The exit status is 0 if all that is installed works, and nothing that the set-up installed is missing.
 
 examples:

@@ -7,18 +7,13 @@ checkpoints/     the fit, and unfinished subdomains
 lock             held by whoever works here
 """
 
-import errno
-import fcntl
 import json
 import logging
-import os
 import shutil
-import struct
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import h5py
 
@@ -26,10 +21,9 @@ from dustmpi.errors import DustError
 from dustmpi.maps.hdf5 import is_intact
 from dustmpi.runtime import Team, progress
 from dustmpi.runtime.files import UNFINISHED, atomic, check_writable
+from dustmpi.runtime.locks import file_lock
 
 log = logging.getLogger(__name__)
-
-_LOCK_PATIENCE = 3.0  # seconds, for the ranks of a killed run to die
 
 
 class Workspace:
@@ -69,8 +63,8 @@ class Workspace:
         After a failure, a folder with no work in it is removed, unless told to `keep` it.
         Where the file system has no locks the map is still safe, as files are written under unique names.
         """
-        lock, held = self._lock(fcntl.F_RDLCK if shared else fcntl.F_WRLCK)
-        with lock:
+        refusal = f"another run is writing {self.output}. Wait for it, or choose another output."
+        with file_lock(self.folder / "lock", shared=shared, refusal=refusal) as held:
             if held and not shared:  # or they may be another run's
                 self._remove_unfinished()
             try:
@@ -81,23 +75,6 @@ class Workspace:
                 raise
         with suppress(OSError):  # NFS keeps a folder until its last open file is closed
             self.folder.rmdir()
-
-    def _lock(self, kind: int) -> tuple[IO[str], bool]:
-        """The lock file, open, and whether the file system really locks it.
-
-        A run that ends removes the file, so each try starts from the folder.
-        """
-        path, deadline = self.folder / "lock", time.monotonic() + _LOCK_PATIENCE
-        while time.monotonic() < deadline:
-            with ExitStack() as stack, suppress(FileNotFoundError):
-                self.folder.mkdir(exist_ok=True)
-                lock = stack.enter_context(path.open("a+"))
-                taken = _take(lock, kind)
-                if taken is not False and os.path.samestat(os.fstat(lock.fileno()), path.stat()):
-                    stack.pop_all()
-                    return lock, bool(taken)
-            time.sleep(0.1)
-        raise DustError(f"another run is writing {self.output}. Wait for it, or choose another output.")
 
     def claim(self, request: dict[str, Any], *, overwrite: bool, shared: bool) -> None:
         """Make this the folder of `request`, keeping earlier work only if that was for the same."""
@@ -178,20 +155,6 @@ class Workspace:
         shutil.rmtree(self.folder / "checkpoints", ignore_errors=True)
         for path in (*self.folder.glob("[0-9]*.h5"), self.skeleton, self._request):
             path.unlink(missing_ok=True)
-
-
-def _take(lock: IO[str], kind: int) -> bool | None:
-    """Whether the lock was had; None if the file system has no locks.
-
-    It is a record lock: those span a cluster on GPFS, where flock's reach only one node. It belongs to the
-    open file and not to the process, so two runs in one process keep each other out too.
-    """
-    whole_file = struct.pack("hhqqi", kind, os.SEEK_SET, 0, 0, 0)  # type, whence, start, length, pid
-    try:
-        fcntl.fcntl(lock, fcntl.F_OFD_SETLK, whole_file)
-    except OSError as error:
-        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
-    return True
 
 
 def read_fingerprint(path: Path) -> str | None:

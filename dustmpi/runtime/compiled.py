@@ -1,8 +1,10 @@
-"""Compile a loop once, keep it on disk, and run it on this process's share of the cores."""
+"""Compile a Numba kernel once, keep it on disk, and run it on this process's share of the cores."""
 
 import hashlib
+import logging
 import os
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -13,6 +15,10 @@ from typing import Any, TypeVar
 
 import llvmlite.binding
 import numba
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+
+log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 
@@ -32,6 +38,8 @@ _SHARED_SOURCES = (
     "gaussian/merging.py",
 )
 
+_SECONDS_BETWEEN_NOTICES = 10.0
+
 _threads = 1
 
 
@@ -42,7 +50,8 @@ def cache_folder() -> Path | None:
     Each kind of processor has its own folder, as hosts that differ would overwrite each other's entries.
     """
     package = Path(__file__).parents[1]
-    digest = hashlib.sha256(llvmlite.binding.get_host_cpu_features().flatten().encode())
+    processor = llvmlite.binding.get_host_cpu_name() + llvmlite.binding.get_host_cpu_features().flatten()
+    digest = hashlib.sha256(processor.encode())
     for name in _SHARED_SOURCES:
         digest.update((package / name).read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
@@ -66,19 +75,56 @@ def cache_folder() -> Path | None:
 def compiled(function: Callable[..., Any]) -> Any:
     """Decorator for a Numba function that is cached on disk and releases the GIL.
 
-    Each version of a file has its own folder: Numba fails on an old entry that names a class since removed.
+    Numba numbers the entries of a folder with no lock, so ranks that compile different signatures at once
+    can pair one's index with another's code. It also fails on an old entry that names a class since removed.
+    So each signature, version of the source file and version of Numba has a folder to itself.
     """
-    folder, theirs = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder / _version_of(function.__code__.co_filename)) if folder else ""
-    try:
-        return numba.njit(cache=folder is not None, **_FLAGS)(function)
-    finally:
-        numba.config.CACHE_DIR = theirs
+    kernel = numba.njit(**_FLAGS)(function)
+
+    def load_or_compile(signature: Any) -> Any:
+        with global_compiler_lock, event.install_listener("numba:compile", _notice):
+            if folder := cache_folder():
+                key = f"{_digest_of(function.__code__.co_filename)} {numba.__version__} {signature}"
+                theirs = numba.config.CACHE_DIR
+                numba.config.CACHE_DIR = str(folder / hashlib.sha256(key.encode()).hexdigest()[:12])
+                try:
+                    kernel.enable_caching()
+                finally:
+                    numba.config.CACHE_DIR = theirs
+            return type(kernel).compile(kernel, signature)
+
+    kernel.compile = load_or_compile
+    return kernel
 
 
 @cache
-def _version_of(file: str) -> str:
-    return hashlib.sha256(Path(file).read_bytes()).hexdigest()[:12]
+def _digest_of(file: str) -> str:
+    return hashlib.sha256(Path(file).read_bytes()).hexdigest()
+
+
+class _CompilingNotice(event.Listener):
+    """Says why a first run is slow. Numba raises no such event for a kernel that it loads from disk."""
+
+    def __init__(self) -> None:
+        self._kernels: set[Any] = set()
+        self._last_said = 0.0
+
+    def on_start(self, compiling: Any) -> None:
+        if not self._last_said:
+            kept = "Later runs reuse them" if cache_folder() else "Set NUMBA_CACHE_DIR to keep them"
+            log.info("Compiling Numba kernels for this processor, as they are needed. %s.", kept)
+        elif time.monotonic() - self._last_said > _SECONDS_BETWEEN_NOTICES:
+            log.info("  compiling kernels: %d so far", len(self._kernels))
+        else:
+            return
+        self._last_said = time.monotonic()
+
+    def on_end(self, compiling: Any) -> None:
+        if (kernel := compiling.data["dispatcher"]).__module__.startswith("dustmpi"):
+            self._kernels.add(kernel)
+
+
+_notice = _CompilingNotice()
 
 
 def inlined(function: Callable[..., Any]) -> Any:

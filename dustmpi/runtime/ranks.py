@@ -21,9 +21,14 @@ Result = TypeVar("Result")
 # Where launchers state how many tasks they started: Open MPI, MPICH and its kin, and srun.
 # SLURM_NTASKS is absent on purpose, as it is also set for one plain process inside an allocation.
 _TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+# Where they state a task's rank. Cray's PALS and ALPS, and some PMI servers, state no count.
+_TASK_RANKS = ("PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK", "PALS_RANKID", "ALPS_APP_PE")
 _CURE = "use srun --mpi=pmix (see srun --mpi=list), or the mpirun of the library that 'dustmpi doctor' names."
 _MESSAGE_BYTES = 2**30  # MPI counts overflow at 2 GB
 _FAILURE_PATIENCE = 2.0  # seconds that a failed rank waits for the others to fail too
+_FORWARDING_TIME = (
+    0.5  # seconds; at an abort, MPICH's launcher drops the output that it has not yet passed on
+)
 
 
 def load_mpi() -> Any:
@@ -48,19 +53,24 @@ def load_mpi() -> Any:
 
 
 def _has_process_manager() -> bool:
-    return any(name in os.environ for name in ("PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK"))
+    return _stated(_TASK_RANKS) is not None
+
+
+def _stated(names: Sequence[str]) -> int | None:
+    """The number in the first of these variables that holds one."""
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdigit()), None)
 
 
 def launched_tasks() -> int:
-    """How many tasks a launcher started along with this process; 1 without a launcher."""
-    counts = (os.environ.get(name, "") for name in _TASK_COUNTS)
-    return next((int(count) for count in counts if count.isdigit()), 1)
+    """How many tasks a launcher started along with this process, at least; 1 without a launcher."""
+    return _stated(_TASK_COUNTS) or 1 + (_stated(_TASK_RANKS) or 0)
 
 
 def launched() -> "Team":
     """All the ranks that the launcher started, or this process alone if there is no launcher."""
-    tasks = launched_tasks()
-    if tasks == 1 and ("PMIX_RANK" not in os.environ or "SLURM_STEP_NUM_TASKS" in os.environ):
+    tasks, is_counted = launched_tasks(), _stated(_TASK_COUNTS) is not None
+    if tasks == 1 and (is_counted or not _has_process_manager()):
         return ALONE
     if os.environ.get("SLURM_PROCID") == "0" and not _has_process_manager():
         # Said now, since MPI may abort with no word of the cure.
@@ -69,8 +79,8 @@ def launched() -> "Team":
     team = Team(load_mpi().COMM_WORLD)
     if team.size == 1 < tasks:
         raise DustError(
-            f"the launcher started {tasks} tasks, but MPI sees only one, so each would do the whole job. "
-            f"The launcher and mpi4py's MPI library do not match: {_CURE}"
+            f"the launcher started {'' if is_counted else 'at least '}{tasks} tasks, but MPI sees only one, "
+            f"so each would do the whole job. The launcher and mpi4py's MPI library do not match: {_CURE}"
         )
     return team
 
@@ -284,7 +294,9 @@ class Team:
             if not _wait(roll_call.Ibarrier(), _FAILURE_PATIENCE):
                 message, status = describe_failure(error)
                 print(f"{message} (rank {self.rank} on {socket.gethostname()})", file=sys.stderr, flush=True)
+                time.sleep(_FORWARDING_TIME)
                 self.comm.Abort(status)
+                os._exit(status)  # MPICH's Abort may return before the launcher has killed this rank
             roll_call.Free()
             raise
         roll_call.Free()

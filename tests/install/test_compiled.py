@@ -1,10 +1,12 @@
 """Compiled code that is kept on disk."""
 
-import os
-import subprocess
+import shutil
 import sys
 
-LOOP = """
+from running import run
+
+SOURCE = """
+import logging, sys
 from typing import NamedTuple
 from dustmpi.runtime.compiled import compiled
 
@@ -15,18 +17,33 @@ class {0}(NamedTuple):
 def area(square):
     return square.side**2
 
-print(area({0}(3.0)), sum(area.stats.cache_hits.values()))
+logging.basicConfig(level=logging.INFO)
+print(area({0}(eval(sys.argv[1]))), sum(area.stats.cache_hits.values()))
 """
 
 
-def test_loops_are_kept_and_survive_an_upgrade_that_renames_a_class(tmp_path):
-    def run():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        command = [sys.executable, "-B", "-c", "import loop"]
-        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True, timeout=120).split()
+def area(folder, side="3.0", cache="cache"):
+    """It prints the area, and how many kernels came from the disk."""
+    env = {"NUMBA_CACHE_DIR": str(folder / cache)}
+    return run(sys.executable, "-B", "-c", "import kernel", side, cwd=folder, env=env)
 
-    (tmp_path / "loop.py").write_text(LOOP.format("Square"))
-    assert run() == ["9.0", "0"]
-    assert run() == ["9.0", "1"]
-    (tmp_path / "loop.py").write_text(LOOP.format("Tile"))
-    assert run() == ["9.0", "0"]
+
+def test_kernels_are_kept_and_survive_an_upgrade_that_renames_a_class(tmp_path):
+    (tmp_path / "kernel.py").write_text(SOURCE.format("Square"))
+    first, second = area(tmp_path), area(tmp_path)
+    assert (first.stdout, second.stdout) == ("9.0 0\n", "9.0 1\n")
+    assert "Compiling" in first.stderr
+    assert not second.stderr
+    (tmp_path / "kernel.py").write_text(SOURCE.format("Tile"))
+    assert area(tmp_path).stdout == "9.0 0\n"
+
+
+def test_two_ranks_that_compile_different_signatures_at_once(tmp_path):
+    """Each finds the cache empty. One is the last to write its index, and the other its code."""
+    (tmp_path / "kernel.py").write_text(SOURCE.format("Square"))
+    area(tmp_path, "3.0", "first")
+    area(tmp_path, "3", "second")
+    for rank, left_out in ("first", "*.nbc"), ("second", "none"), ("first", "*.nbi"):
+        ignore = shutil.ignore_patterns(left_out)
+        shutil.copytree(tmp_path / rank, tmp_path / "cache", ignore=ignore, dirs_exist_ok=True)
+    assert (area(tmp_path, "3.0").stdout, area(tmp_path, "3").stdout) == ("9.0 1\n", "9 1\n")

@@ -25,6 +25,7 @@ def test_under_a_launcher():
         r"threads +\d",
         r"processor .*\d+-bit vectors",
         r"iterative, grid .* from the direct solve",
+        r"positive, fitted .* from the truth",
     ):
         assert len(re.findall(f"^{line}", report, flags=re.MULTILINE)) == 1, line
 
@@ -44,6 +45,12 @@ def test_a_wrong_answer_is_a_fault_and_a_missing_petsc_is_not(monkeypatch, capsy
     monkeypatch.setattr(doctor, "MAG_PER_ATTENUATION", 2.0)
     assert main(["doctor"]) == 2
     assert "failed: direct, sightline; direct, grid" in capsys.readouterr().err
+
+
+def test_a_wrong_positive_map_is_a_fault(monkeypatch, capsys):
+    monkeypatch.setattr(doctor, "MAG_PER_ATTENUATION", 1.5)
+    assert main(["doctor"]) == 2
+    assert "positive, fitted" in capsys.readouterr().err
 
 
 def test_a_part_that_the_set_up_installed_must_not_be_missing(monkeypatch, capsys, tmp_path):

@@ -1,10 +1,13 @@
 """The failures that users of cluster programs report."""
 
+import fcntl
 import os
 import re
 import resource
 import shutil
 import sys
+from contextlib import ExitStack
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -24,6 +27,50 @@ def test_several_tasks_that_mpi_does_not_see(variable, jobs, output):
     done = dustmpi("solve", *jobs.words("subdomains"), "-o", output, env={variable: "4"}, status=2)
     assert "started 4 tasks, but MPI sees only one" in done.stderr
     assert not list(output.parent.iterdir())
+
+
+@pytest.mark.parametrize("variable", ["PMI_RANK", "PALS_RANKID", "ALPS_APP_PE"])
+def test_a_launcher_that_gives_a_rank_and_no_count(variable, jobs, output, monkeypatch):
+    done = dustmpi("solve", *jobs.words("subdomains"), "-o", output, env={variable: "3"}, status=2)
+    assert "started at least 4 tasks, but MPI sees only one" in done.stderr
+    world = SimpleNamespace(Get_rank=lambda: 0, Get_size=lambda: 4)
+    monkeypatch.setattr(ranks, "load_mpi", lambda: SimpleNamespace(COMM_WORLD=world))
+    monkeypatch.setenv(variable, "0")
+    assert ranks.launched().size == 4
+
+
+# As MPICH's does, this Abort asks the launcher to end the job, and returns.
+ABORTING = """
+import time
+from types import SimpleNamespace
+from dustmpi.runtime import ranks
+
+comm = SimpleNamespace(Get_rank=lambda: 1, Get_size=lambda: 2, Dup=lambda: comm, Ibarrier=lambda: comm)
+comm.Test, comm.Abort = lambda: False, lambda status: print(time.monotonic() - began, flush=True)
+ranks._FAILURE_PATIENCE, began = 0, time.monotonic()
+with ranks.Team(comm).failing_together():
+    raise OSError("the disk is gone")
+"""
+
+
+def test_a_rank_that_fails_alone_lets_its_message_out_and_then_ends():
+    done = run(sys.executable, "-c", ABORTING, status=2)
+    assert "the disk is gone (rank 1 on" in done.stderr
+    assert float(done.stdout) > 0.2
+
+
+def test_files_are_read_where_hdf5_would_get_no_lock(tmp_path):
+    stars, truth, dust = (str(tmp_path / name) for name in ("stars.h5", "stars.truth.h5", "map.h5"))
+    with ExitStack() as stack:
+
+        def lock(path):
+            fcntl.flock(stack.enter_context(Path(path).open("rb")), fcntl.LOCK_EX)
+
+        assert main(["mock", "disk", "--stars", "200", "-o", stars]) == 0
+        lock(stars), lock(truth)
+        assert main(["solve", stars, *PRIOR, "--voxel", "200", "-o", dust]) == 0
+        lock(dust)
+        assert main(["score", dust, truth]) == 0
 
 
 def test_one_process_in_an_allocation_takes_only_what_it_was_given(monkeypatch):

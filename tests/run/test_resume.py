@@ -9,14 +9,15 @@ import time
 
 import numpy as np
 import pytest
-from running import PRIOR, write_stars
+from running import PRIOR, dustmpi, write_stars
 
 from dustmpi import Catalog, DustMap, Prior
 from dustmpi import solve as solve_map
 from dustmpi.cli.main import main
 from dustmpi.gaussian import planning
-from dustmpi.run import resuming, work, workspace
+from dustmpi.run import resuming, work
 from dustmpi.run.workspace import Workspace
+from dustmpi.runtime import locks
 from dustmpi.runtime.checkpoints import Checkpoints
 from dustmpi.runtime.ranks import ALONE
 
@@ -156,12 +157,14 @@ def test_stitch_with_nothing_to_join(output, capsys):
 
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_second_run_is_kept_out(shared, parts, solve, output, monkeypatch, capsys):
-    monkeypatch.setattr(workspace, "_LOCK_PATIENCE", 0.2)
+    monkeypatch.delattr(fcntl, "F_OFD_SETLK", raising=False)  # only Linux has it
+    monkeypatch.setattr(locks, "_PATIENCE", 0.2)
     monkeypatch.setattr(fcntl, "flock", lambda *arguments: None)  # as between two nodes on GPFS
     with Workspace(output).locked(shared=shared):
         assert "another run is writing" in solve("subdomains", "--overwrite", "--seed", 1, status=2)
         assert main(["stitch", str(output)]) == 2
         assert "another run is writing" in capsys.readouterr().err
+        assert "another run is writing" in dustmpi("stitch", output, status=2).stderr
     assert len(list(parts.glob("0*.h5"))) == 3
 
 
@@ -186,7 +189,7 @@ def test_without_file_locks_a_rival_cannot_corrupt_the_map(solve, jobs, output, 
         raise OSError(errno.ENOLCK, "No locks available")
 
     rival, folder, stitch_parts = tmp_path / "rival", Workspace(output).folder, resuming.stitch_parts
-    monkeypatch.setattr(fcntl, "fcntl", no_locks)
+    monkeypatch.setattr(fcntl, "lockf", no_locks)
     solve("subdomains", "--seed", 1, "--task", 0, "--tasks", 6)
     part = next(folder.glob("0*.h5"))
     shutil.copy(part, rival)
@@ -223,18 +226,18 @@ def test_a_subdomain_that_holds_no_target_is_not_solved(jobs):
     assert abs(dust["points/mean"][0] - whole["points/mean"][0]) < 0.05 * whole["points/std"][0]
 
 
-@pytest.mark.parametrize("locks", [True, False])
-def test_unfinished_files_are_removed_only_under_a_real_lock(locks, output, monkeypatch):
+@pytest.mark.parametrize("has_locks", [True, False])
+def test_unfinished_files_are_removed_only_under_a_real_lock(has_locks, output, monkeypatch):
     def no_locks(*arguments):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     space = Workspace(output)
     space.folder.mkdir()
     (rivals := space.folder / ".unfinished-0-00000.h5").touch()
-    if not locks:
-        monkeypatch.setattr(fcntl, "fcntl", no_locks)
+    if not has_locks:
+        monkeypatch.setattr(fcntl, "lockf", no_locks)
     with space.locked(shared=False):
-        assert rivals.exists() != locks
+        assert rivals.exists() != has_locks
 
 
 def test_a_stop_file_ends_a_run_as_a_signal_does(solve, jobs, output, monkeypatch, tmp_path_factory):
