@@ -5,7 +5,6 @@
 #
 # The ranks see the current folder. Name any others in APPTAINER_BIND.
 #SBATCH --job-name=dustmpi
-#SBATCH --ntasks=2
 #SBATCH --time=4:00:00
 #SBATCH --signal=B:USR1@300
 #SBATCH --requeue
@@ -17,7 +16,8 @@ export DUSTMPI_STOP_FILE=dustmpi-$SLURM_JOB_ID.stop
 rm -f "$DUSTMPI_STOP_FILE"
 trap 'touch "$DUSTMPI_STOP_FILE"' USR1
 
-srun --mpi="${SLURM_MPI_TYPE:-pmix}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=60 \
+[[ ${SLURM_CPUS_PER_TASK:-} ]] && export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+srun --mpi="${SLURM_MPI_TYPE:-pmix}" --kill-on-bad-exit=0 --wait=60 \
     apptainer exec --bind "$PWD" "$1" dustmpi "${@:2}" &
 step=$!
 while wait $step; status=$?; kill -0 $step 2>/dev/null; do :; done # the signal ends a wait early

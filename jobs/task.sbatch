@@ -1,14 +1,14 @@
 #!/bin/bash
 # One task of the job array that array.sh submits. It solves its share of the subdomains.
-# mpi.sbatch explains the flags of srun.
+# mpi.sbatch explains the settings for srun.
 #SBATCH --job-name=dustmpi-task
-#SBATCH --ntasks=1
 #SBATCH --time=4:00:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-srun --mpi="${SLURM_MPI_TYPE:-pmix}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=60 \
+[[ ${SLURM_CPUS_PER_TASK:-} ]] && export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+srun --mpi="${SLURM_MPI_TYPE:-pmix}" --kill-on-bad-exit=0 --wait=60 \
     dustmpi solve "$@" --task "$SLURM_ARRAY_TASK_ID" --tasks "$SLURM_ARRAY_TASK_COUNT"
 status=$?
 

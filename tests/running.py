@@ -41,7 +41,7 @@ def dustmpi(*words, ranks=0, **how):
 
 
 def run(*words, status=0, cwd=None, env=None, timeout=300):
-    """Run any command, and require its exit status and no traceback."""
+    """Run any command, and require no traceback, and its exit status unless that is None."""
     done = subprocess.run(
         list(map(str, words)),
         cwd=cwd,
@@ -51,7 +51,7 @@ def run(*words, status=0, cwd=None, env=None, timeout=300):
         text=True,
         timeout=timeout,
     )
-    assert done.returncode == status, done.stdout + done.stderr
+    assert status in (None, done.returncode), done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

@@ -35,10 +35,10 @@ PartitionName=all Nodes=ALL Default=YES State=UP
 
 
 class Sandbox:
-    """Its own processes, mounts, /run and /dev/shm, and unless `online`, a network with only a loopback."""
+    """Its own processes, mounts, /run and /dev/shm, and a network with only a loopback."""
 
-    def __init__(self, online=False):
-        kinds = ["--mount", "--pid", "--uts", "--ipc", *([] if online else ["--net"])]
+    def __init__(self):
+        kinds = ["--mount", "--pid", "--uts", "--ipc", "--net"]
         # Its first process waits for the end of its input, so it cannot outlive pytest.
         self._holder = subprocess.Popen(
             ["unshare", *kinds, "--fork", "--kill-child", "--mount-proc", "bash", "-c", "echo; read"],
@@ -48,8 +48,7 @@ class Sandbox:
         assert self._holder.stdout.readline(), "cannot make namespaces: these tests need root"
         self._enter = ["nsenter", "--target", *children_of(self._holder), *kinds]
         self.env = {"PATH": f"{DUSTMPI.parent}:{os.environ['PATH']}:/usr/sbin", "USER": "root"}
-        if not online:
-            self.shell("mount -t tmpfs run /run; mount -t tmpfs shm /dev/shm; ip link set lo up")
+        self.shell("mount -t tmpfs run /run; mount -t tmpfs shm /dev/shm; ip link set lo up")
 
     def run(self, *words, cwd="/", env=None, **how):
         return run(*self._enter, "env", "-C", cwd, *words, env=self.env | (env or {}), **how)
@@ -70,10 +69,11 @@ class Slurm:
     def __init__(self, sandbox, folder):
         self.sandbox, configuration = sandbox, folder / "slurm.conf"
         configuration.write_text(SLURM_CONF.format(host=socket.gethostname().split(".")[0], folder=folder))
-        sandbox.env["SLURM_CONF"] = str(configuration)
+        sandbox.env["SLURM_CONF"] = "/run/slurm.conf"  # where every user can read it
         sandbox.shell(
             """
             exec >daemons.log 2>&1
+            cp slurm.conf /run
             ip address add 127.0.0.2/8 dev lo  # or getaddrinfo finds no IPv4 at all
             mkdir /run/munge /run/slurm-state /run/slurm-spool
             mungekey --keyfile=/run/munge/key
@@ -106,11 +106,6 @@ class Slurm:
 def sandbox():
     with Sandbox() as made:
         yield made
-
-
-@pytest.fixture(scope="session")
-def online_sandbox():
-    return lambda: Sandbox(online=True)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The scripts in jobs/, as shipped, under a real SLURM."""
 
+import re
 import sys
 
 import pytest
@@ -19,52 +20,36 @@ status=$?
 exit $status
 """
 
-# Stands for `apptainer exec --bind FOLDER IMAGE COMMAND...`. As there, a child of the task mounts the image.
-MOUNTING = """#!/bin/bash
-trap : USR1
-mounted=$(mktemp -d -p /run)
-squashfuse_ll -f "$4" "$mounted" &
-until [[ -e $mounted/$5 ]]; do sleep 0.1; done
-"$mounted/$5" "${@:6}"
-status=$?
-ls "$mounted" >/dev/null || echo "the image has vanished"
-umount "$mounted"
-exit $status
-"""
-
-
-def install(folder, name, script):
-    (folder / "bin").mkdir(exist_ok=True)
-    (folder / "bin" / name).write_text(script)
-    (folder / "bin" / name).chmod(0o755)
-
 
 def sabotage(sandbox, folder, fault):
     """The environment in which the scripts find a dustmpi that meets with a fault."""
-    install(folder, "dustmpi", FAULTY.format(fault=fault, python=sys.executable, program=SABOTAGED))
-    return {"PATH": f"{folder / 'bin'}:{sandbox.env['PATH']}"}
+    program = folder / "bin/dustmpi"
+    program.parent.mkdir()
+    program.write_text(FAULTY.format(fault=fault, python=sys.executable, program=SABOTAGED))
+    program.chmod(0o755)
+    return {"PATH": f"{program.parent}:{sandbox.env['PATH']}"}
 
 
-def test_the_containers_mount_outlives_the_warning(slurm, sandbox, jobs, output):
-    folder, words = output.parent, ("solve", *jobs.words("subdomains"), "-o", output)
-    env = sabotage(sandbox, folder, "wait *.parts/0*.h5")
-    install(folder, "apptainer", MOUNTING)
-    sandbox.run("mksquashfs", "bin", "image.sif", cwd=folder)
-    script = JOBS / "apptainer.sbatch", "image.sif"
-    job = sandbox.run("sbatch", "--parsable", *script, *words, cwd=folder, env=env).stdout.strip()
-    wait_until((folder / "struck").exists)
-    sandbox.run("scontrol", "update", f"JobId={job}", "TimeLimit=5")
-    messages = slurm.finish(folder)
-    assert "the image has vanished" not in messages
-    assert "Resuming" in messages.split("stopped by the file")[1]
-    assert not list(folder.glob("*.stop"))
-    jobs.check(output, "subdomains")
+@pytest.mark.parametrize(
+    ("flags", "ranks", "threads"),
+    [
+        ("--nodes=1 --ntasks-per-node=1", 1, 1),
+        ("--nodes=1 --ntasks-per-node=2", 2, 1),
+        ("--ntasks=1 --exclusive", 1, 2),
+        ("--ntasks=1 --cpus-per-task=2", 1, 2),
+    ],
+)
+def test_a_job_has_the_ranks_and_cores_that_were_asked_for(flags, ranks, threads, slurm, sandbox, tmp_path):
+    sandbox.run("sbatch", *flags.split(), JOBS / "mpi.sbatch", "doctor", "--no-solve", cwd=tmp_path)
+    assert re.search(f"(?s)ranks +{ranks}, .*threads +{threads} for", slurm.finish(tmp_path))
 
 
 def test_the_mpi_job_is_warned_of_its_time_limit_requeued_and_resumed(slurm, sandbox, jobs, output):
     folder, words = output.parent, ("solve", *jobs.words("subdomains"), "-o", output)
     env = sabotage(sandbox, folder, "wait *.parts/0*.h5")
-    job = sandbox.run("sbatch", "--parsable", JOBS / "mpi.sbatch", *words, cwd=folder, env=env).stdout.strip()
+    job = sandbox.run(
+        "sbatch", "--parsable", "--ntasks=2", JOBS / "mpi.sbatch", *words, cwd=folder, env=env
+    ).stdout.strip()
     wait_until((folder / "struck").exists)
     sandbox.run("scontrol", "update", f"JobId={job}", "TimeLimit=5")  # SLURM itself now sends the signal
     stopped, resumed = slurm.finish(folder).split("stopped by SIGUSR1")

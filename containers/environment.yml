@@ -1,0 +1,7 @@
+# Apptainer, where the system has none: conda env create -f containers/environment.yml
+name: apptainer
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - apptainer>=1.4
