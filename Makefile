@@ -1,8 +1,9 @@
-# Each target does the set-up that it needs.
-export PATH := $(CURDIR)/.venv/bin:$(PATH)
+# Each target does the set-up that it needs. scripts/setup.sh explains CONDA=1, MPI=mpich and PYTHON=...
+export VENV := .venv
+export PATH := $(abspath $(VENV))/bin:$(PATH)
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env PATH="$(PATH)")
 
-.PHONY: setup demo test test-cluster
+.PHONY: setup demo docs test test-cluster test-lowest test-newest
 
 setup:
 	@scripts/setup.sh
@@ -10,13 +11,27 @@ setup:
 demo: setup
 	scripts/demo.sh
 
-test: setup
-	.venv/bin/ruff check
-	.venv/bin/ruff format --check
-	.venv/bin/mypy
-	.venv/bin/pytest --numprocesses 2
+# The manual as a site, in build/site. A link that leads nowhere fails it.
+docs: setup
+	$(VENV)/bin/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs build/site
 
-# SLURM, two hosts, the container, clean installs, random kills and the web page in a browser.
+test: setup docs
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/ruff format --check
+	$(VENV)/bin/mypy
+	$(VENV)/bin/pytest --numprocesses 2
+
+# SLURM, two hosts, Apptainer, clean installs, random kills and the web page in a browser.
 test-cluster: setup
 	$(AS_ROOT) scripts/setup-cluster.sh
-	$(AS_ROOT) .venv/bin/pytest -m cluster --numprocesses 2 --dist loadfile
+	$(AS_ROOT) $(VENV)/bin/pytest -m cluster --numprocesses 2 --dist loadfile
+
+# The lower bounds of pyproject.toml. Those of Python, PETSc and SLEPc are met on Debian 12.
+test-lowest:
+	LOWEST=1 scripts/setup.sh build/lowest
+	cd build/lowest && PATH="$$PWD/bin:$$PATH" && dustmpi doctor && ../../scripts/smoke.sh
+
+# The newest stack on conda-forge and PyPI, under each MPI. To take newer versions, delete build/.
+test-newest:
+	$(MAKE) test VENV=build/openmpi CONDA=1 MPI=openmpi
+	$(MAKE) test VENV=build/mpich CONDA=1 MPI=mpich

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Install dustmpi with MPI, PETSc and SLEPc, in a venv that sees a Python which has them.
 #
-#   scripts/setup.sh          .venv in the checkout (or $VENV): editable, with the test tools and the kernels
+#   scripts/setup.sh          .venv in the checkout (or $VENV): editable, with the tools for tests and docs
 #   scripts/setup.sh FOLDER   a plain install in a venv of its own, as the container has
 #
 #   CONDA=1 [MPI=mpich]       take that Python from conda-forge, with no root
@@ -33,7 +33,7 @@ from_apt() {
 if [[ -n $venv ]]; then
     project=(".[petsc]")
 else
-    venv=$(realpath -m "${VENV:-.venv}") project=(--editable ".[petsc,test]")
+    venv=$(realpath -m "${VENV:-.venv}") project=(--editable ".[petsc,test,docs]")
 fi
 
 # The stack is the name of an MPI from conda-forge, or else a Python.

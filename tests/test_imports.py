@@ -34,7 +34,7 @@ def test_one_place_chooses_the_model():
     for path, name in imports():
         if match := re.match(r"dustmpi\.(gaussian|positive)\b", name):
             importers[match[1]].add(path.parts[0])
-    assert importers["positive"] == {"positive", "models.py"}
+    assert importers["positive"] == {"positive", "models.py", "doctor.py"}
     assert importers["gaussian"] == {"gaussian", "models.py", "bayes.py", "doctor.py", "paper"}
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -38,6 +39,8 @@ _SHARED_SOURCES = (
     "gaussian/merging.py",
 )
 
+# Bytes. A smaller file system will not last: where there is no home, Apptainer makes one of 64 MB in memory.
+_LASTING_DISK = 2**28
 _SECONDS_BETWEEN_NOTICES = 10.0
 
 _threads = 1
@@ -67,7 +70,9 @@ def cache_folder() -> Path | None:
             folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=folder) as probe:
                 probe.write(bytes(2**16))  # a full disk still takes an empty file
-            if place != places[-1] or place.stat().st_uid == os.getuid():  # never load another user's code
+            if place == places[-1]:
+                return folder if place.stat().st_uid == os.getuid() else None  # never another user's code
+            if place == places[0] or shutil.disk_usage(folder).total > _LASTING_DISK:
                 return folder
     return None
 
