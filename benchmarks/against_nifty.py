@@ -1,6 +1,9 @@
 """200,000 stars of the trial disk, on one core each: dustmpi beside NIFTy's Wiener filter.
 
 Run `pip install nifty ducc0`, and then `python benchmarks/against_nifty.py`. It takes about ten minutes.
+
+Missed on the machine of docs/benchmarks.md: the mean is 17 times as fast. The forecast is 0.48 of the time
+with standard deviations, and 1.35 of the memory with samples.
 """
 
 import sys

@@ -2,6 +2,8 @@
 
 Run as `python benchmarks/against_release.py [CASE ...]`, in a Git checkout and on two idle cores. The two
 versions take turns, as whole processes on 2 ranks with the same cells.
+
+Missed on the machine of docs/benchmarks.md: `mean` gives 2.9, and `samples` 3.25 and 3.9.
 """
 
 from functools import cache
@@ -27,7 +29,7 @@ RELEASE = "86a3ba2"
 
 @cache
 def release():
-    """The folder of the release, with its loops compiled."""
+    """The folder of the release, with its kernels compiled."""
     folder = checked_out(RELEASE)
     flags = "--solver", "iterative", "--integrated", "--samples", 1, "--points", some_points(100)
     solve("compiling the release", disk_stars("prior", 2000), *DISK_PRIOR, *flags, source=folder)

@@ -1,6 +1,8 @@
 """The direct solver: the kernel, the paper's three cost cases, and what a second rank brings.
 
 Run as `python benchmarks/direct.py [CASE ...]`, on at least two idle cores.
+
+Missed on the machine of docs/benchmarks.md: at α = 1.5, `kernel` is 16 times as fast as NumPy.
 """
 
 import time

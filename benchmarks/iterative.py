@@ -1,6 +1,9 @@
 """The iterative solver: how it scales, how good its error bars are, and how it copes with real data.
 
 Run as `python benchmarks/iterative.py [CASE ...]`, on at least two idle cores. `largest` needs 5 GB.
+
+Missed on the machine of docs/benchmarks.md: `ranks_mean` gives 1.38, where `ceiling` gives 1.92. The
+iterations of `largest` have no margin.
 """
 
 from concurrent.futures import ThreadPoolExecutor

@@ -1,4 +1,4 @@
-"""Slices of some densities side by side, for the manual."""
+"""The manual's pictures: where they go, and slices of some densities side by side."""
 
 from pathlib import Path
 
@@ -7,6 +7,12 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from dustmpi.plotting.style import MAG_LABELS, POSITIVE, figure_style, in_magnitudes
+
+IMAGES = Path(__file__).parents[1] / "docs/images"
+
+
+def save(figure, name):
+    figure.savefig(IMAGES / f"{name}.png", dpi=110)
 
 
 @figure_style()
@@ -24,4 +30,4 @@ def save_slices(name, densities, height=-20.0, radius=300):
         axes.set(title=title + " (grey is negative)" * bool((values < 0).any()), xlabel="x (pc)")
     row[0].set_ylabel(f"y (pc), at z = {height:g} pc")
     figure.colorbar(image, ax=row, label=MAG_LABELS["mean"])
-    figure.savefig(Path(__file__).parents[1] / f"docs/images/{name}.png", dpi=110)
+    save(figure, name)

@@ -170,7 +170,7 @@ def _verdict(met):
 
 
 def run_cases(*cases):
-    """Run the cases on the command line, or all, after compiling the loops and timing the processor."""
+    """Run the cases on the command line, or all, after compiling the kernels and timing the processor."""
     named = {case.__name__: case for case in cases}
     if not set(sys.argv[1:]) <= set(named):
         sys.exit(f"The cases are: {', '.join(named)}.")

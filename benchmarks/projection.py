@@ -1,6 +1,9 @@
 """What the planner's cost model projects for 100 million stars on a cluster. Nothing is solved.
 
 Run as `python benchmarks/projection.py`. Times are those of the reference machine's cores.
+
+Take them as floors: a subdomain's work is divided evenly among its ranks, though each repeats some of it, and
+the planner's own time is left out. More nodes gain little, as one rank takes the checksum and writes the map.
 """
 
 from unittest import mock

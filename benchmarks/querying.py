@@ -1,6 +1,9 @@
 """How fast a map answers a million queries, and how little memory a few queries of a 2 GB map take.
 
 Run as `python benchmarks/querying.py`. It needs 2 GB of room in the temporary folder.
+
+Missed on the machine of docs/benchmarks.md: the larger grid takes 2.2 to 2.4 times as long. Queries verify
+checksums, at 0.7 s a gigabyte.
 """
 
 import subprocess

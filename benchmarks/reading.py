@@ -7,6 +7,9 @@
 Each reader runs in a fresh process, on a cached file, and the best of several turns counts. A bare read
 ends with the columns in memory as floats. `Catalog.read` also takes the file's SHA-256, checks every value
 and converts to Cartesian positions.
+
+Missed on the machine of docs/benchmarks.md: FITS takes 1.7 times a memory-mapped `fits.open`. CSV (1.4 to
+1.6) and `folder` (1.2 to 1.8) miss in some runs. Our reads also sort the stars, to find repeats.
 """
 
 import os

@@ -1,26 +1,23 @@
 """What people do with a map: total errors, cloud distances, sightlines, tables, small copies and the page.
 
-Run `python benchmarks/science.py [CASE ...]`, on two idle cores and with ../shared/data. `tutorial` also
-draws the pictures of docs/hipparcos.md.
+Run `python benchmarks/science.py [CASE ...]`, on two idle cores and with ../shared/data.
+
+Missed on the machine of docs/benchmarks.md: in `million_rows`, the means from an open map take 1.7 times as
+long as dustmaps.
 """
 
-import re
-import shlex
-import shutil
 import sys
 import tempfile
 import time
 import timeit
 import warnings
-from contextlib import chdir
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from positive import mapped
-from processes import DATA, FOLDER, judge, rms, run_cases, timed
+from processes import FOLDER, judge, rms, run_cases, timed
 from survey import survey
 
 from dustmpi import DustMap
@@ -28,7 +25,6 @@ from dustmpi.maps.clouds import clouds_toward
 from dustmpi.maps.shrinking import shifts
 from dustmpi.units import MAG_PER_ATTENUATION, to_cartesian, to_galactic
 
-DOCS = Path(__file__).parents[1] / "docs"
 TURNS = 3
 
 # What a user of dustmaps runs for the columns of `query --mode mean`, or of `--mode mean std`.
@@ -174,39 +170,5 @@ def sharing():
     judge("the page, MB", page.stat().st_size / 1e6, at_most=20)
 
 
-def tutorial():
-    """Its commands on the real stars, and their map's clouds beside those of Zucker et al. (2020)."""
-    blocks = re.findall(
-        r'```(\w+)(?: title="(.*?)")?\n(.*?)```', (DOCS / "hipparcos.md").read_text("utf-8"), re.S
-    )
-    with chdir(tempfile.mkdtemp(dir=FOLDER)):
-        Path("hipparcos_ebv.fits").symlink_to(DATA / "hipparcos_ebv.fits")
-        for language, name, text in blocks:
-            if name:
-                Path(name).write_text(text)
-            for line in text.splitlines() if language == "sh" else ():
-                print(f"  {line}: {dustmpi(*shlex.split(line)[1:]):.0f} s")
-        for name in "distances.csv", "dereddened.csv":
-            print(Path(name).read_text())
-        print("  MB:", {path.name: round(path.stat().st_size / 1e6) for path in Path().glob("*.h5")})
-        for picture in Path().glob("*.png"):
-            shutil.copy(picture, DOCS / "images" / f"hipparcos-{picture.name}")
-        known = Table.read(DATA / "clouds_zucker2020.fits")
-        known = known[known["d50"] < 300]
-        found = clouds_toward(DustMap("map.h5"), known["GLON"], known["GLAT"], distance_range=(0, 400))
-    misses = np.abs(found["distance"] - known["d50"])
-    z = misses / np.hypot(found["distance_std"], (known["d84"] - known["d16"]) / 2)
-    print(f"  {len(known)} sightlines: median miss {np.median(misses):.0f} pc")
-    print(f"  {np.sum(misses < 0.15 * known['d50'])} within 15 %")
-    print(f"  {np.sum(z < 2)} within 2 σ")
-    names = np.array([re.sub(r"(Ophiuchus)_.*", r"\1", name) for name in known["Name"]])
-    for name in np.unique(names):
-        theirs, ours, error = (
-            np.median(each[names == name])
-            for each in (known["d50"], found["distance"], found["distance_std"])
-        )
-        print(f"  {name} ({np.sum(names == name)}): theirs {theirs:.0f}, ours {ours:.0f} ± {error:.0f} pc")
-
-
 if __name__ == "__main__":
-    run_cases(total_error, cloud_distances, sightline, million_rows, sharing, tutorial)
+    run_cases(total_error, cloud_distances, sightline, million_rows, sharing)

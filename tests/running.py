@@ -56,17 +56,17 @@ def run(*words, status=0, cwd=None, env=None, timeout=300):
     return done
 
 
-def follow(page, **names):
+def follow(page):
     """Run a page's Python blocks and dustmpi commands here, and return the former's variables.
 
-    A block with a title is saved under that name; or `names` gives the file, by the block's language.
+    A block with a title is saved under that name.
     """
     from dustmpi.cli.main import main
 
     blocks = re.findall(r'```(\w+)(?: title="(.*?)")?\n(.*?)```', (ROOT / page).read_text("utf-8"), re.S)
-    for language, title, code in blocks:
-        if name := title or names.get(language):
-            Path(name).write_text(code)
+    for _, title, code in blocks:
+        if title:
+            Path(title).write_text(code)
     variables = {}
     for language, _, code in blocks:
         if language == "python":

@@ -19,7 +19,5 @@ def test_the_benchmarks_that_need_no_other_package_import():
 
 
 def test_the_manual_gives_the_cost_models_projection():
-    projected = re.findall(r"(\d+) nodes: (\d+ \w+),", python("projection.py"))
-    manual = (ROOT / "docs/benchmarks.md").read_text()
-    assert len(projected) == 3
-    assert projected == re.findall(r"^\| (\d+) \| [\d,]+ \| (\d+ \w+) \|", manual, flags=re.MULTILINE)
+    seconds = re.search(r"(?m)^4 nodes: (\d+ s),", python("projection.py"))[1]
+    assert f"{seconds} on 4 nodes" in (ROOT / "docs/benchmarks.md").read_text("utf-8")

@@ -39,10 +39,11 @@ def test_one_place_chooses_the_model():
 
 
 def test_the_manual_names_files_that_exist():
-    files = {str(path.relative_to(ROOT)) for path in ROOT.glob("[bdt]*/**/*.py")}
-    for page in "architecture.md", "positive.md":
-        for name in re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / page).read_text("utf-8")):
-            assert any(f"/{file}".endswith(f"/{name}") for file in files), f"{page} names {name}"
+    folders = "benchmarks", "dustmpi", "tests"
+    files = [str(path) for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    for page in ROOT.glob("docs/**/*.md"):
+        for name in re.findall(r"`([\w/]+\.py)\b", page.read_text("utf-8")):
+            assert any(file.endswith(f"/{name}") for file in files), f"{page} names {name}"
 
 
 def test_one_module_imports_mpi():

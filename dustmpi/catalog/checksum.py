@@ -1,4 +1,7 @@
-"""The SHA-256 of the input files, taken in the background."""
+"""The SHA-256 of the input files, taken in the background.
+
+Several files give that of their joined hex digests.
+"""
 
 import hashlib
 from collections.abc import Callable, Sequence

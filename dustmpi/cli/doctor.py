@@ -33,4 +33,4 @@ def run(args: argparse.Namespace, team: Team) -> None:
         if team.is_root:
             print(f"{finding.topic:<22}{'' if finding.sound else 'FAULT: '}{finding.text}", flush=True)
     if faults:
-        raise DustError(f"these checks failed: {'; '.join(faults)}. See docs/troubleshooting.md.")
+        raise DustError(f"these checks failed: {'; '.join(faults)}. See docs/guides/troubleshooting.md.")

@@ -1,4 +1,7 @@
-"""Blend the predictions of overlapping subdomains, and measure how far they disagree."""
+"""Blend the predictions of overlapping subdomains, and measure how far they disagree.
+
+Standard deviations are blended like means: neighbours share their stars, so averaging them gains nothing.
+"""
 
 import math
 from collections.abc import Mapping

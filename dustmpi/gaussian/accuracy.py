@@ -2,6 +2,9 @@
 
 A pilot of small exact solves gives the posterior's σ at a few of the stars. Errors here are forecasts of the
 rms distance from the exact posterior, in that σ, of the density or the extinction, whichever is worse.
+
+A tenth of the variance that the cells miss is added to V, and to that of the extinction. The rest is a
+smoothing that the solve undoes. So error bars stay honest where a limit on the cells binds.
 """
 
 import math

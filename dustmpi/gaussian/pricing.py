@@ -1,4 +1,9 @@
-"""How it is to be computed: of the ways that are accurate enough, the one that costs least."""
+"""How it is to be computed: of the ways that are accurate enough, the one that costs least.
+
+The choice depends on the data, the options and whether PETSc is installed, and never on the ranks or the
+memory. Splitting pays only if a padded core has far fewer stars than the whole. It never has when λ is as
+large as the survey, and seldom in a pencil beam, where every star tells about every other's foreground.
+"""
 
 import math
 from collections.abc import Iterator

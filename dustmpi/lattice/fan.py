@@ -6,6 +6,9 @@ pattern in (p/t, q/t). It is refined by levels, so that there are always 2 to 4 
 integrated outward along the rays, and each star interpolates between the four around it.
 
 The pattern depends on the lattice alone. The stars only decide which part of it is swept.
+
+It is close to the trilinear integral but not equal to it: maps differ by 0.04 σ in density and 0.16 σ in
+extinction (benchmarks/iteration.py). Predicted extinctions always use the trilinear integral.
 """
 
 import math

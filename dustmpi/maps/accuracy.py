@@ -1,4 +1,8 @@
-"""How far a map's answers may be from the exact posterior, and whether that is within their errors."""
+"""How far a map's answers may be from the exact posterior, and whether that is within their errors.
+
+A `GridError` comes from how the stars' extinctions change when every other voxel is left out. Its factors
+were chosen to cover the errors measured on real maps, and it cannot see structure far finer than a voxel.
+"""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""What a map says at some positions: its values in each mode, their total error, and a flag for each."""
+"""What a map says at some positions: its values in each mode, their total error, and a flag for each.
+
+The total error is std² + ⟨(A(r′) − A(r))²⟩, over the row's possible distances r′. Their error is normal in
+what the table gives: a distance, a parallax or a modulus.
+"""
 
 import logging
 from collections import defaultdict

@@ -1,4 +1,8 @@
-"""Where a map has something to show: its patch of sky, its depth, and the places that data inform."""
+"""Where a map has something to show: its patch of sky, its depth, and the places that data inform.
+
+Noisy stars can fix the extinction well, and yet say little of the density at any one point. So where the
+std_ratio is near 1 even at the stars, a place counts as informed by how it compares with those.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The names and units in a map file. docs/format.md describes them."""
+"""The names and units in a map file. docs/reference/format.md describes them."""
 
 # The newest format. A file states the oldest that describes it: 3 with `levels`; or else 1, unless its only
 # fields are in `sky`.

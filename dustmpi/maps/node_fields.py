@@ -1,6 +1,6 @@
 """A positive map's fields, from the values at its nodes: at any point, and along any sightline.
 
-The nodes hold densities without the vertical profile exp(−|z| / height). docs/format.md describes them.
+The nodes hold densities without the vertical profile exp(−|z| / height). docs/reference/format.md has more.
 """
 
 from collections.abc import Callable, Collection

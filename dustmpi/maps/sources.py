@@ -1,4 +1,9 @@
-"""Which of a map's levels, sky grid, voxels and points answers at each position."""
+"""Which of a map's levels, sky grid, voxels and points answers at each position.
+
+Levels answer wherever a map has them, and points only at themselves. Where both grids cover a position the
+sky grid answers, unless the voxels are clearly closer to the solver's own values at the checks, or finer.
+Where a sightline leaves one grid, the other carries its extinction on without a jump.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -5,6 +5,9 @@ They are a few dense columns B beside G. With X = K⁻¹B, the map is eliminated
     the gradient Bᵀ K⁻¹y − Σ⁻¹β,   and the information Bᵀ X + Σ⁻¹
 
 for a weak prior Σ. A step δβ then takes X δβ from K⁻¹y.
+
+The terms of the stages' last step are kept. Further steps would take an offset 0.01 to 0.02 mag too low,
+probably because the Local Bubble is emptier than the prior expects.
 """
 
 import math

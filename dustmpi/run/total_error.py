@@ -1,6 +1,9 @@
 """How far a finished map is from the exact posterior: its checks against exact solves around them.
 
 Those solves may err a little themselves, by their `own_error`, which is taken off.
+
+That is found by solving each again with half as many stars. The estimate is rough below about 0.1 σ, and in a
+pencil beam below 0.2 σ. It leaves out the interpolation between voxels, which a query reports.
 """
 
 from typing import Any

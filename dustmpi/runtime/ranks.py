@@ -186,7 +186,7 @@ class Team:
         return answers
 
     def smallest(self, values: Array, count: int) -> float:
-        """The `count`th smallest of all the ranks' values, which are not negative. Infinite if too few."""
+        """The largest of the `count` least values on all ranks. None is negative. Infinite if too few."""
         least = np.sort(np.partition(values, count - 1)[:count] if len(values) > count else values)
         if self.size == 1:
             return float(least[-1]) if len(least) == count else math.inf

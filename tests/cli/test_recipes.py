@@ -75,7 +75,7 @@ def test_the_recipes(tmp_path, monkeypatch):
     write_gaia(mock.catalog.select(slice(500)), is_bad)
     write_xp(mock.catalog.select(slice(500, None)), is_bad)
 
-    assert len(follow("docs/surveys.md", toml="both.toml")["stars"]) == 440
+    assert len(follow("docs/guides/surveys.md")["stars"]) == 440
     gaia, xp, both, same = (DustMap.open(f"{name}.h5") for name in ("gspphot", "xp", "both", "same"))
     assert [len(dust["stars/row"]) for dust in (gaia, xp, both)] == [440, 450, 940]
     assert [gaia.attrs["band"], gaia.attrs["floors"]] == ["A0", [0]]

@@ -85,5 +85,5 @@ def test_the_command_scores_and_draws_a_map_with_no_grid_and_no_errors(mock, tmp
 
 def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    follow("docs/mocks.md")
+    follow("docs/guides/mocks.md")
     assert Path("comparison.png").exists()

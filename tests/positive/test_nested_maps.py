@@ -108,7 +108,7 @@ def test_the_extinction_is_the_integral_of_the_density_and_the_grids_agree(dust)
 
 
 def test_the_format_page_is_enough_to_read_the_levels(dust):
-    described = set(re.findall(r"`([\w/]+)`", (ROOT / "docs/format.md").read_text("utf-8")))
+    described = set(re.findall(r"`([\w/]+)`", (ROOT / "docs/reference/format.md").read_text("utf-8")))
     with h5py.File(dust.path) as file:
         levels = file["levels"]
         assert {

@@ -1,4 +1,7 @@
-"""Rows of G C_J Gᵀ as products of sparse PETSc matrices, for the direct solvers."""
+"""Rows of G C_J Gᵀ as products of sparse PETSc matrices, for the direct solvers.
+
+The first cells of all sightlines are neighbours, so a C_J of sightline cells has at least N² entries.
+"""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""Leading eigenpairs by SLEPc: to deflate the iterative solver, and to say what the data constrain."""
+"""Leading eigenpairs by SLEPc: to deflate the iterative solver, and to say what the data constrain.
+
+An eigenvalue of V^-½ K V^-½ is 1 plus a mode's squared signal-to-noise ratio, so Σ (1 − 1 / eigenvalue)
+counts the constrained modes. Deflation pays only on hard data with many solves.
+"""
 
 from typing import Any
 

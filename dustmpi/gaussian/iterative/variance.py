@@ -2,6 +2,8 @@
 
 Stars near the patch enter one by one. Further out they enter as pseudo-stars that grow with their distance,
 so each solve sees the whole catalogue, at a cost that does not depend on its size.
+
+Merging loses information, so the estimate is a little high, most so for the extinction in a pencil beam.
 """
 
 from collections.abc import Iterator
