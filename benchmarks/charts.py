@@ -4,6 +4,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 from pictures import save
@@ -82,6 +83,6 @@ def catalogues():
 
 
 if __name__ == "__main__":
-    with figure_style():
+    with figure_style(), rc_context({"axes.formatter.limits": (-4, 5)}):
         for chart in accuracy, cost, systematics, catalogues:
             save(chart(), chart.__name__)

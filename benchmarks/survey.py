@@ -3,7 +3,7 @@
 Run `python benchmarks/survey.py [CASE ...]`, on two idle cores and with ../shared/data. Every score is taken
 by querying the stored map. `accuracy` and `hipparcos` also draw their pictures in docs/images.
 
-Missed on the machine of docs/benchmarks.md: `ranks` gives 1.6, and the last shell's extinction in `accuracy`
+Missed on the machine of docs/benchmarks.md: `ranks` gives 1.5, and the last shell's extinction in `accuracy`
 is 0.1054 mag.
 """
 

@@ -5,6 +5,7 @@ to shift along the ray. With V, v and ℓ held, the map minimises an objective, 
 than a step does to solve. So each move minimises it exactly within those few directions, and it only falls.
 """
 
+import weakref
 from collections import deque
 from functools import lru_cache
 
@@ -67,12 +68,13 @@ class SubspaceSearch:
                 total(curvature) + prior_curvature,
             )
 
-        start = np.zeros(len(directions))
+        # Some versions of SciPy leave the functions in a cycle, which would keep the whole stage in memory.
+        start, weakly = np.zeros(len(directions)), weakref.proxy(at)
         lengths = minimize(
-            lambda x: at(*x)[:2],
+            lambda x: weakly(*x)[:2],
             start,
             jac=True,
-            hess=lambda x: at(*x)[2],
+            hess=lambda x: weakly(*x)[2],
             method="trust-exact",
             options={"maxiter": _MOST_NEWTON_STEPS, "gtol": 0.02 * np.linalg.norm(at(*start)[1])},
         ).x

@@ -3,9 +3,12 @@
 import os
 import socket
 import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 import pytest
+from ordinary_user import hand_over
 from running import DUSTMPI, children_of, run, wait_until
 
 SLURM_CONF = """
@@ -100,6 +103,13 @@ class Slurm:
 
         wait_until(empty, 400)
         return "".join(path.read_text() for path in sorted(folder.glob("slurm-*.out")))
+
+
+@pytest.fixture(scope="module")
+def top():
+    """A folder of the ordinary user's, to whom pytest's own are closed."""
+    with tempfile.TemporaryDirectory(prefix="dustmpi-user-") as name:
+        yield hand_over(Path(name))
 
 
 @pytest.fixture

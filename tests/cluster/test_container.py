@@ -11,30 +11,10 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from running import MPI_ENVIRONMENT, ROOT, SABOTAGED, launcher, run, wait_until
+from ordinary_user import PATH, SITE, as_user, fresh_checkout, hand_over
+from running import ROOT, SABOTAGED, launcher, run, wait_until
 
 pytestmark = pytest.mark.cluster
-
-PATH = f"/opt/dustmpi-apptainer/bin:{os.defpath}:/usr/local/bin"  # scripts/setup-cluster.sh fills the first
-
-
-def as_user(*words, **variables):
-    """The command that runs `words` as nobody, in a clean environment."""
-    variables |= MPI_ENVIRONMENT | {"PATH": PATH, "USER": "nobody", "HOME": "/nonexistent"}
-    become = "setpriv", "--reuid=nobody", "--regid=nogroup", "--clear-groups"
-    return *become, "env", "-i", *(f"{name}={value}" for name, value in variables.items()), *words
-
-
-def hand_over(folder):
-    run("chown", "--recursive", "--no-dereference", "nobody:", folder)
-    return folder
-
-
-@pytest.fixture(scope="module")
-def top():
-    """pytest's own folders are closed to other users."""
-    with tempfile.TemporaryDirectory(prefix="dustmpi-apptainer-") as name:
-        yield hand_over(Path(name))
 
 
 @pytest.fixture(scope="module")
@@ -58,10 +38,7 @@ def base(top):
 @pytest.fixture(scope="module")
 def image(base, top):
     """A SIF, or an unpacked folder where the user may not mount one."""
-    source, definition = top / "source", top / "dustmpi.def"
-    shutil.copytree(
-        ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "demo", "tests")
-    )
+    definition = top / "dustmpi.def"
     shipped = (ROOT / "containers/dustmpi.def").read_text()
     text, count = re.subn(
         r"Bootstrap: docker\nFrom: debian:\S+", f"Bootstrap: localimage\nFrom: {base}", shipped
@@ -72,11 +49,12 @@ def image(base, top):
     image, form = (
         (top / "dustmpi.sif", "--mksquashfs-args=-comp lz4") if can_mount else (top / "image", "--sandbox")
     )
-    # Only what a site may need to reach its package indexes goes in from outside.
-    site = {name: value for name, value in os.environ.items() if re.search("(?i)_proxy$", name)}
+    proxies = {name: value for name, value in SITE.items() if name.upper().endswith("_PROXY")}
     Path(f"/tmp/ompi.{platform.node()}.0").mkdir(exist_ok=True)  # root's, which the build must keep out of
-    words = as_user("apptainer", "build", form, image, definition, APPTAINER_CACHEDIR=top / "cache", **site)
-    built = run(*words, cwd=hand_over(source), timeout=1800)
+    words = as_user(
+        "apptainer", "build", form, image, definition, APPTAINER_CACHEDIR=top / "cache", **proxies
+    )
+    built = run(*words, cwd=fresh_checkout(top / "source"), timeout=1800)
     assert re.search(r"(?m)^positive, fitted +[\d.e-]+ σ", built.stdout), "the definition's %test did not run"
     return image
 
