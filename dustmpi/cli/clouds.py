@@ -63,7 +63,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
             clouds = clouds_toward(dust, *to_galactic(table.xyz)[:2], **options)
         else:
             clouds = find_clouds(dust, **options)
-    found = np.count_nonzero(np.isfinite(clouds["distance"]))
+    found = int(np.isfinite(clouds["distance"]).sum())
     clouds.rename_columns(clouds.colnames, [args.prefix + name for name in clouds.colnames])
     if args.toward:
         table.write(clouds, overwrite=args.overwrite)

@@ -148,7 +148,7 @@ class Outline:
 
     def levels(self, pyramid: int) -> Iterator[Array]:
         """The slabs of each level, out to the farthest star."""
-        stop = np.flatnonzero(self.counts[pyramid]).max(initial=-1) + 1
+        stop = int(np.flatnonzero(self.counts[pyramid]).max(initial=-1)) + 1
         start = 0
         while start < stop:
             yield np.arange(start, min(max(2 * start, 1), stop))

@@ -161,7 +161,7 @@ def _draw_boxes(axes: Axes, dust: DustMap, plane: Plane) -> None:
         low, high = corners.clip(plane.extent[::2], plane.extent[1::2])
         return Rectangle(low, *(high - low), edgecolor="black", linewidth=0.6)
 
-    for core in cut:
+    for core in cut.tolist():
         box = outline(core, 0)
         axes.add_patch(box).set_facecolor(core_colour(core))
         if len(cut) <= 64:

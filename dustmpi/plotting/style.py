@@ -97,7 +97,7 @@ def add_colorbar(axes: Axes, image: ScalarMappable, label: str) -> Colorbar:
         spacings = image.norm.boundaries[:-1] * 2**0.5
         bar.set_ticks(list(spacings), labels=[f"{spacing:g}" for spacing in spacings])
         bar.minorticks_off()
-    values = np.ma.masked_invalid(image.get_array())
+    values = np.ma.masked_invalid(np.ma.asarray(image.get_array()))
     if image.get_cmap().name == SIGNED.name and values.count():
         low, high = bar.ax.get_ylim()
         bar.ax.set_ylim(np.clip(values.min(), low, (low + high) / 2), high)

@@ -307,7 +307,11 @@ def _key(part: FigureBase, dust: DustMap, options: PlotOptions) -> None:
     pictures = [
         [*axes.images, *(one for one in axes.collections if isinstance(one, QuadMesh))] for axes in drawn
     ]
-    blanks = ([np.ma.getmaskarray(one.get_array()) for one in layers] for layers in pictures if layers)
+    blanks = (
+        [np.ma.getmaskarray(np.ma.asarray(one.get_array())) for one in layers]
+        for layers in pictures
+        if layers
+    )
     if any(np.all(layers, axis=0).any() for layers in blanks):  # each picture lies on its grey
         handles.append(Patch(facecolor="white", edgecolor=UNINFORMED, hatch="////", label="outside the map"))
     part.legend(handles=handles, loc="center", ncols=max(1, len(handles)))

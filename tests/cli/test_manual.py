@@ -110,7 +110,7 @@ def test_the_site_explains_every_flag_and_fails_on_a_broken_link():
         page.write("\n[one](guides/maps.md#absent), [two](absent.md)\n")
     done = run(sys.executable, "-m", "sphinx", "--fail-on-warning", "--quiet", "docs", "site", status=1)
     assert done.stderr.count("WARNING") == done.stderr.count("install.md") == 2
-    commands = re.sub(r"<[^>]*>", "", Path("site/reference/commands.html").read_text("utf-8"))
+    commands = Path("site/reference/commands.html").read_text("utf-8")
     names = [item.name for group in (CatalogOptions, *OPTIONS.values()) for item in fields(group)]
     assert [name for name in names if not re.search(rf"{flag(name)}(?![\w-])", commands)] == []
     assert 'id="dustmpi.DustMap.query_gal"' in Path("site/reference/python.html").read_text("utf-8")

@@ -293,7 +293,7 @@ def _agree(
     for estimate, values, spread in ((first, parallaxes, errors), (other, other_parallaxes, other_errors)):
         if estimate.role == "parallax":
             good &= values > _GOOD_PARALLAX * spread
-    if good.any() and good.sum() >= min(_FEWEST_ROWS, rows.sum()):
+    if good.any() and good.sum() >= min(_FEWEST_ROWS, int(rows.sum())):
         rows = good
     elif rows.sum() >= _FEWEST_ROWS:
         tolerance = _PUBLISHED

@@ -231,5 +231,5 @@ def krige_slopes(
                 variances[places[n, lane], axis, 0] = max(prior[lane], 0.0)
             _backward(lower, size, block)
             for i in range(size):
-                for lane in range(LANES):
-                    values[n, used[i], axis * LANES + lane] = block[i, lane]
+                for column in range(LANES):
+                    values[n, used[i], axis * LANES + column] = block[i, column]
