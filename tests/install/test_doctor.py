@@ -2,7 +2,6 @@
 
 import re
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,9 +61,7 @@ def test_a_part_that_the_set_up_installed_must_not_be_missing(monkeypatch, capsy
     assert "should have petsc4py" in capsys.readouterr().out
 
 
-@pytest.mark.skipif(
-    not Path("/usr/lib/python3/dist-packages/petsc4py.pth").exists(), reason="not Debian's PETSc"
-)
+@pytest.mark.skipif("/usr/lib/python3/dist-packages" not in sys.path, reason="not Debian's PETSc")
 @pytest.mark.parametrize("name", ["PETSC_DIR", "SLEPC_DIR"])
 def test_a_foreign_variable_that_hides_a_library(name):
     report = dustmpi("doctor", "--no-solve", env={name: "/opt/elsewhere"}, status=2).stdout
