@@ -195,13 +195,15 @@ def test_a_tar_archive(saved, tmp_path):
     [
         {"sep": " "},
         {"index_label": False},
-        {"index_label": False, "lineterminator": ",\n"},
+        {"index_label": False, "line_end": ",\n"},
         {"sep": "\t", "index_label": False, "quoting": 2},
     ],
 )
 @pytest.mark.parametrize("index", [range(COUNT), [f"HD{n}" for n in range(COUNT)]], ids=["numbers", "names"])
 def test_a_header_that_leaves_out_the_rows_names(index, keywords, saved):
-    path = saved(pandas.DataFrame(COLUMNS, index=index).to_csv(**keywords))
+    options = {name: value for name, value in keywords.items() if name != "line_end"}
+    text = pandas.DataFrame(COLUMNS, index=index).to_csv(**options)
+    path = saved(text.replace("\n", keywords.get("line_end", "\n")))
     assert_right(Catalog.read(path))
     assert_right(Catalog.read(path, column={"l": "col2", "b": "col3"}))
     assert list(read_table(path)["col1"]) == list(index)
