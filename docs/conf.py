@@ -14,4 +14,5 @@ myst_enable_extensions, myst_heading_anchors = ["deflist"], 3
 default_role, highlight_language = "literal", "text"
 smartquotes = False  # they would turn the -- of a flag into a dash
 autodoc_member_order, autoclass_content = "bysource", "both"
-autodoc_default_options = {"undoc-members": True}
+autodoc_typehints = "none"
+autodoc_default_options = {"undoc-members": True, "inherited-members": "BaseException,Options,tuple"}

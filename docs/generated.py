@@ -19,7 +19,7 @@ PUBLIC = {
     "dustmpi.maps.export": "",
     "dustmpi.maps.dustmap": "GridError",
     "dustmpi.extinction_law": "Dereddening",
-    "dustmpi.catalog": "read_positions read_share read_table subsample table_positions write_table",
+    "dustmpi.catalog": "CatalogOptions read_positions read_share read_table subsample table_positions write_table",
     "dustmpi.fitting": "Fit",
     "dustmpi.validation": "Validation",
     "dustmpi.bayes": "",

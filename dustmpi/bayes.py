@@ -38,7 +38,7 @@ class BayesFactors:
     scale_lengths: tuple[float, ...]
     variances: tuple[float, ...]
     reference: tuple[float, float]
-    log10: Array  # [λ, θ]: of the evidence over the reference's
+    log10: Array  #: [λ, θ]: of the evidence over the reference's
     method: str
 
     @property

@@ -48,7 +48,7 @@ _VECTOR_BITS = {"avx512f": 512, "avx": 256, "sse2": 128, "neon": 128}
 class Finding:
     topic: str
     text: str
-    sound: bool = True
+    passed: bool = True
 
 
 def examine(team: Team, *, solve: bool = True, measure: bool = False) -> Iterator[Finding]:
@@ -56,7 +56,7 @@ def examine(team: Team, *, solve: bool = True, measure: bool = False) -> Iterato
 
     To lack MPI or PETSc is no fault, unless the installation was made with them. To have a broken one is.
     """
-    machine, sound = Machine.survey(team, Resources()), True
+    machine, all_passed = Machine.survey(team, Resources()), True
     hosts = Counter(team.hosts())
     checks: dict[str, Callable[[], str]] = {
         "dustmpi": lambda: f"{__version__}, on Python {platform.python_version()}",
@@ -76,14 +76,14 @@ def examine(team: Team, *, solve: bool = True, measure: bool = False) -> Iterato
         try:
             mine = Finding(topic, check())
         except (DustError, ImportError, ValueError) as error:  # ValueError: built for another NumPy
-            mine = Finding(topic, f"{error} (on {platform.node()})", sound=False)
-        finding = min(team.allgather(mine), key=lambda finding: finding.sound)
-        sound &= finding.sound
+            mine = Finding(topic, f"{error} (on {platform.node()})", passed=False)
+        finding = min(team.allgather(mine), key=lambda finding: finding.passed)
+        all_passed &= finding.passed
         yield finding
-    if solve and sound:
+    if solve and all_passed:
         with using_threads(machine.threads):
             yield from _tiny_solves(team, machine)
-    if measure and sound:
+    if measure and all_passed:
         yield from team.on_root(_measured_rates)
 
 

@@ -5,7 +5,6 @@ They follow the Gaia EDR3 extinction law (ESA/Gaia/DPAC; Riello et al. 2021), wh
 The others follow the curve of Gordon et al. (2023, ApJ 950, 86) at one wavelength each.
 """
 
-import difflib
 from dataclasses import dataclass
 from functools import cache
 
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dustmpi.errors import DustError
+from dustmpi.spelling import nearest_or_all
 from dustmpi.units import Array
 
 GAIA = "G", "BP", "RP"
@@ -61,7 +61,7 @@ class Dereddening:
     """Stars with an extinction `a_v` in mag. `of` finds their colours from the observed ones."""
 
     a_v: Array
-    intrinsic_color: Array  # BP − RP
+    intrinsic_color: Array  #: BP − RP
     giants: bool = False
 
     @classmethod
@@ -116,12 +116,8 @@ def over_v(band: str) -> float:
 
 def check_band(band: str) -> None:
     if band not in BANDS:
-        alike = [name for name in BANDS if name.lower() == band.lower()]
-        nearest = alike or difflib.get_close_matches(band, BANDS, n=1)
-        guess = f"Did you mean {nearest[0]}? " if nearest else ""
-        raise DustError(
-            f"no extinction law is known for the band '{band}'. {guess}The bands are {', '.join(BANDS)}."
-        )
+        cure = nearest_or_all(band, BANDS, "bands")
+        raise DustError(f"no extinction law is known for the band '{band}'. {cure}")
 
 
 def _in_color(coefficients: Array, a_v: Array) -> tuple[Array, ...]:

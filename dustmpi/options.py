@@ -1,6 +1,5 @@
 """Options declared once. A field of an `Options` class is the flag, the TOML key and the Python argument."""
 
-import difflib
 import math
 import numbers
 import operator
@@ -11,6 +10,7 @@ from types import NoneType, UnionType
 from typing import Any, Self, get_args, get_origin
 
 from dustmpi.errors import DustError
+from dustmpi.spelling import did_you_mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,8 +64,7 @@ def refuse_unknown(given: Iterable[str], known: Iterable[str], where: str = "") 
     known = sorted(known)
     for name in given:
         if name not in known:
-            nearest = difflib.get_close_matches(name, known, n=1)
-            cure = f"Did you mean '{nearest[0]}'?" if nearest else f"The options are: {', '.join(known)}."
+            cure = did_you_mean(name, known) or f"The options are: {', '.join(known)}."
             raise DustError(f"{where}there is no option '{name}'. {cure}")
 
 

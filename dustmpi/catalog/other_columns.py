@@ -1,7 +1,6 @@
 """Go back to a catalogue's files for columns that its read did not keep."""
 
-import difflib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from dustmpi.catalog.listing import files_of
 from dustmpi.catalog.numbers import NumberReader, is_number, words
 from dustmpi.catalog.sheet import Sheet, column_named, masked_column
 from dustmpi.errors import DustError
+from dustmpi.spelling import nearest_or_all
 from dustmpi.units import Array
 
 
@@ -36,7 +36,8 @@ def other_columns(
             present.update(sheet.names)
             start = _collect(sheet, start, wanted, parts)
     for name in (name for name in names if name.lower() not in map(str.lower, present)):
-        raise DustError(f"--against {name} names no column of the catalogue. {_like(name, present)}")
+        cure = nearest_or_all(name, sorted(present), "columns")
+        raise DustError(f"--against {name} names no column of the catalogue. {cure}")
     if start != provenance.get("rows"):
         raise DustError(
             f"the files have {start:,} rows, and the stars were read from {provenance.get('rows', 0):,}. "
@@ -49,7 +50,8 @@ def column_of_numbers(sheet: Sheet, name: str, flag: str) -> Array:
     """A whole column, NaN where a cell is blank. `flag` is the one that named it."""
     sheet = with_derived(sheet, [name])
     if not (stored := column_named(name, sheet.names)):
-        raise DustError(f"{flag} {name} names no column of the table. {_like(name, sheet.names)}")
+        cure = nearest_or_all(name, sheet.names, "columns")
+        raise DustError(f"{flag} {name} names no column of the table. {cure}")
     reader, parts, start = NumberReader(stored, sheet.decimal), [np.empty(0)], 0
     for cells in (
         cells for piece in sheet.pieces for cells in sheet.blocks(sheet.with_masks([stored]), piece)
@@ -57,11 +59,6 @@ def column_of_numbers(sheet: Sheet, name: str, flag: str) -> Array:
         parts.append(reader.read(masked_column(cells, stored), start))
         start += len(parts[-1])
     return np.concatenate(parts)
-
-
-def _like(name: str, present: Collection[str]) -> str:
-    nearest = difflib.get_close_matches(name, present, n=1)
-    return f"Did you mean '{nearest[0]}'?" if nearest else f"Some are: {', '.join(sorted(present)[:60])}."
 
 
 def _collect(sheet: Sheet, start: int, wanted: Array, parts: dict[str, list[Array]]) -> int:

@@ -34,13 +34,13 @@ Paths = str | Path | Iterable[str | Path]
 class Catalog:
     """N usable stars."""
 
-    xyz: Array  # (N, 3) heliocentric Galactic positions, pc
-    extinction: Array  # mag
-    extinction_error: Array  # mag
-    distance_error: Array | None = None  # pc
-    row: Array = field(default_factory=lambda: np.empty(0, np.int64))  # in the input, from 0
-    provenance: dict[str, Any] = field(default_factory=dict)  # plain JSON values, stored in the map
-    origin: Array | None = None  # which catalogue each star is from, from 0; None if there is only one
+    xyz: Array  #: (N, 3) heliocentric Galactic positions, pc
+    extinction: Array  #: mag
+    extinction_error: Array  #: mag
+    distance_error: Array | None = None  #: pc
+    row: Array = field(default_factory=lambda: np.empty(0, np.int64))  #: in the input, from 0
+    provenance: dict[str, Any] = field(default_factory=dict)  #: plain JSON values, stored in the map
+    origin: Array | None = None  #: which catalogue each star is from, from 0; None if there is only one
 
     def __post_init__(self) -> None:
         if is_position_table(self.xyz):

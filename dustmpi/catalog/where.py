@@ -4,7 +4,6 @@ As in SQL, a comparison with a missing value is neither true nor false, and only
 """
 
 import ast
-import difflib
 import re
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -16,6 +15,7 @@ import numpy as np
 from dustmpi.catalog.numbers import NumberReader, words
 from dustmpi.catalog.sheet import Cells, column_named, masked_column
 from dustmpi.errors import DustError
+from dustmpi.spelling import nearest_or_all
 from dustmpi.units import Array
 
 _COMPARISONS: dict[type, np.ufunc] = {
@@ -76,11 +76,7 @@ class Where:
         found = {}
         for name, node in self._places.items():
             if (column := column_named(name, present)) is None:
-                nearest = difflib.get_close_matches(name, present, n=1)
-                listing = f"The columns are: {', '.join(present[:60])}{', …' * (len(present) > 60)}."
-                raise self._at(
-                    node, "names no column. " + (f"Did you mean '{nearest[0]}'?" if nearest else listing)
-                )
+                raise self._at(node, f"names no column. {nearest_or_all(name, present, 'columns')}")
             found[name] = column
         return found
 

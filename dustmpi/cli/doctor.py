@@ -29,8 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, team: Team) -> None:
     faults = []
     for finding in examine(team, solve=not args.no_solve, measure=args.measure):
-        faults += [] if finding.sound else [finding.topic]
+        faults += [] if finding.passed else [finding.topic]
         if team.is_root:
-            print(f"{finding.topic:<22}{'' if finding.sound else 'FAULT: '}{finding.text}", flush=True)
+            print(f"{finding.topic:<22}{'' if finding.passed else 'FAULT: '}{finding.text}", flush=True)
     if faults:
         raise DustError(f"these checks failed: {'; '.join(faults)}. See docs/guides/troubleshooting.md.")

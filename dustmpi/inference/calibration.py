@@ -34,8 +34,8 @@ class Validation(Residuals):
     catalog: Catalog
     model: Model[Any]
     outlier_threshold: float
-    rival: "Validation | None" = None  # another model, on the same folds
-    against: Mapping[str, Array] = field(default_factory=dict)  # columns by which to bin the residuals
+    rival: "Validation | None" = None  #: another model, on the same folds
+    against: Mapping[str, Array] = field(default_factory=dict)  #: columns by which to bin the residuals
 
     @property
     def catalog_names(self) -> list[str]:

@@ -15,10 +15,10 @@ class Residuals:
     """How each star compares with its prediction when it is left out."""
 
     method: str
-    residual: Array  # measured less predicted, mag
-    std: Array  # of the residual, mag: the prediction's and the measurement's together
-    outliers: Outliers = field(default=NO_OUTLIERS, kw_only=True)  # `std` is that of the other stars
-    # An upper limit's residual is that of a value drawn below its floor. This is that less the measured one.
+    residual: Array  #: measured less predicted, mag
+    std: Array  #: of the residual, mag: the prediction's and the measurement's together
+    outliers: Outliers = field(default=NO_OUTLIERS, kw_only=True)  #: `std` is that of the other stars
+    #: An upper limit's residual is that of a value drawn below its floor. This is that less the measured one.
     imputed: Array | float = field(default=0.0, kw_only=True)
 
     @property

@@ -73,9 +73,9 @@ def stated_terms(
 
 @dataclass(frozen=True)
 class FitResult:
-    options: dict[str, Any]  # the fields of `ModelOptions` that state the model
-    errors: dict[str, Any]  # 1 σ, of each that was fitted and is not at a bound
-    log_evidence: float | None  # of the stars that `method` names; None if the model has none
+    options: dict[str, Any]  #: the fields of `ModelOptions` that state the model
+    errors: dict[str, Any]  #: 1 σ, of each that was fitted and is not at a bound
+    log_evidence: float | None  #: of the stars that `method` names; None if the model has none
     method: str
     warnings: list[str]
 

@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from dustmpi.lattice import fan_loops
-from dustmpi.lattice.fan_loops import GAUSS_PLANES, TAPS, Axis, Level, SortedStars
+from dustmpi.lattice import fan_kernels
+from dustmpi.lattice.fan_kernels import GAUSS_PLANES, TAPS, Axis, Level, SortedStars
 from dustmpi.lattice.keys import keys_of
 from dustmpi.lattice.lattice import Lattice
 from dustmpi.runtime.compiled import compiled, in_threads, inlined, thread_count
@@ -28,7 +28,7 @@ from dustmpi.runtime.lanes import LANES, exactly
 from dustmpi.units import Array
 
 _PYRAMIDS = 6  # about +x, −x, +y, −y, +z and −z
-_ACROSS = np.array([[2, 1], [2, 0], [1, 0]])  # the axes p and q. The loops run along q, and disks are flat.
+_ACROSS = np.array([[2, 1], [2, 0], [1, 0]])  # the axes p and q. The kernels run along q, and disks are flat.
 _RAYS_PER_SPACING = 2  # at least; a power of 2
 # Linear interpolation between rays blurs by a twelfth of the second difference. This filter undoes that.
 _SHARPENING = {-1: -1 / 12, 0: 14 / 12, 1: -1 / 12}
@@ -84,8 +84,8 @@ class Fan:
                 for level in self._pyramids[pyramid]:
                     planes = _planes(level, len(lanes), density.dtype)
                     if inner:
-                        fan_loops.refine(*inner, level, planes, False, lanes)
-                    fan_loops.integrate(level, self._stars, planes, density, out, first, width, lanes)
+                        fan_kernels.refine(*inner, level, planes, False, lanes)
+                    fan_kernels.integrate(level, self._stars, planes, density, out, first, width, lanes)
                     inner = level, planes
 
         in_threads(sweep, _PYRAMIDS, 1)
@@ -103,8 +103,8 @@ class Fan:
                     for level in reversed(levels):
                         planes = _planes(level, len(lanes), weights.dtype)
                         if outer:
-                            fan_loops.refine(level, planes, *outer, True, lanes)
-                        fan_loops.spread(level, self._stars, planes, weights, out, first, width, lanes)
+                            fan_kernels.refine(level, planes, *outer, True, lanes)
+                        fan_kernels.spread(level, self._stars, planes, weights, out, first, width, lanes)
                         outer = level, planes
             return out
 
@@ -206,7 +206,7 @@ def _panels(columns: int) -> Iterator[tuple[int, Any, tuple[int, ...]]]:
 
 
 def _planes(level: Level, lanes: int, dtype: np.dtype) -> Array:
-    """With room for the loops to overrun. An odd number of vectors in a row spreads rows over the cache."""
+    """With room for the kernels to overrun. An odd number of vectors in a row spreads rows over the cache."""
     vectors = ((level.q.windows[0, 1] + 1) * lanes // LANES + 2) | 1
     return np.zeros((level.p.windows[0, 1] + 1, 3, vectors * LANES), dtype)
 

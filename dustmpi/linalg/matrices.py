@@ -27,8 +27,8 @@ class DistributedCsr:
     MPIAIJ keeps the entries in this rank's own columns apart from the rest. The rows are split that way as
     they arrive, a few at a time, and PETSc takes the arrays as they are, so they are never held twice.
 
-    PETSc multiplies one column in double precision. Any other block goes through the same arrays in loops
-    of our own, which read each entry once for all the columns.
+    PETSc multiplies one column in double precision. Any other block goes through the same arrays in Numba
+    kernels, which read each entry once for all the columns.
     """
 
     def __init__(

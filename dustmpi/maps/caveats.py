@@ -81,7 +81,7 @@ class Caveats:
         return (
             f"{share:.1%} of the stars were taken for outliers, but lie close together on the sky. They may "
             "be behind dust that the map lacks or has misplaced. Heed the column dust_trusted of a query; "
-            "or, if all the stars are sound, solve with --noise gaussian."
+            "or, if no star is an outlier, solve with --noise gaussian."
         )
 
 

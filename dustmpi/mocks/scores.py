@@ -60,8 +60,8 @@ class Score:
 class OutlierScore:
     """The shares of stars whose probability of being an outlier is above a half."""
 
-    gross: float  # among the planted outliers of over 1 mag
-    sound: float  # among the stars that got nothing extra
+    gross: float  #: among the planted outliers of over 1 mag
+    sound: float  #: among the stars that got nothing extra
 
     def __str__(self) -> str:
         found = f"{100 * self.gross:.1f} % of those planted above {_GROSS:g} mag"

@@ -118,11 +118,11 @@ class Truth:
 
     parts: tuple[Disk | Sector | Clumps | Waves | Cube, ...]
     mean: float = 0.0
-    # (M, 3): where a map is scored, besides its own points and voxels
+    #: (M, 3): where a map is scored, besides its own points and voxels
     test_positions: Array | None = field(default=None, compare=False)
-    # mag: what each star of the catalogue was given beyond the dust's own, if some are outliers
+    #: mag: what each star of the catalogue was given beyond the dust's own, if some are outliers
     outlier_extinction: Array | None = field(default=None, compare=False)
-    # pc: the edges of the shells of distance in which the test positions are scored apart
+    #: pc: the edges of the shells of distance in which the test positions are scored apart
     test_shells: Array | None = field(default=None, compare=False)
 
     def density(self, xyz: ArrayLike) -> Array:

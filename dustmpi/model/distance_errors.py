@@ -33,11 +33,6 @@ def possible_positions(stars: Measurements) -> tuple[Array, Array]:
     return stars.xyz * stretch[..., None], DISTANCE_CHANCES
 
 
-def variance_over_positions(attenuation: Array) -> Array:
-    """From (N, P) attenuations, to each star's `possible_positions`."""
-    return (attenuation - (attenuation @ DISTANCE_CHANCES)[:, None]) ** 2 @ DISTANCE_CHANCES
-
-
 def variance_under_prior(prior: Prior, distance_error: Array) -> Array:
     """(slope × error)², in the mean over a Gaussian prior.
 

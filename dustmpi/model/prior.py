@@ -29,10 +29,10 @@ class ConstantMean:
 class Prior:
     """ρ, in attenuation per pc, has a constant mean and the covariance of Gneiting (2002)."""
 
-    scale_length: float  # λ, pc: points further apart are independent
-    variance: float  # θ, pc⁻²
-    alpha: float = 1.0  # α: the smaller, the rougher
-    mean: float = 0.0  # μ, pc⁻¹
+    scale_length: float  #: λ, pc: points further apart are independent
+    variance: float  #: θ, pc⁻²
+    alpha: float = 1.0  #: α: the smaller, the rougher
+    mean: float = 0.0  #: μ, pc⁻¹
 
     def __post_init__(self) -> None:
         for name, unit, low, high, allowed in (

@@ -25,9 +25,9 @@ class Plane:
     """A rectangle in space, with coordinates in pc that count from the point of its plane nearest the Sun."""
 
     origin: Array
-    right: Array  # unit vectors
+    right: Array  #: unit vectors
     up: Array
-    extent: tuple[float, float, float, float]  # left, right, bottom, top
+    extent: tuple[float, float, float, float]  #: left, right, bottom, top
     labels: tuple[str, str]
     title: str
 

@@ -83,8 +83,8 @@ class ResumableRun:
         workspace, with_stars = self.workspace, for_array or self._resources.task is not None
 
         def is_there() -> bool:
-            sound = workspace.holds(workspace.skeleton, self.fingerprint)
-            return sound and (workspace.holds_stars() or not with_stars)
+            intact = workspace.holds(workspace.skeleton, self.fingerprint)
+            return intact and (workspace.holds_stars() or not with_stars)
 
         if self.team.on_root(is_there):
             return

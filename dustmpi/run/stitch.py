@@ -87,7 +87,7 @@ class _Work:
                 if "stars" in file or not needs_stars:
                     return cls(dict(file.attrs), Targets.read(file), parts, "stars" in file)
         raise DustError(
-            f"{workspace.folder} holds no sound plan of a job array. Run 'dustmpi solve' with "
+            f"{workspace.folder} holds no intact plan of a job array. Run 'dustmpi solve' with "
             f"-o {workspace.output}: it keeps any finished parts."
         )
 

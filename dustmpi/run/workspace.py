@@ -104,7 +104,7 @@ class Workspace:
             temporary.write_text(json.dumps(request, indent=1), "utf-8")
 
     def missing(self, fingerprint: str, subdomains: list[int]) -> list[int]:
-        """Those of the subdomains that have no sound part."""
+        """Those of the subdomains that have no intact part."""
         # Listing the folder makes NFS forget that a part, since written by another host, was absent.
         present = set(self.folder.iterdir())
         parts = {subdomain: self.part(subdomain) for subdomain in subdomains}
@@ -123,7 +123,7 @@ class Workspace:
         return True
 
     def holds_stars(self) -> bool:
-        """Whether a sound skeleton has them."""
+        """Whether an intact skeleton has them."""
         with h5py.File(self.skeleton, "r", locking=False) as file:
             return "stars" in file
 

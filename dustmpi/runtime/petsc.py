@@ -19,8 +19,8 @@ from dustmpi.units import Array
 
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 INSTALL = (
-    "Run 'make setup' in a checkout of dustmpi, or install its extra with pip install '.[petsc]', "
-    "which builds PETSc and SLEPc in about half an hour."
+    "Run 'make setup' in a checkout of dustmpi, which needs no root if there is micromamba or conda. Or "
+    "install its extra with pip install '.[petsc]', which builds PETSc and SLEPc in about half an hour."
 )
 
 

@@ -78,7 +78,7 @@ def test_with_no_colours_the_assumption_is_stated(query, make_map):
     [
         (None, "--bands G", "--map-band V"),
         ("F814W", "--bands G", "whose ratio to V is not known"),
-        ("V", "--bands ks", "Did you mean Ks?"),
+        ("V", "--bands ks", "Did you mean 'Ks'?"),
         ("V", "--bands G g", "SDSS_g"),
         ("V", "--bands G --color-column bp_r", "Did you mean 'bp_rp'?"),
         ("V", "--bands G --color-column x", "so it is no colour"),

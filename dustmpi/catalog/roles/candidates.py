@@ -1,6 +1,5 @@
 """The columns that could play a role, going by their headings: name, unit, UCD and description."""
 
-import difflib
 import re
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,6 +10,7 @@ from dustmpi.catalog.sheet import Heading, Sheet
 from dustmpi.catalog.sources import ROLES, Source, Sources, column_flag, log, quantity_of
 from dustmpi.catalog.unit_names import is_other_kind, is_unit, modulus_at_zero, scale, split_unit
 from dustmpi.errors import DustError
+from dustmpi.spelling import did_you_mean
 
 _LISTED = 60  # columns that a message names
 
@@ -225,8 +225,7 @@ class Candidates:
                     names = tuple(label.name for label in labels)
                     source = replace(labels[0].source, names=names, chosen=True)
                     return replace(source, unit=unit, unit_chosen=True) if unit else source
-        nearest = difflib.get_close_matches(text.partition(":")[0], self.labels, n=1)
-        cure = f"Did you mean '{nearest[0]}'?" if nearest else self.listing
+        cure = did_you_mean(text.partition(":")[0], self.labels) or self.listing
         raise DustError(f"{column_flag(role, text)} names no column. {cure}")
 
     def _meant_by(self, name: str) -> Label | None:

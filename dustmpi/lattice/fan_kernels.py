@@ -2,7 +2,7 @@
 
 In each slab, ρ is interpolated onto the rays at two Gauss planes: first between the lattice's two planes,
 then along q, then along p. The three `planes` of each ray then hold the integral up to the slab's far side,
-and the mean and the slope of ρ within the slab. Every loop has an exact transpose.
+and the mean and the slope of ρ within the slab. Every kernel has an exact transpose.
 
 A point of a work array holds `len(lanes)` columns of the block, from column `first` on. Of those, `width`
 exist.
