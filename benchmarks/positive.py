@@ -3,7 +3,7 @@
 Run `python benchmarks/positive.py [CASE ...]`. All but `prior_draws` and `markov_chain` need ../shared/data.
 `real_dust` also draws docs/images/real-dust.png.
 
-Missed on the machine of docs/benchmarks.md: in `real_dust` the intervals are too wide. They hold for 99.2 %
+Missed on the machine of docs/benchmarks.md: in `real_dust` the intervals are too wide. They hold for 99.3 %
 of the densities, and 98.1 % of the messy sky's extinctions.
 """
 

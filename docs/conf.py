@@ -15,4 +15,8 @@ default_role, highlight_language = "literal", "text"
 smartquotes = False  # they would turn the -- of a flag into a dash
 autodoc_member_order, autoclass_content = "bysource", "both"
 autodoc_typehints = "none"
-autodoc_default_options = {"undoc-members": True, "inherited-members": "BaseException,Options,tuple"}
+autodoc_default_options = {
+    "members": True,
+    "undoc-members": True,
+    "inherited-members": "BaseException,Options,tuple",
+}

@@ -19,7 +19,9 @@ PUBLIC = {
     "dustmpi.maps.export": "",
     "dustmpi.maps.dustmap": "GridError",
     "dustmpi.extinction_law": "Dereddening",
-    "dustmpi.catalog": "CatalogOptions read_positions read_share read_table subsample table_positions write_table",
+    "dustmpi.catalog": (
+        "CatalogOptions read_positions read_share read_table subsample table_positions write_table"
+    ),
     "dustmpi.fitting": "Fit",
     "dustmpi.validation": "Validation",
     "dustmpi.bayes": "",
@@ -41,12 +43,16 @@ PUBLIC = {
 
 class PublicNames(SphinxDirective):
     def run(self) -> list[Node]:
-        sections = (
-            f"## {module}\n\n```{{eval-rst}}\n.. automodule:: {module}\n"
-            f"   :members: {', '.join(names.split())}\n```\n"
-            for module, names in PUBLIC.items()
-        )
-        return self.parse_text_to_nodes("\n".join(sections), allow_section_headings=True)
+        lines = [line for module, names in PUBLIC.items() for line in _module(module, names.split())]
+        return self.parse_text_to_nodes("\n".join(lines), allow_section_headings=True)
+
+
+def _module(module: str, names: list[str]) -> Iterator[str]:
+    yield from (f"## {module}", "```{eval-rst}")
+    for name in names:
+        is_class = isinstance(getattr(import_module(module), name), type)
+        yield f".. auto{'class' if is_class else 'function'}:: {module}.{name}"
+    yield from ("" if names else f".. automodule:: {module}", "```")
 
 
 class Commands(SphinxDirective):
