@@ -2,6 +2,5 @@
 name: apptainer
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - apptainer>=1.4

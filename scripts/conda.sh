@@ -14,12 +14,12 @@ if [[ -z $tool ]]; then
 fi
 
 echo "Installing from conda-forge in $folder"
-scratch=$(mktemp -d)
-trap 'rm -r "$scratch"' EXIT
-echo "$wanted" >"$scratch/environment.yml"
+# Unlike `env create`, this keeps a site's own channels out, in all three tools.
+mapfile -t packages < <(sed -n '/^dependencies:/,$ s/^ *- //p' <<<"$wanted")
 rm -rf "$folder"
-if ! "$tool" env create --yes --prefix "$folder" --file "$scratch/environment.yml" >"$scratch/log" 2>&1; then
-    tail -n 30 "$scratch/log" >&2
+if ! output=$("$tool" create --yes --prefix "$folder" --override-channels --channel conda-forge \
+    "${packages[@]}" 2>&1); then
+    tail -n 30 <<<"$output" >&2
     exit 1
 fi
-cp "$scratch/environment.yml" "$folder"
+echo "$wanted" >"$folder/environment.yml"

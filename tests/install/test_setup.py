@@ -6,7 +6,7 @@ import sys
 import pytest
 from running import ROOT, run
 
-TOOLS = "bash cat cksum cp dirname env grep id mktemp realpath rm sed tail"
+TOOLS = "bash cat cksum cp dirname env grep id realpath rm sed tail"
 
 
 def test_with_a_python_that_lacks_petsc(tmp_path):
@@ -41,10 +41,11 @@ def test_with_no_apt_and_no_conda_one_line_says_how_to_get_micromamba(target, ma
     [("micromamba", "demo", "openmpi"), ("conda", "test CONDA=1 MPI=mpich", "mpich")],
 )
 def test_with_no_apt_it_turns_to_conda_forge(tool, words, mpi, make_without_apt, tmp_path):
-    (tmp_path / tool).write_text(f'#!{shutil.which("bash")}\ncat "${{@: -1}}"; exit 1')  # shows its --file
+    (tmp_path / tool).write_text('#!/bin/sh\necho "$@"; exit 1')
     (tmp_path / tool).chmod(0o755)
-    asked = {line.strip(" -") for line in make_without_apt(*words.split())}
-    assert {"conda-forge", "nodefaults", "petsc4py"} <= asked
+    (line,) = make_without_apt(*words.split())
+    assert "--override-channels --channel conda-forge python" in line and "petsc4py" in line
+    asked = set(line.split())
     assert asked & {"openmpi", "mpich"} == {mpi}
 
 
