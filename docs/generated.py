@@ -66,7 +66,7 @@ def _command(name: str, explained: dict[str, str]) -> Iterator[str]:
     """`explained` holds the first command that listed each group of flags, so that none is listed twice."""
     (commands,) = (one for one in build_parser(name)._actions if isinstance(one, argparse._SubParsersAction))
     parser = commands.choices[name]
-    summary, _, rest = str(import_module(f"dustmpi.cli.{name}").__doc__).partition("\n\n")
+    summary, _, rest = str(parser.description).partition("\n\n")
     yield from (f"## {name}", _plain(summary), f"```text\n{rest}```")
     for group in parser._action_groups:
         actions = [action for action in group._group_actions if not action.dest.startswith("help")]

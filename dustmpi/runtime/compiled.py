@@ -85,11 +85,13 @@ def compiled(function: Callable[..., Any]) -> Any:
     So each signature, version of the source file and version of Numba has a folder to itself.
     """
     kernel = numba.njit(**_FLAGS)(function)
+    # Read now, as the files may be upgraded before a long run first calls this kernel.
+    folder, version = cache_folder(), _digest_of(function.__code__.co_filename)
 
     def load_or_compile(signature: Any) -> Any:
         with global_compiler_lock, event.install_listener("numba:compile", _notice):
-            if folder := cache_folder():
-                key = f"{_digest_of(function.__code__.co_filename)} {numba.__version__} {signature}"
+            if folder:
+                key = f"{version} {numba.__version__} {signature}"
                 theirs = numba.config.CACHE_DIR
                 numba.config.CACHE_DIR = str(folder / hashlib.sha256(key.encode()).hexdigest()[:12])
                 try:

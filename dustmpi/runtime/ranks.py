@@ -26,9 +26,8 @@ _TASK_RANKS = ("PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK", "PALS_RANKID", "
 _CURE = "use srun --mpi=pmix (see srun --mpi=list), or the mpirun of the library that 'dustmpi doctor' names."
 _MESSAGE_BYTES = 2**30  # MPI counts overflow at 2 GB
 _FAILURE_PATIENCE = 2.0  # seconds that a failed rank waits for the others to fail too
-_FORWARDING_TIME = (
-    0.5  # seconds; at an abort, MPICH's launcher drops the output that it has not yet passed on
-)
+# At an abort, MPICH's launcher drops the output that it has not yet passed on.
+_FORWARDING_SECONDS = 0.5
 
 
 def load_mpi() -> Any:
@@ -294,7 +293,7 @@ class Team:
             if not _wait(roll_call.Ibarrier(), _FAILURE_PATIENCE):
                 message, status = describe_failure(error)
                 print(f"{message} (rank {self.rank} on {socket.gethostname()})", file=sys.stderr, flush=True)
-                time.sleep(_FORWARDING_TIME)
+                time.sleep(_FORWARDING_SECONDS)
                 self.comm.Abort(status)
                 os._exit(status)  # MPICH's Abort may return before the launcher has killed this rank
             roll_call.Free()

@@ -38,6 +38,27 @@ def test_kernels_are_kept_and_survive_an_upgrade_that_renames_a_class(tmp_path):
     assert area(tmp_path).stdout == "9.0 0\n"
 
 
+UPGRADED_MEANWHILE = """
+from pathlib import Path
+from dustmpi.runtime.compiled import compiled
+
+POWER = 2
+
+@compiled
+def area(side):
+    return side**POWER
+
+file = Path(__file__)
+file.write_text(file.read_text().replace(f"POWER = {2}", f"POWER = {3}"))
+print(area(3.0))
+"""
+
+
+def test_a_run_that_outlasts_an_upgrade_leaves_no_old_code_for_the_new_version(tmp_path):
+    (tmp_path / "kernel.py").write_text(UPGRADED_MEANWHILE)
+    assert [area(tmp_path).stdout for _ in range(2)] == ["9.0\n", "27.0\n"]
+
+
 def test_two_ranks_that_compile_different_signatures_at_once(tmp_path):
     """Each finds the cache empty. One is the last to write its index, and the other its code."""
     (tmp_path / "kernel.py").write_text(SOURCE.format("Square"))
